@@ -1,0 +1,1 @@
+"""The closed loop, metrics, statistics, reports, benchmarks and the command line."""

@@ -1,0 +1,1 @@
+"""Solver benchmarks, beside IPOPT and HPIPM where casadi is installed."""

@@ -1,0 +1,118 @@
+"""The slacks and multipliers of the constraint rows.
+
+Every row is c + s - e = 0 with a slack s > 0 and an excess e > 0, and its multiplier z lies in
+(0, price) for an inequality and in (-price, price) for an equality. A soft row's price is its
+penalty. A hard row's price is large and rises until the excess vanishes, so Newton steps exist
+even where the linearized constraints conflict, and no separate restoration phase is needed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.solvers.blocks import largest, total
+from rakempc.solvers.model import Model
+
+# Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
+_DUAL_REGULARIZATION = 1e-11
+# Unlikely nodes keep this share of the barrier, because their hard constraints bind in full.
+_SMALLEST_WEIGHT = 1e-3
+
+
+class Point(NamedTuple):
+    """A primal-dual iterate or a step. z's distances to its limits are kept apart from z, which
+    could not resolve them next to a large price."""
+
+    x: Array
+    u: Array
+    s: Array
+    e: Array
+    y: Array
+    z: Array
+    z_s: Array
+    z_e: Array
+
+    def moved(self, step: "Point", primal: Array, dual: Array) -> "Point":
+        lengths = [primal] * 5 + [dual] * 3
+        return Point(*(a + t * d for a, t, d in zip(self, lengths, step, strict=True)))
+
+
+def node_weights(model: Model) -> Array:
+    """How much of the barrier and of the regularization each node gets."""
+    likeliest = jnp.maximum(largest(model.probability, 0), 1e-30)
+    return jnp.maximum(model.probability, _SMALLEST_WEIGHT * likeliest)
+
+
+class Barrier:
+    """The barrier problem for one parameter mu and one price of the hard rows."""
+
+    def __init__(self, model: Model, weight: Array, mu: Array, hard_price: Array) -> None:
+        self.model, self.active = model, model.active
+        self.price = jnp.where(model.soft & model.active, model.penalty, hard_price)
+        self.weight = jnp.minimum(weight[None], self.price)
+        self.mu = mu * self.weight
+        self.lowest = jnp.where(model.equality, -self.price, 0)
+
+    def residual(self, rows: Array, point: Point) -> Array:
+        return jnp.where(self.active, rows + point.s - point.e, 0)
+
+    def value(self, point: Point) -> Array:
+        """What the rows add to the cost."""
+        terms = self.price * point.e - self.lowest * point.s - self.mu * jnp.log(point.s * point.e)
+        return sum_all(jnp.where(self.active, terms, 0))
+
+    def slope(self, point: Point, step: Point) -> Array:
+        of_s, of_e = -self.lowest - self.mu / point.s, self.price - self.mu / point.e
+        return sum_all(of_s * step.s + of_e * step.e)
+
+    def stiffness(self, point: Point) -> Array:
+        """dz / dc once the slacks are eliminated."""
+        give = point.s / point.z_s + point.e / point.z_e + _DUAL_REGULARIZATION / self.weight
+        return jnp.where(self.active, 1 / give, 0)
+
+    def offset(self, point: Point, residual: Array) -> Array:
+        """The term that makes dz = stiffness * (J d + offset)."""
+        return residual + (self.mu / point.z_s - point.s) - (self.mu / point.z_e - point.e)
+
+    def slack_steps(self, point: Point, dz: Array) -> tuple[Array, Array]:
+        ds = (self.mu - point.s * dz) / point.z_s - point.s
+        de = (self.mu + point.e * dz) / point.z_e - point.e
+        return jnp.where(self.active, ds, 0), jnp.where(self.active, de, 0)
+
+    def centrality_error(self, point: Point) -> Array:
+        off = jnp.maximum(abs(point.s * point.z_s - self.mu), abs(point.e * point.z_e - self.mu))
+        return max_abs(jnp.where(self.active, off / self.weight, 0))
+
+    def centred(self, point: Point, rows: Array, least_slack: Array) -> Point:
+        """Slacks and multipliers near the central path that keep what `point.z` knows."""
+        equality, soft = self.model.equality, self.model.soft
+        floor = jnp.where(equality, -0.9 * self.price, self.mu / jnp.maximum(-rows, least_slack))
+        z = jnp.where(self.active, jnp.minimum(jnp.maximum(point.z, floor), 0.9 * self.price), 0)
+        z_s, z_e = jnp.where(self.active, z - self.lowest, 1), self.price - z
+        s, e = self.mu / z_s, self.mu / z_e
+        s = jnp.where(equality & ~soft, s, jnp.maximum(s, e - rows))
+        e = jnp.where(soft, jnp.maximum(e, rows + s), e)
+        return point._replace(s=s, e=e, z=z, z_s=z_s, z_e=z_e)
+
+
+def longest_steps(point: Point, step: Point, fraction: Array) -> tuple[Array, Array]:
+    """The primal and dual step lengths that use at most `fraction` of the way to the boundary."""
+    primal = jnp.maximum(-step.s / point.s, -step.e / point.e)
+    dual = jnp.maximum(-step.z_s / point.z_s, -step.z_e / point.z_e)
+    lengths = [fraction / jnp.maximum(_max_all(ratio), fraction) for ratio in (primal, dual)]
+    return lengths[0], lengths[1]
+
+
+def sum_all(values: Array) -> Array:
+    """Down the rows first, so that most of the work vectorizes over the nodes."""
+    return total(total(values, 0), 0)
+
+
+def max_abs(values: Array) -> Array:
+    """The largest magnitude, and infinity if there is a NaN."""
+    return jnp.maximum(_max_all(jnp.where(jnp.isnan(values), jnp.inf, abs(values))), 0)
+
+
+def _max_all(values: Array) -> Array:
+    return largest(largest(values, 0), 0)

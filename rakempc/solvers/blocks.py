@@ -1,0 +1,163 @@
+"""Small dense blocks as elementwise operations and sums, so that XLA fuses them.
+
+Matrix axes come first. Any further axes are a batch, which is where the CPU vectorizes.
+A call to `dot` or LAPACK would cost more than the arithmetic on blocks this small.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+_CHUNK = 68
+
+
+def total(a: Array, axis: int) -> Array:
+    """`a.sum(axis)`, spelt so that XLA's CPU back end fuses it with its operand.
+
+    A reduction that it recognizes goes to a library call, ten times slower on these shapes.
+    """
+    return lax.reduce(a, np.zeros((), a.dtype), lambda x, y: x - (-y), (axis % a.ndim,))
+
+
+def largest(a: Array, axis: int) -> Array:
+    """`a.max(axis)` for values from -1 up, fused like `total`. It does not report NaN."""
+    return lax.reduce(
+        a, np.array(-1, a.dtype), lambda x, y: lax.select(y > x, y, x), (axis % a.ndim,)
+    )
+
+
+def entry(a: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(a, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def transpose(a: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
+    return jnp.swapaxes(a, 0, 1)
+
+
+def symmetric(a: Float[Array, "i i *batch"]) -> Float[Array, "i i *batch"]:
+    return 0.5 * (a + transpose(a))
+
+
+def identity_like(a: Float[Array, "i i *batch"]) -> Float[Array, "i i *batch"]:
+    eye = jnp.eye(len(a), dtype=a.dtype)
+    return jnp.broadcast_to(eye.reshape(eye.shape + (1,) * (a.ndim - 2)), a.shape)
+
+
+def mm(a: Float[Array, "i k *batch"], b: Float[Array, "k j *batch"]) -> Float[Array, "i j *batch"]:
+    """a b"""
+    return total(a[:, :, None] * b[None], 1)
+
+
+def tmm(a: Float[Array, "k i *batch"], b: Float[Array, "k j *batch"]) -> Float[Array, "i j *batch"]:
+    """a' b"""
+    return total(a[:, :, None] * b[:, None], 0)
+
+
+def mv(a: Float[Array, "i k *batch"], v: Float[Array, "k *batch"]) -> Float[Array, "i *batch"]:
+    """a v"""
+    return total(a * v[None], 1)
+
+
+def tmv(a: Float[Array, "k i *batch"], v: Float[Array, "k *batch"]) -> Float[Array, "i *batch"]:
+    """a' v"""
+    return total(a * v[:, None], 0)
+
+
+def invert_symmetric(a: Float[Array, "m m *batch"]) -> tuple[Float[Array, "m m *batch"], Array]:
+    """Return the inverse, without pivoting, and whether all pivots were positive."""
+    if len(a) == 0:
+        return a, jnp.ones(a.shape[2:], bool)
+    if len(a) == 1:
+        return 1 / a, a[0, 0] > 0
+    half = len(a) // 2
+    corner, corner_positive = invert_symmetric(a[:half, :half])
+    side = 0.5 * (a[:half, half:] + transpose(a[half:, :half]))
+    gain = mm(corner, side)
+    schur, schur_positive = invert_symmetric(a[half:, half:] - tmm(side, gain))
+    cross = -mm(gain, schur)
+    top = jnp.concatenate([corner - mm(cross, transpose(gain)), cross], axis=1)
+    bottom = jnp.concatenate([transpose(cross), schur], axis=1)
+    return jnp.concatenate([top, bottom]), corner_positive & schur_positive
+
+
+def solve(
+    a: Float[Array, "n n *batch"], b: Float[Array, "n j *batch"]
+) -> Float[Array, "n j *batch"]:
+    """Solve a x = b by Gauss-Jordan elimination with row pivoting.
+
+    I + C P is not symmetric and can have a zero leading pivot even when C and P are semidefinite.
+    """
+    n = len(a)
+    row = lax.broadcasted_iota(jnp.int32, (n, *a.shape[2:]), 0)
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Rows are neither swapped nor scaled until the end, so that XLA updates them in place.
+        rows, solves_for, pivots = state
+        column = entry(rows, k, 1)
+        size = jnp.where(solves_for < 0, jnp.abs(column), -1)
+        chosen = row == largest(jnp.where(size == largest(size, 0)[None], row, 0), 0)[None]
+        pivot_row = total(chosen.astype(a.dtype)[:, None] * rows, 0)
+        pivot = entry(pivot_row, k)[None]
+        factor = jnp.where(chosen, 0, column) / pivot
+        rows = rows - factor[:, None] * pivot_row[None]
+        return rows, jnp.where(chosen, k, solves_for), jnp.where(chosen, pivot, pivots)
+
+    start = (jnp.concatenate([a, b], axis=1), jnp.full_like(row, -1), jnp.ones_like(a[0]))
+    rows, solves_for, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, start)
+    return tmm((solves_for[:, None] == row[None]) / pivots[:, None], rows[:, n:])
+
+
+def nodes_last(rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
+
+
+def nodes_first(columns: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), columns)
+
+
+def pick(values: Array, columns: Any) -> Array:
+    """`values[..., columns]`, element by element: XLA would transpose all of `values` first."""
+    *leading, count = values.shape
+    starts = jnp.arange(math.prod(leading), dtype=jnp.int32) * count
+    return _elements(values, starts, columns).reshape(*leading, *np.shape(columns))
+
+
+def copy_nodes_last(rows: Array) -> Array:
+    """`nodes_last` as a real copy. XLA fuses a transpose into its readers, unvectorizing them."""
+    count, *block = rows.shape
+    entries = math.prod(block)
+    starts = jnp.arange(count, dtype=jnp.int32) * entries
+    return _elements(rows, jnp.arange(entries, dtype=jnp.int32), starts).reshape(*block, count)
+
+
+def in_cache(function: Callable[..., Any], *columns: Any) -> Any:
+    """Apply a function that treats every node alike: at once, or on a CPU in chunks that fit L2."""
+    count = jax.tree.leaves(columns)[0].shape[-1]
+    if count <= 4 * _CHUNK:
+        return function(*columns)
+
+    def chunked(*columns: Any) -> Any:
+        def step(index: Array, results: Any) -> Any:
+            start = jnp.minimum(index * _CHUNK, count - _CHUNK)
+            chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, _CHUNK, -1), columns)
+            return jax.tree.map(
+                lambda a, part: lax.dynamic_update_slice_in_dim(a, part, start, -1),
+                results,
+                function(*chunk),
+            )
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *columns))
+        return lax.fori_loop(0, -(-count // _CHUNK), step, blank)
+
+    return lax.platform_dependent(*columns, cpu=chunked, default=function)
+
+
+def _elements(values: Array, slow: Array, fast: Any) -> Array:
+    index = slow[:, None] + jnp.asarray(fast, jnp.int32).reshape(1, -1)
+    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,128 @@
+"""First and second derivatives of a model, by automatic differentiation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.solvers.blocks import mv, tmm, tmv, transpose
+from rakempc.solvers.model import Model
+from rakempc.solvers.neighbours import masked, sum_children
+from rakempc.solvers.riccati import Quadratic
+
+
+def jacobian(function: Callable[..., Array], *columns: Array) -> Array:
+    """(outputs, inputs, nodes) for a function that treats each node on its own."""
+    count = sum(map(len, columns))
+
+    def along(direction: Array) -> Array:
+        tangents, start = [], 0
+        for column in columns:
+            part = direction[start : start + len(column), None]
+            tangents.append(jnp.broadcast_to(part, column.shape))
+            start += len(column)
+        return jax.jvp(function, columns, tuple(tangents))[1]
+
+    return jax.vmap(along, out_axes=1)(jnp.eye(count, dtype=columns[0].dtype))
+
+
+def gradient(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The gradient, node by node, of the sum of a function's outputs."""
+
+    def stacked(*columns: Array) -> Array:
+        value, pull_back = jax.vjp(function, *columns)
+        return jnp.concatenate(pull_back(jnp.ones_like(value)))
+
+    return stacked
+
+
+class Linearization(NamedTuple):
+    """Derivatives at one point. Edge quantities are with respect to (x, u) stacked."""
+
+    model: Model
+    cost_x: Array
+    cost_u: Array
+    dynamics: Array
+    state_rows: Array
+    control_rows: Array
+    edge_rows: Array
+
+    def rows_times(self, dx: Array, du: Array) -> Array:
+        """J (dx, du), with J the Jacobian of all rows."""
+        edge = jnp.concatenate(self.model.edge_inputs(dx, du))
+        parts = [mv(self.state_rows, dx), mv(self.control_rows, du), mv(self.edge_rows, edge)]
+        return jnp.concatenate(parts)
+
+    def lagrangian_gradient(self, y: Array, z: Array) -> tuple[Array, Array]:
+        state, control, edge = self._groups(z)
+        to_x, to_u = _to_owners(self.model, tmv(self.dynamics, y) + tmv(self.edge_rows, edge))
+        return (
+            self.cost_x - y + to_x + tmv(self.state_rows, state),
+            self.cost_u + to_u + tmv(self.control_rows, control),
+        )
+
+    def hessian(self, x: Array, u: Array, y: Array, z: Array, stiffness: Array) -> Quadratic:
+        """The Hessian of the Lagrangian plus J' diag(stiffness) J, in the rows of the LQR."""
+        model, n = self.model, len(x)
+        _, z_node, _, z_edge = model.split(z)
+        _, node_on, _, edge_on = model.split(model.active)
+
+        def node_terms(x: Array) -> Array:
+            rows = jnp.where(node_on, z_node * model.node_constraints(x), 0)
+            return jnp.concatenate([model.node_cost(x)[None], rows])
+
+        def edge_terms(x: Array, u: Array) -> Array:
+            rows = jnp.where(edge_on, z_edge * model.edge_constraints(x, u), 0)
+            return jnp.concatenate([y * model.dynamics(x, u), rows])
+
+        state, control, edge = (
+            tmm(J * weight[:, None], J)
+            for J, weight in zip(self[-3:], self._groups(stiffness), strict=True)
+        )
+        # The root's state is fixed, so curvature there could only bring in its unused params.
+        state += masked(model.tree.has_parent, jacobian(gradient(node_terms), x))
+        edge += masked(model.tree.has_parent, jacobian(gradient(edge_terms), *model.edge_inputs(x, u)))
+        own = jacobian(gradient(model.control_cost), model.decision_state(x), u)
+        own = masked(model.has_control, own)
+        if model.problem.controls == "node":
+            own += sum_children(model.tree, edge)
+            state += own[:n, :n]
+        else:
+            own += edge
+            state += sum_children(model.tree, own[:n, :n])
+        return Quadratic(state, transpose(own[:n, n:]), own[n:, n:] + control)
+
+    def _groups(self, rows: Array) -> list[Array]:
+        ends = len(self.state_rows), len(self.state_rows) + len(self.control_rows)
+        return jnp.split(rows, ends)
+
+
+def linearize(model: Model, x: Array, u: Array) -> Linearization:
+    n, edge = len(x), model.edge_inputs(x, u)
+    _, node_on, _, edge_on = model.split(model.active)
+    own = masked(model.has_control, gradient(model.control_cost)(model.decision_state(x), u))
+    from_controls = own[:n] if model.problem.controls == "node" else sum_children(model.tree, own[:n])
+    state_bounds, control_bounds = (
+        jnp.broadcast_to(box.selector.astype(x.dtype)[..., None], (*box.selector.shape, x.shape[1]))
+        for box in (model.state_box, model.control_box)
+    )
+    return Linearization(
+        model,
+        gradient(model.node_cost)(x) + from_controls,
+        own[n:],
+        masked(model.tree.has_parent, jacobian(model.dynamics, *edge)),
+        jnp.concatenate([state_bounds, masked(node_on[:, None], jacobian(model.node_constraints, x))]),
+        control_bounds,
+        masked(edge_on[:, None], jacobian(model.edge_constraints, *edge)),
+    )
+
+
+def _to_owners(model: Model, edge: Array) -> tuple[Array, Array]:
+    """Add a quantity in each edge's (x, u) into the rows that own that state and control."""
+    n = len(model.x0)
+    if model.problem.controls == "edge":
+        return sum_children(model.tree, edge[:n]), edge[n:]
+    summed = sum_children(model.tree, edge)
+    return summed[:n], summed[n:]

@@ -1,0 +1,148 @@
+"""The dual-regularized LQR on a tree: factor once, solve many right-hand sides.
+
+Every array has one row per node, in the caller's order. Row j of A, B and c is the step into j,
+and the root's c is the initial state. Row j of M, R, r and u is the control into j (edge controls)
+or the control chosen at j (node controls). Unused rows are ignored, and zero in the result.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rakempc.solvers.blocks import mv, nodes_first, nodes_last, symmetric, tmv
+from rakempc.solvers.methods import METHODS, resolve_method
+from rakempc.solvers.neighbours import at_parent, masked, sum_children
+from rakempc.solvers.riccati import Matrices, Vectors
+from rakempc.solvers.tree import Controls, Tree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factors:
+    """A factored KKT matrix. It is a pytree, so it passes through jit, vmap and grad."""
+
+    matrices: Matrices
+    gains: Any
+    tree: Tree = field(metadata={"static": True})
+    controls: Controls = field(metadata={"static": True})
+    method: str = field(metadata={"static": True})
+
+    @property
+    def convex(self) -> Array:
+        """Whether every pivot G was positive definite; with delta = 0, whether x, u is a minimum."""
+        return self.gains.convex
+
+
+def factor(
+    tree: Tree,
+    *,
+    Q: ArrayLike,
+    M: ArrayLike | None = None,
+    R: ArrayLike,
+    A: ArrayLike,
+    B: ArrayLike,
+    delta: ArrayLike | None = None,
+    controls: Controls = "edge",
+    method: str = "auto",
+) -> Factors:
+    """Factor the KKT matrix. Q, A and delta are (N, n, n), M and B (N, n, m), and R (N, m, m)."""
+    matrices = checked_matrices(tree, Q, M, R, A, B, delta)
+    tree.has_control(controls)
+    method = resolve_method(method, tree)
+    gains = _factor(tree, controls, method, lax.stop_gradient(matrices))
+    return Factors(matrices, gains, tree, controls, method)
+
+
+def solve(factors: Factors, *, q: ArrayLike, r: ArrayLike, c: ArrayLike, refine: int = 0) -> Vectors:
+    """Return x, u and y, after `refine` steps of iterative refinement on the same factors."""
+    size, n, m = factors.matrices.B.shape
+    dtype = factors.matrices.B.dtype
+    rhs = Vectors(
+        _shaped("q", q, (size, n), dtype),
+        _shaped("r", r, (size, m), dtype),
+        _shaped("c", c, (size, n), dtype),
+    )
+    return _solve(factors, rhs, refine)
+
+
+def checked_matrices(tree: Tree, Q: Any, M: Any, R: Any, A: Any, B: Any, delta: Any) -> Matrices:
+    """The blocks in one floating type, or a ValueError that names the misshapen one."""
+    if not isinstance(tree, Tree):
+        raise TypeError(f"expected a Tree, not {type(tree).__name__}: wrap it in Tree(parents)")
+    B = jnp.asarray(B)
+    if B.ndim != 3:
+        raise ValueError(f"B has shape {B.shape}, expected ({tree.size}, states, controls)")
+    Q, R, A = jnp.asarray(Q), jnp.asarray(R), jnp.asarray(A)
+    size, n, m = tree.size, Q.shape[-1] if Q.ndim == 3 else B.shape[1], B.shape[2]
+    dtype = jnp.result_type(float, Q, R, A, B)
+    if delta is not None:
+        delta = _shaped("delta", delta, (size, n, n), dtype)
+    return Matrices(
+        _shaped("Q", Q, (size, n, n), dtype),
+        jnp.zeros((size, n, m), dtype) if M is None else _shaped("M", M, (size, n, m), dtype),
+        _shaped("R", R, (size, m, m), dtype),
+        _shaped("A", A, (size, n, n), dtype),
+        _shaped("B", B, (size, n, m), dtype),
+        None if delta is None else 0.5 * (delta + delta.mT),
+    )
+
+
+def kkt_product(tree: Tree, controls: Controls, matrices: Matrices, point: Vectors) -> Vectors:
+    """The KKT matrix times (x, u, y); unused controls get an identity block."""
+    Q, M, R, A, B, delta = nodes_last(matrices)
+    x, u, y = nodes_last(point)
+    used = tree.has_control(controls)
+    A, B = masked(tree.has_parent, A), masked(tree.has_parent, B)
+    M, R = masked(used, M), masked(used, symmetric(R))
+    above = at_parent(tree, x)
+    if controls == "edge":
+        state = sum_children(tree, tmv(A, y) + mv(M, u))
+        control, applied = tmv(M, above) + tmv(B, y), u
+    else:
+        state = sum_children(tree, tmv(A, y)) + mv(M, u)
+        control, applied = tmv(M, x) + sum_children(tree, tmv(B, y)), at_parent(tree, u)
+    dynamics = mv(A, above) + mv(B, applied) - x
+    if delta is not None:
+        dynamics = dynamics - mv(delta, y)
+    state = state + mv(symmetric(Q), x) - y
+    return nodes_first(Vectors(state, masked(used, control + mv(R, u), u), dynamics))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _factor(tree: Tree, controls: Controls, method: str, matrices: Matrices) -> Any:
+    return METHODS[method].factor(tree, controls, matrices)
+
+
+@partial(jax.jit, static_argnums=2)
+def _solve(factors: Factors, rhs: Vectors, refine: int) -> Vectors:
+    tree, controls = factors.tree, factors.controls
+    fixed = lax.stop_gradient(factors.matrices)
+    sweep = partial(METHODS[factors.method].solve, tree, controls, fixed, factors.gains)
+
+    def invert(_: Any, rhs: Vectors) -> Vectors:
+        def improve(_: Array, point: Vectors) -> Vectors:
+            residual = jax.tree.map(jnp.add, rhs, kkt_product(tree, controls, fixed, point))
+            return jax.tree.map(jnp.add, point, sweep(residual))
+
+        if refine == 0:
+            return sweep(rhs)
+        return lax.fori_loop(0, refine + 1, improve, jax.tree.map(jnp.zeros_like, rhs))
+
+    def negated_kkt(point: Vectors) -> Vectors:
+        return jax.tree.map(jnp.negative, kkt_product(tree, controls, factors.matrices, point))
+
+    # The KKT matrix is symmetric, so a gradient costs one more solve with the same factors.
+    rhs = rhs._replace(control=jnp.where(tree.has_control(controls)[:, None], rhs.control, 0))
+    return lax.custom_linear_solve(negated_kkt, rhs, invert, symmetric=True)
+
+
+def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: Any) -> Array:
+    array = jnp.asarray(value, dtype)
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, expected {shape}: one row per node")
+    return array

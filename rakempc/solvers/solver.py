@@ -1,0 +1,138 @@
+"""The entry point for nonlinear problems: checks the arguments and compiles the method once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rakempc.solvers.interior_point import minimize
+from rakempc.solvers.methods import resolve_method
+from rakempc.solvers.model import Box, Model
+from rakempc.solvers.problem import Bounds, Problem
+from rakempc.solvers.settings import PRESETS, Settings
+from rakempc.solvers.solution import Multipliers, Residuals, Solution, Status
+
+
+class Solver:
+    """A primal-dual interior point solver for one problem. `solve` works under jit and vmap."""
+
+    def __init__(
+        self, problem: Problem, method: str = "auto", settings: Settings | str = "accurate"
+    ) -> None:
+        if isinstance(settings, str):
+            if settings not in PRESETS:
+                raise ValueError(f"unknown preset {settings!r}: choose from {', '.join(PRESETS)}")
+            settings = PRESETS[settings]
+        self.problem, self.settings = problem, settings
+        self.method = resolve_method(method, problem.tree)
+        self._compiled = jax.jit(self._solve)
+
+    def solve(
+        self,
+        x0: ArrayLike,
+        params: Any = None,
+        probability: ArrayLike | None = None,
+        guess: Solution | None = None,
+        *,
+        state_bounds: Bounds | None = None,
+        control_bounds: Bounds | None = None,
+    ) -> Solution:
+        """Solve from `x0`. `params` is a pytree of arrays with one row per node.
+
+        `probability` of reaching each node weights the costs, and defaults to one. Bounds given
+        here replace the problem's, may have one row per node, and change without a recompile.
+        """
+        bounds = [b and tuple(map(_floats, b)) for b in (state_bounds, control_bounds)]
+        probability = None if probability is None else _floats(probability)
+        return self._compiled(_floats(x0), params, probability, guess, *bounds)
+
+    def guess(self, x: ArrayLike, u: ArrayLike, params: Any = None) -> Solution:
+        """Wrap states and controls of your own as a guess with zero multipliers."""
+        x, u = jnp.asarray(x, float), jnp.asarray(u, float)
+        row = jax.tree.map(lambda leaf: leaf[0], params)
+        groups = (self.problem.node_constraints, (x[0], row)), (self.problem.edge_constraints, (x[0], u[0], row))
+        rows = [
+            jnp.zeros((len(x), sum(_output_size(c.function, *arguments) for c in constraints)))
+            for constraints, arguments in groups
+        ]
+        multipliers = Multipliers(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(u), *rows)
+        unknown = jnp.asarray(np.inf, x.dtype)
+        status = jnp.int32(Status.ITERATION_LIMIT)
+        return Solution(x, u, multipliers, unknown, Residuals(*[unknown] * 3), jnp.int32(0), status)
+
+    def _solve(
+        self,
+        x0: Array,
+        params: Any,
+        probability: Array | None,
+        guess: Solution | None,
+        state_bounds: Bounds | None,
+        control_bounds: Bounds | None,
+    ) -> Solution:
+        problem, size = self.problem, self.problem.tree.size
+        if x0.ndim != 1 or x0.size == 0:
+            raise ValueError(f"x0 has shape {x0.shape}, expected a vector; use jax.vmap for a batch")
+        n, m = len(x0), problem.control_size
+        for path, leaf in jax.tree.leaves_with_path(params):
+            if jnp.shape(leaf)[:1] != (size,):
+                raise ValueError(
+                    f"params{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}, "
+                    f"expected {size} rows: one per node"
+                )
+        probability = jnp.ones(size, x0.dtype) if probability is None else probability
+        _require_shape("probability", probability, (size,))
+        self._check_functions(x0, jax.tree.map(lambda leaf: leaf[0], params))
+        if guess is not None:
+            _require_shape("guess.x", guess.x, (size, n))
+            _require_shape("guess.u", guess.u, (size, m))
+        boxes = (
+            _box("state_bounds", problem.state_bounds, state_bounds, (size, n), x0.dtype),
+            _box("control_bounds", problem.control_bounds, control_bounds, (size, m), x0.dtype),
+        )
+        model = Model(problem, x0, params, probability, boxes)
+        return minimize(model, self.settings, self.method, guess)
+
+    def _check_functions(self, x: Array, row: Any) -> None:
+        problem, u = self.problem, jnp.zeros(self.problem.control_size, x.dtype)
+        for name, arguments, expected in (
+            ("dynamics", (x, u, row), len(x)),
+            ("node_cost", (x, row), 1),
+            ("control_cost", (x, u, row), 1),
+        ):
+            function = getattr(problem, name)
+            if function and (found := _output_size(function, *arguments)) != expected:
+                wanted = f"shape ({expected},) like x0" if name == "dynamics" else "a scalar"
+                raise ValueError(f"{name} must return {wanted}, but returns {found} values")
+
+
+def _floats(value: Any) -> Any:
+    """One dtype for lists, integers and arrays alike, so that they share a compiled program."""
+    traced = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value, float) if traced else np.asarray(value, float)
+
+
+def _output_size(function: Any, *arguments: Any) -> int:
+    return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).size
+
+
+def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, expected {shape}")
+
+
+def _box(name: str, fixed: Bounds | None, given: Bounds | None, shape: tuple[int, int], dtype: Any) -> Box:
+    """Sides that the problem leaves infinite everywhere cost nothing."""
+    bounds = given or fixed or (-np.inf, np.inf)
+    if len(bounds) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper)")
+    for side in bounds:
+        if np.shape(side) not in ((), shape[1:], shape):
+            raise ValueError(f"{name} has shape {np.shape(side)}, expected {shape[1:]} or {shape}")
+    selector = np.r_[-np.eye(shape[1]), np.eye(shape[1])]
+    if not given:
+        selector = selector[np.concatenate([np.isfinite(np.broadcast_to(b, shape)).any(0) for b in bounds])]
+    lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), shape).T for side in bounds)
+    return Box(lower, upper, selector)

@@ -1,0 +1,80 @@
+"""The first iterate of the interior point method, and the scale of the cost."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.solvers.barrier import Point, max_abs, sum_all
+from rakempc.solvers.blocks import mv, nodes_first, nodes_last, total
+from rakempc.solvers.derivatives import gradient, jacobian
+from rakempc.solvers.methods import METHODS
+from rakempc.solvers.model import Box, Model
+from rakempc.solvers.neighbours import masked
+from rakempc.solvers.solution import Solution
+
+# A rollout that grows more than this is unstable, and a worse start than standing still.
+_LARGEST_GROWTH = 1e3
+
+
+def cold_start(model: Model, method: str, margin: Array) -> Point:
+    """Controls nearest to zero, and the states that the dynamics linearized at x0 then give.
+
+    Unlike a nonlinear rollout this takes logarithmic depth.
+    """
+    inner, n = model.tree.has_parent, len(model.x0)
+    u = _inside(model.control_box, jnp.zeros_like(model.control_box.lower), margin)
+    u = masked(model.has_control, u)
+    still = jnp.broadcast_to(model.x0[:, None], model.state_box.lower.shape)
+    edge = model.edge_inputs(still, u)
+    A = masked(inner, jacobian(model.dynamics, *edge)[:, :n])
+    reached = masked(inner, model.dynamics(*edge), still)
+    rolled = METHODS[method].propagate(model.tree, nodes_first(A), (reached - mv(A, still)).T).T
+    defect = masked(inner, model.dynamics(*model.edge_inputs(rolled, u)) - rolled)
+    better = (sum_all(abs(defect)) <= sum_all(abs(reached - still))) & (
+        max_abs(rolled) <= _LARGEST_GROWTH * (1 + max_abs(reached))
+    )
+    x = masked(inner, _inside(model.state_box, jnp.where(better, rolled, still), margin), still)
+    return _point(x, u, jnp.zeros_like(x), jnp.zeros_like(model.penalty))
+
+
+def warm_start(model: Model, guess: Solution, margin: Array) -> Point:
+    inner = model.tree.has_parent
+    x, u, multipliers = nodes_last((guess.x, guess.u, guess.multipliers))
+    z = [
+        _per_side(model.state_box, multipliers.state_bounds),
+        multipliers.node_constraints,
+        _per_side(model.control_box, multipliers.control_bounds),
+        multipliers.edge_constraints,
+    ]
+    return _point(
+        masked(inner, _inside(model.state_box, x, margin), model.x0[:, None]),
+        masked(model.has_control, _inside(model.control_box, u, margin)),
+        multipliers.dynamics,
+        jnp.where(model.active, jnp.concatenate(z), 0),
+    )
+
+
+def cost_scale(model: Model, point: Point) -> Array:
+    """A typical slope or curvature of a stage's cost. It absorbs the time step and the units."""
+    size = jnp.zeros_like(model.probability)
+    for cost, columns, used in (
+        (model.node_cost, (point.x,), model.tree.has_parent),
+        (model.control_cost, (model.decision_state(point.x), point.u), model.has_control),
+    ):
+        slope, curvature = gradient(cost)(*columns), jacobian(gradient(cost), *columns)
+        size += masked(used, total(abs(slope) + total(abs(curvature), 0), 0)) / len(slope)
+    scale = total(size, 0) / total(model.probability, 0)
+    return jnp.where(scale > 0, jnp.clip(scale, 1e-8, 1e8), 1)
+
+
+def _inside(box: Box, values: Array, margin: Array) -> Array:
+    room = margin * jnp.minimum(box.upper - box.lower, 1)
+    return jnp.minimum(jnp.maximum(values, box.lower + room), box.upper - room)
+
+
+def _per_side(box: Box, signed: Array) -> Array:
+    return jnp.maximum(mv(box.selector.astype(signed.dtype)[..., None], signed), 0)
+
+
+def _point(x: Array, u: Array, y: Array, z: Array) -> Point:
+    ones = jnp.ones_like(z)
+    return Point(x, u, ones, ones, y, z, ones, ones)
