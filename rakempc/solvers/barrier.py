@@ -6,6 +6,7 @@ penalty. A hard row's price is large and rises until the excess vanishes, so New
 even where the linearized constraints conflict, and no separate restoration phase is needed.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +16,9 @@ from rakempc.solvers.blocks import largest, total
 from rakempc.solvers.model import Model
 
 # Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
-_DUAL_REGULARIZATION = 1e-11
-# Unlikely nodes keep this share of the barrier, because their hard constraints bind in full.
-_SMALLEST_WEIGHT = 1e-3
+_DUAL_REGULARIZATION = 1e-10
+# The price of a hard row, relative to the scale.
+HARD_PRICE = 1e4
 
 
 class Point(NamedTuple):
@@ -38,20 +39,14 @@ class Point(NamedTuple):
         return Point(*(a + t * d for a, t, d in zip(self, lengths, step, strict=True)))
 
 
-def node_weights(model: Model) -> Array:
-    """How much of the barrier and of the regularization each node gets."""
-    likeliest = jnp.maximum(largest(model.probability, 0), 1e-30)
-    return jnp.maximum(model.probability, _SMALLEST_WEIGHT * likeliest)
-
-
 class Barrier:
     """The barrier problem for one parameter mu and one price of the hard rows."""
 
-    def __init__(self, model: Model, weight: Array, mu: Array, hard_price: Array) -> None:
-        self.model, self.active = model, model.active
-        self.price = jnp.where(model.soft & model.active, model.penalty, hard_price)
-        self.weight = jnp.minimum(weight[None], self.price)
-        self.mu = mu * self.weight
+    def __init__(self, model: Model, scale: Array, mu: Array) -> None:
+        """`mu` is relative to the `scale` of the cost. It is not weighted by probability, which
+        draws unlikely branches to the middle of their bounds first and finds better optima."""
+        self.model, self.active, self.scale, self.mu = model, model.active, scale, mu * scale
+        self.price = jnp.where(model.soft & model.active, model.penalty, HARD_PRICE * scale)
         self.lowest = jnp.where(model.equality, -self.price, 0)
 
     def residual(self, rows: Array, point: Point) -> Array:
@@ -59,8 +54,8 @@ class Barrier:
 
     def value(self, point: Point) -> Array:
         """What the rows add to the cost."""
-        terms = self.price * point.e - self.lowest * point.s - self.mu * jnp.log(point.s * point.e)
-        return sum_all(jnp.where(self.active, terms, 0))
+        paid = sum_all(jnp.where(self.active, self.price * point.e - self.lowest * point.s, 0))
+        return paid - self.mu * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1))
 
     def slope(self, point: Point, step: Point) -> Array:
         of_s, of_e = -self.lowest - self.mu / point.s, self.price - self.mu / point.e
@@ -68,7 +63,7 @@ class Barrier:
 
     def stiffness(self, point: Point) -> Array:
         """dz / dc once the slacks are eliminated."""
-        give = point.s / point.z_s + point.e / point.z_e + _DUAL_REGULARIZATION / self.weight
+        give = point.s / point.z_s + point.e / point.z_e + _DUAL_REGULARIZATION / self.scale
         return jnp.where(self.active, 1 / give, 0)
 
     def offset(self, point: Point, residual: Array) -> Array:
@@ -82,7 +77,7 @@ class Barrier:
 
     def centrality_error(self, point: Point) -> Array:
         off = jnp.maximum(abs(point.s * point.z_s - self.mu), abs(point.e * point.z_e - self.mu))
-        return max_abs(jnp.where(self.active, off / self.weight, 0))
+        return max_abs(jnp.where(self.active, off, 0)) / self.scale
 
     def centred(self, point: Point, rows: Array, least_slack: Array) -> Point:
         """Slacks and multipliers near the central path that keep what `point.z` knows."""
@@ -112,6 +107,13 @@ def sum_all(values: Array) -> Array:
 def max_abs(values: Array) -> Array:
     """The largest magnitude, and infinity if there is a NaN."""
     return jnp.maximum(_max_all(jnp.where(jnp.isnan(values), jnp.inf, abs(values))), 0)
+
+
+def _sum_of_logs(values: Array) -> Array:
+    """Logarithms are slow, so take them of products of as many rows as cannot underflow."""
+    group = 7 if values.dtype == jnp.float64 else 1
+    padded = jnp.pad(values, ((0, -len(values) % group), (0, 0)), constant_values=1)
+    return sum_all(jnp.log(math.prod(padded[k::group] for k in range(group))))
 
 
 def _max_all(values: Array) -> Array:

@@ -6,7 +6,7 @@ A call to `dot` or LAPACK would cost more than the arithmetic on blocks this sma
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 _CHUNK = 68
+_LARGEST_TABLE = 300_000
 
 
 def total(a: Array, axis: int) -> Array:
@@ -30,6 +31,11 @@ def largest(a: Array, axis: int) -> Array:
     return lax.reduce(
         a, np.array(-1, a.dtype), lambda x, y: lax.select(y > x, y, x), (axis % a.ndim,)
     )
+
+
+def materialized(a: Array) -> Array:
+    """`a`, computed once. XLA repeats cheap operations in each reader, but never a division."""
+    return a / jnp.where(jnp.isnan(a), 2, 1).astype(a.dtype)
 
 
 def entry(a: Array, index: Array, axis: int = 0) -> Array:
@@ -69,21 +75,31 @@ def tmv(a: Float[Array, "k i *batch"], v: Float[Array, "k *batch"]) -> Float[Arr
     return total(a * v[:, None], 0)
 
 
-def invert_symmetric(a: Float[Array, "m m *batch"]) -> tuple[Float[Array, "m m *batch"], Array]:
-    """Return the inverse, without pivoting, and whether all pivots were positive."""
-    if len(a) == 0:
-        return a, jnp.ones(a.shape[2:], bool)
-    if len(a) == 1:
-        return 1 / a, a[0, 0] > 0
-    half = len(a) // 2
-    corner, corner_positive = invert_symmetric(a[:half, :half])
-    side = 0.5 * (a[:half, half:] + transpose(a[half:, :half]))
-    gain = mm(corner, side)
-    schur, schur_positive = invert_symmetric(a[half:, half:] - tmm(side, gain))
-    cross = -mm(gain, schur)
-    top = jnp.concatenate([corner - mm(cross, transpose(gain)), cross], axis=1)
-    bottom = jnp.concatenate([transpose(cross), schur], axis=1)
-    return jnp.concatenate([top, bottom]), corner_positive & schur_positive
+class Pivots(NamedTuple):
+    """The factors of a^-1 = L' diag(weights) L. Applying them one by one keeps the digits that an
+    explicit inverse loses when active constraints make `a` stiff."""
+
+    L: Float[Array, "m m *batch"]
+    weights: Float[Array, "m *batch"]
+
+    @property
+    def positive(self) -> Array:
+        return ((self.weights > 0) & (self.weights < jnp.inf)).all()
+
+    def solve(self, v: Float[Array, "m *batch"]) -> Float[Array, "m *batch"]:
+        return tmv(self.L, self.weights * mv(self.L, v))
+
+
+def factor_symmetric(a: Float[Array, "m m *batch"]) -> Pivots:
+    """Gaussian elimination without pivoting, which is stable if `a` is positive definite."""
+    m, a, L = len(a), symmetric(a), identity_like(a)
+    row = lax.broadcasted_iota(jnp.int32, (m, *a.shape[2:]), 0)
+    weights = jnp.zeros(row.shape, a.dtype)
+    for k in range(m):
+        weights = jnp.where(row == k, 1 / a[k, k][None], weights)
+        factor = jnp.where(row > k, a[:, k] / a[k, k][None], 0)[:, None]
+        a, L = a - factor * a[k][None], L - factor * L[k][None]
+    return Pivots(L, weights)
 
 
 def solve(
@@ -124,16 +140,15 @@ def nodes_first(columns: Any) -> Any:
 def pick(values: Array, columns: Any) -> Array:
     """`values[..., columns]`, element by element: XLA would transpose all of `values` first."""
     *leading, count = values.shape
-    starts = jnp.arange(math.prod(leading), dtype=jnp.int32) * count
-    return _elements(values, starts, columns).reshape(*leading, *np.shape(columns))
+    starts = np.arange(math.prod(leading)) * count
+    return _elements(values, starts, np.ravel(columns)).reshape(*leading, *np.shape(columns))
 
 
 def copy_nodes_last(rows: Array) -> Array:
     """`nodes_last` as a real copy. XLA fuses a transpose into its readers, unvectorizing them."""
     count, *block = rows.shape
     entries = math.prod(block)
-    starts = jnp.arange(count, dtype=jnp.int32) * entries
-    return _elements(rows, jnp.arange(entries, dtype=jnp.int32), starts).reshape(*block, count)
+    return _elements(rows, np.arange(entries), np.arange(count) * entries).reshape(*block, count)
 
 
 def in_cache(function: Callable[..., Any], *columns: Any) -> Any:
@@ -158,6 +173,10 @@ def in_cache(function: Callable[..., Any], *columns: Any) -> Any:
     return lax.platform_dependent(*columns, cpu=chunked, default=function)
 
 
-def _elements(values: Array, slow: Array, fast: Any) -> Array:
-    index = slow[:, None] + jnp.asarray(fast, jnp.int32).reshape(1, -1)
-    return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _elements(values: Array, slow: np.ndarray, fast: np.ndarray) -> Array:
+    """The flat elements at every sum of an entry of `slow` and one of `fast`."""
+    # A stored table is quicker than index arithmetic in the kernel, until it bloats the program.
+    xp: Any = np if slow.size * fast.size <= _LARGEST_TABLE else jnp
+    index = xp.asarray(slow, np.int32)[:, None] + xp.asarray(fast, np.int32)[None]
+    flat = values.ravel().at[index.ravel()]
+    return flat.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.solvers.barrier import Barrier, Point, max_abs, node_weights, sum_all
+from rakempc.solvers.barrier import HARD_PRICE, Barrier, Point, max_abs, sum_all
 from rakempc.solvers.blocks import nodes_first, tmv
 from rakempc.solvers.derivatives import Linearization, linearize
 from rakempc.solvers.line_search import Filter, choose, measure, search
@@ -13,10 +13,13 @@ from rakempc.solvers.model import Model, Values
 from rakempc.solvers.newton import NewtonSystem
 from rakempc.solvers.settings import Settings
 from rakempc.solvers.solution import Multipliers, Residuals, Solution, Status
-from rakempc.solvers.start import cold_start, cost_scale, warm_start
+from rakempc.solvers.start import MARGIN, cold_start, cost_scale, standing_start, warm_start
 
 _RUNNING = -1
-_FIRST_PRICE, _PRICE_GROWTH, _LAST_PRICE = 1e4, 100.0, 1e10  # relative to the cost's scale
+_SOLVED = 3.0  # a barrier problem is solved once its error is this many times mu
+# If a hard row is still violated at this mu, the scale grows, and with it the row's price.
+_VERDICT_MU, _SCALE_GROWTH, _LARGEST_GROWTH = 0.05, 100.0, 1e6
+_SECOND_BARRIER = 0.03
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 # Rounding grows with the cost's gradient, so past this size the tolerance is relative to it.
@@ -27,7 +30,7 @@ class _State(NamedTuple):
     point: Point
     values: Values
     mu: Array
-    price: Array
+    scale: Array
     history: Filter
     least_shift: Array
     last_shift: Array
@@ -38,38 +41,59 @@ class _State(NamedTuple):
 
 
 def minimize(model: Model, settings: Settings, method: str, guess: Solution | None) -> Solution:
-    dtype = model.x0.dtype
-    mu = jnp.asarray(settings.barrier if guess is None else settings.warm_barrier, dtype)
-    margin = jnp.minimum(mu, 1e-2)
-    point = cold_start(model, method, margin) if guess is None else warm_start(model, guess, margin)
-    scale = cost_scale(model, point)
-    weight, price = scale * node_weights(model), _FIRST_PRICE * scale
+    """Infeasibility and a failed line search are local verdicts, so they get a second start."""
+    mu = jnp.asarray(settings.barrier if guess is None else settings.warm_barrier, model.x0.dtype)
+    margin = jnp.minimum(mu, MARGIN)
+    first = cold_start(model, method) if guess is None else warm_start(model, guess, margin)
+    second = standing_start(model), jnp.full_like(mu, _SECOND_BARRIER)
+    scale = cost_scale(model, first)
+
+    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        count, last = carry
+        point, barrier = choose(count == 0, (first, mu), second)
+        return count + 1, _iterate(model, settings, method, point, barrier, scale, last.iterations)
+
+    def undecided(carry: tuple[Array, Solution]) -> Array:
+        count, last = carry
+        local = (last.status == Status.INFEASIBLE) | (last.status == Status.LINE_SEARCH_FAILED)
+        spent = last.iterations
+        return (count == 0) | ((count == 1) & local & (spent > 0) & (2 * spent < settings.max_iterations))
+
+    none = Solution.starting_at(first.x.T, first.u.T, _multipliers(model, first))
+    return lax.while_loop(undecided, attempt, (jnp.int32(0), none))[1]
+
+
+def _iterate(
+    model: Model, settings: Settings, method: str, point: Point, mu: Array, scale: Array, spent: Array
+) -> Solution:
+    dtype = mu.dtype
     values = model.evaluate(point.x, point.u)
-    barrier = Barrier(model, weight, mu, price)
-    point = barrier.centred(point, values.rows, jnp.sqrt(mu))
+    barrier = Barrier(model, scale, mu)
+    point = barrier.centred(point, values.rows, jnp.sqrt(jnp.minimum(mu, 1)))
     violation_scale = jnp.maximum(measure(barrier, point, values)[0], 1)
-    last_mu = 0.1 * settings.tolerance / jnp.maximum(scale, 1)
+    last_mu = 0.1 * settings.tolerance * jnp.minimum(scale, 1)
 
     def examine(state: _State) -> _State:
         """Stop, or tighten the barrier problem if it is solved well enough, and take a step."""
         point, values = state.point, state.values
         linear = linearize(model, point.x, point.u)
-        barrier = Barrier(model, weight, state.mu, state.price)
+        barrier = Barrier(model, state.scale, state.mu)
         residuals, size = _residuals(linear, point, values)
         error = jnp.max(
             jnp.array(
                 [
-                    residuals.stationarity / jnp.maximum(scale, 1e-2 * max_abs(point.z)),
+                    residuals.stationarity / jnp.maximum(state.scale, 1e-2 * max_abs(point.z)),
                     max_abs(jnp.concatenate([values.defect, barrier.residual(values.rows, point)])),
                     barrier.centrality_error(point),
                 ]
             )
         )
-        solved = error <= 10 * state.mu
+        solved = error <= _SOLVED * state.mu
         hard = model.active & ~model.soft
-        too_cheap = max_abs(jnp.where(hard, point.z, 0)) > 0.9 * state.price
+        too_cheap = max_abs(jnp.where(hard, point.z, 0)) > 0.9 * HARD_PRICE * state.scale
         violated = residuals.feasibility > settings.tolerance
-        priced_out = too_cheap & violated & (state.price >= 0.5 * _LAST_PRICE * scale)
+        too_cheap &= (solved & (state.mu <= _VERDICT_MU)) | (state.failures > 1)
+        priced_out = too_cheap & violated & (state.scale >= 0.5 * _LARGEST_GROWTH * scale)
         stuck = state.failures >= _FAILURES_ALLOWED
         converged = (
             ~violated
@@ -81,7 +105,7 @@ def minimize(model: Model, settings: Settings, method: str, guess: Solution | No
             Status.UNBOUNDED: (max_abs(point.x) > _DIVERGED) & (state.iterations > 0),
             Status.NON_FINITE: ~finite,
             Status.CONVERGED: converged,
-            Status.INFEASIBLE: priced_out & (solved | stuck),
+            Status.INFEASIBLE: priced_out,
             Status.LINE_SEARCH_FAILED: stuck,
             Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
         }
@@ -89,15 +113,14 @@ def minimize(model: Model, settings: Settings, method: str, guess: Solution | No
         state = state._replace(status=status, residuals=residuals)
 
         def go_on(state: _State) -> _State:
-            raise_price = too_cheap & (solved | (state.failures > 0)) & ~priced_out
-            return advance(_tightened(model, state, solved & ~too_cheap, raise_price, last_mu), linear)
+            return advance(_tightened(model, state, solved, too_cheap & ~priced_out, last_mu), linear)
 
         return lax.cond(status == _RUNNING, go_on, lambda state: state, state)
 
     def advance(state: _State, linear: Linearization) -> _State:
-        barrier = Barrier(model, weight, state.mu, state.price)
+        barrier = Barrier(model, state.scale, state.mu)
         shifts = (state.least_shift, state.last_shift)
-        system = NewtonSystem(method, linear, barrier, state.point, weight, shifts)
+        system = NewtonSystem(method, linear, barrier, state.point, shifts)
         fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.mu, 1e-6))
         trial, history = search(
             system, state.values, state.history, violation_scale, fraction, settings.refinement
@@ -115,10 +138,10 @@ def minimize(model: Model, settings: Settings, method: str, guess: Solution | No
             iterations=state.iterations + 1,
         )
 
-    zero, none = jnp.zeros((), dtype), jnp.int32(0)
+    zero = jnp.zeros((), dtype)
     unknown = Residuals(*[zero + jnp.inf] * 3)
     first = _State(
-        point, values, mu, price, Filter.empty(dtype), zero, zero, none, none, _vet(model), unknown
+        point, values, mu, scale, Filter.empty(dtype), zero, zero, jnp.int32(0), spent, _vet(model), unknown
     )
     return _solution(model, lax.while_loop(lambda state: state.status == _RUNNING, examine, first))
 
@@ -152,26 +175,34 @@ def _residuals(linear: Linearization, point: Point, values: Values) -> tuple[Res
 
 
 def _tightened(model: Model, state: _State, lower_mu: Array, raise_price: Array, last_mu: Array) -> _State:
-    mu = jnp.where(lower_mu, jnp.maximum(state.mu * jnp.minimum(0.2, state.mu**0.5), last_mu), state.mu)
-    rise = jnp.where(raise_price, (_PRICE_GROWTH - 1) * state.price, 0)
+    lower = jnp.maximum(state.mu * jnp.minimum(0.2, state.mu**0.5), last_mu / state.scale)
+    mu = jnp.where(lower_mu & ~raise_price, lower, state.mu)
+    scale = state.scale * jnp.where(raise_price, _SCALE_GROWTH, 1)
+    rise = HARD_PRICE * (scale - state.scale)
     widened = jnp.where(model.soft, 0, rise)
     point = state.point._replace(
         z_s=state.point.z_s + jnp.where(model.equality, widened, 0), z_e=state.point.z_e + widened
     )
     history = choose((mu != state.mu) | raise_price, Filter.empty(mu.dtype), state.history)
-    return state._replace(point=point, mu=mu, price=state.price + rise, history=history)
+    return state._replace(point=point, mu=mu, scale=scale, history=history)
 
 
-def _solution(model: Model, state: _State) -> Solution:
-    point, c = state.point, state.values.rows
+def _multipliers(model: Model, point: Point) -> Multipliers:
     state_bounds, node_rows, control_bounds, edge_rows = model.split(point.z)
     signed = [
         tmv(box.selector.astype(z.dtype)[..., None], z)
         for box, z in ((model.state_box, state_bounds), (model.control_box, control_bounds))
     ]
+    return nodes_first(Multipliers(point.y, *signed, node_rows, edge_rows))
+
+
+def _solution(model: Model, state: _State) -> Solution:
+    point, c = state.point, state.values.rows
     penalties = sum_all(model.penalty * jnp.where(model.equality, abs(c), jnp.maximum(c, 0)))
     return Solution(
-        *nodes_first((point.x, point.u, Multipliers(point.y, *signed, node_rows, edge_rows))),
+        point.x.T,
+        point.u.T,
+        _multipliers(model, point),
         state.values.cost + penalties,
         state.residuals,
         state.iterations,

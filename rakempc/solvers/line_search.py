@@ -18,7 +18,7 @@ _BACKTRACKS = 20
 
 
 class Filter(NamedTuple):
-    """Recent pairs of (violation, merit) that a new point must beat in at least one."""
+    """Pairs of (violation, merit) that a new point must beat in at least one."""
 
     violation: Array
     merit: Array
@@ -28,7 +28,10 @@ class Filter(NamedTuple):
         return Filter(*jnp.full((2, _FILTER_SIZE), jnp.inf, dtype))
 
     def plus(self, violation: Array, merit: Array) -> "Filter":
-        return Filter(jnp.append(self.violation[1:], violation), jnp.append(self.merit[1:], merit))
+        """Drops the most violated pair. The sort also keeps XLA from making one kernel of the
+        whole method, which would double the compile time for no gain."""
+        pairs = (jnp.append(self.violation, violation), jnp.append(self.merit, merit))
+        return Filter(*(column[:-1] for column in lax.sort(pairs)))
 
 
 class Trial(NamedTuple):

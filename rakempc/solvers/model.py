@@ -15,6 +15,9 @@ from jax import Array
 from rakempc.solvers.blocks import nodes_last, total
 from rakempc.solvers.neighbours import at_parent, masked
 from rakempc.solvers.problem import Constraint, Problem
+from rakempc.solvers.trigonometry import computing_once
+
+_NEGLIGIBLE_PENALTY = 1e-13
 
 
 class Box(NamedTuple):
@@ -46,6 +49,7 @@ class Model:
     ) -> None:
         self.problem, self.tree, self.x0, self.probability = problem, problem.tree, x0, probability
         self.params = params
+        self._traced: dict[tuple[int, int], Callable[..., Array]] = {}
         self.state_box, self.control_box = boxes
         self.has_control = self.tree.has_control(problem.controls)
         x, u = jnp.zeros_like(self.state_box.lower), jnp.zeros_like(self.control_box.lower)
@@ -107,7 +111,13 @@ class Model:
         def flat(*arguments: Any) -> Array:
             return jnp.asarray(function(*arguments), self.x0.dtype).ravel()
 
-        mapped = jax.vmap(flat, (*[-1] * len(columns), 0), axis_size=self.tree.size)
+        key = (id(function), len(columns))
+        if key not in self._traced:
+            example = jax.eval_shape(
+                lambda: ([c[:, 0] for c in columns], jax.tree.map(lambda a: a[0], self.params))
+            )
+            self._traced[key] = computing_once(flat, *example[0], example[1])
+        mapped = jax.vmap(self._traced[key], (*[-1] * len(columns), 0), axis_size=self.tree.size)
         return nodes_last(mapped(*columns, self.params))
 
     def _cost(self, function: Callable[..., Any] | None, *columns: Array) -> Array:
@@ -126,12 +136,12 @@ class Model:
     def _constraint_rows(self, constraints: Sequence[Constraint], *columns: Array) -> tuple[Any, ...]:
         penalties, equality, soft = [columns[0][:0]], [], []
         for constraint in constraints:
-            shape = jax.eval_shape(lambda c=constraint: self._stacked([c], *columns)).shape  # type: ignore[misc]
+            shape = self._stacked([constraint], *columns).shape
             penalty = constraint.penalty
             weight = self._at_every_node(penalty) if callable(penalty) else (penalty or 0.0)
             penalties.append(jnp.broadcast_to(weight * self.probability[None], shape))
             equality += [constraint.equality] * shape[0]
             soft += [penalty is not None] * shape[0]
         stacked, is_soft = masked(self.tree.has_parent, jnp.concatenate(penalties)), np.array(soft, bool)
-        active = self.tree.has_parent[None] & (~is_soft[:, None] | (stacked != 0))
+        active = self.tree.has_parent[None] & (~is_soft[:, None] | (stacked > _NEGLIGIBLE_PENALTY))
         return active, stacked, np.array(equality, bool), is_soft

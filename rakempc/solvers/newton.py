@@ -30,7 +30,6 @@ class NewtonSystem:
         linear: Linearization,
         barrier: Barrier,
         point: Point,
-        weight: Array,
         shifts: tuple[Array, Array],
     ) -> None:
         """`shifts` are the least shift to apply and the last one that was needed."""
@@ -43,7 +42,7 @@ class NewtonSystem:
         least, last = shifts
 
         def shifted(shift: Array) -> Matrices:
-            amount = (weight * (shift + _COSTLESS_SHIFT * (model.probability == 0)))[None, None]
+            amount = (barrier.scale * (shift + _COSTLESS_SHIFT * (model.probability == 0)))[None, None]
             Q, R = (nodes_first(H + amount * blocks.identity_like(H)) for H in (hessian.xx, hessian.G))
             return Matrices(Q, M, R, A, B, None)
 
@@ -66,8 +65,9 @@ class NewtonSystem:
         """The step that removes the given defects of the dynamics and residuals of the rows."""
         point, offset = self.point, self.barrier.offset(self.point, residual)
         q, r = self.linear.lagrangian_gradient(point.y, point.z + self.stiffness * offset)
-        dx, du, dy = nodes_last(self._solve(nodes_first(Vectors(q, r, defect)), refinement))
-        dz = self.stiffness * (self.linear.rows_times(dx, du) + offset)
+        rhs = nodes_first(Vectors(q, r, defect))
+        dx, du, dy = map(blocks.copy_nodes_last, self._solve(rhs, refinement))
+        dz = blocks.materialized(self.stiffness * (self.linear.rows_times(dx, du) + offset))
         return Point(dx, du, *self.barrier.slack_steps(point, dz), dy, dz, dz, -dz)
 
     def _solve(self, rhs: Vectors, refinement: int) -> Vectors:

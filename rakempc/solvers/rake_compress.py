@@ -66,18 +66,17 @@ def factor(tree: Tree, controls: Controls, matrices: Matrices) -> Factors:
     F_inverse, H, G = blocks.in_cache(_look_ahead, P, delta, A, B)
     if controls == "node":
         H, G = sum_children(tree, H), sum_children(tree, G)
-    G_inverse, convex = blocks.invert_symmetric(control_cost.G + G)
-    K = -mm(G_inverse, control_cost.H + H)
+    _, K, pivots = riccati.eliminate_control(control_cost.plus(Quadratic(zero, H, G)))
     applied = K if controls == "edge" else at_parent(tree, K)
     T = blocks.in_cache(_transition, F_inverse, A, B, applied)
-    return Factors(Gains(P, K, G_inverse, F_inverse, convex.all()), B, delta, T)
+    return Factors(Gains(P, K, pivots, F_inverse), B, delta, T)
 
 
 def solve(
     tree: Tree, controls: Controls, matrices: Matrices, factors: Factors, rhs: Vectors
 ) -> Vectors:
     """Unused rows of the control in `rhs` must be zero."""
-    (P, K, G_inverse, F_inverse, _), B, delta, T = factors
+    (P, K, G, F_inverse), B, delta, T = factors
     q, r, c = map(blocks.copy_nodes_last, rhs)
     z = tmv(T, mv(P, c))  # equals the paper's A_cl' W c
     if controls == "edge":
@@ -89,7 +88,7 @@ def solve(
     p = expand(plan, _AFFINE_EXPANSION, tape, root).T
 
     slope = tmv(B, riccati.value_slope(P, F_inverse, p, c))
-    k = -mv(G_inverse, r + (slope if controls == "edge" else sum_children(tree, slope)))
+    k = -G.solve(r + (slope if controls == "edge" else sum_children(tree, slope)))
     aim = c + mv(B, k if controls == "edge" else at_parent(tree, k))
     x = propagate(tree, nodes_first(T), riccati.arrive(F_inverse, delta, p, aim).T).T
     u = k + mv(K, at_parent(tree, x) if controls == "edge" else x)
@@ -120,8 +119,9 @@ def _value(node: Quadratic) -> Array:
 
 def _condense(path: _Path) -> tuple[Array, Array, Array]:
     """Eliminate the control at the top of a path, giving the paper's triple (A, C, P)."""
-    P, K, G_inverse, _ = riccati.eliminate_control(path.P)
-    C = path.C + mm(mm(path.B, G_inverse), transpose(path.B))
+    P, K, G = riccati.eliminate_control(path.P)
+    LB = mm(G.L, transpose(path.B))
+    C = path.C + tmm(LB, G.weights[:, None] * LB)
     return path.A + mm(path.B, K), C, P
 
 

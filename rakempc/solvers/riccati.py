@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jax import Array
 
 from rakempc.solvers import blocks
-from rakempc.solvers.blocks import mm, mv, tmm, tmv
+from rakempc.solvers.blocks import Pivots, mm, mv, tmm, tmv
 
 
 class Matrices(NamedTuple):
@@ -46,9 +46,13 @@ class Gains(NamedTuple):
 
     P: Array
     K: Array
-    G_inverse: Array
+    G: Pivots
     F_inverse: Array | None
-    convex: Array  # every G was positive definite: the inertia test of the interior point method
+
+    @property
+    def convex(self) -> Array:
+        """Whether every G is positive definite: the inertia test of the interior point method."""
+        return self.G.positive
 
 
 def pull_back(W: Array, A: Array, B: Array) -> Quadratic:
@@ -57,11 +61,12 @@ def pull_back(W: Array, A: Array, B: Array) -> Quadratic:
     return Quadratic(tmm(A, WA), tmm(B, WA), mm(BW, B))
 
 
-def eliminate_control(cost: Quadratic) -> tuple[Array, Array, Array, Array]:
-    """Minimize over the control. Return the state's Hessian, K, G^-1 and whether G is definite."""
-    G_inverse, convex = blocks.invert_symmetric(cost.G)
-    K = -mm(G_inverse, cost.H)
-    return cost.xx + tmm(cost.H, K), K, G_inverse, convex
+def eliminate_control(cost: Quadratic) -> tuple[Array, Array, Pivots]:
+    """Minimize over the control. Return the state's Hessian, K and the factors of G."""
+    G = blocks.factor_symmetric(cost.G)
+    LH = mm(G.L, cost.H)
+    scaled = G.weights[:, None] * LH
+    return cost.xx - tmm(LH, scaled), -tmm(G.L, scaled), G
 
 
 def regularize(P: Array, delta: Array | None) -> tuple[Array, Array | None]:

@@ -40,50 +40,48 @@ def factor(tree: Tree, controls: Controls, matrices: Matrices) -> Gains:
 
     def with_node_control(node: Array, below: Quadratic) -> tuple[Quadratic, Gains]:
         row, used = _row((matrices, has_control), node)
-        P, K, G_inverse, convex = riccati.eliminate_control(
+        P, K, G = riccati.eliminate_control(
             control_cost(row, used, row.Q).plus(below)
         )
         P = blocks.symmetric(P)
         W, F_inverse = riccati.regularize(P, row.delta)
-        return riccati.pull_back(W, row.A, row.B), Gains(P, K, G_inverse, F_inverse, convex)
+        return riccati.pull_back(W, row.A, row.B), Gains(P, K, G, F_inverse)
 
     def with_edge_control(node: Array, below: Array) -> tuple[Array, Gains]:
         row, used = _row((matrices, has_control), node)
         P = blocks.symmetric(row.Q + below)
         W, F_inverse = riccati.regularize(P, row.delta)
         ahead = riccati.pull_back(W, jnp.where(used, row.A, 0), jnp.where(used, row.B, 0))
-        message, K, G_inverse, convex = riccati.eliminate_control(
+        message, K, G = riccati.eliminate_control(
             control_cost(row, used, jnp.zeros_like(P)).plus(ahead)
         )
-        return message, Gains(P, K, G_inverse, F_inverse, convex)
+        return message, Gains(P, K, G, F_inverse)
 
     zero = Quadratic(*(jnp.zeros(shape, dtype) for shape in ((n, n), (m, n), (m, m))))
     if controls == "node":
-        gains = _sweep_up(tree, with_node_control, zero)
-    else:
-        gains = _sweep_up(tree, with_edge_control, zero.xx)
-    return gains._replace(convex=gains.convex.all())
+        return _sweep_up(tree, with_node_control, zero)
+    return _sweep_up(tree, with_edge_control, zero.xx)
 
 
 def solve(
     tree: Tree, controls: Controls, matrices: Matrices, gains: Gains, rhs: Vectors
 ) -> Vectors:
     """Unused rows of the control in `rhs` must be zero."""
-    data = (matrices, gains._replace(convex=None), rhs, tree.has_parent)  # type: ignore[arg-type]
+    data = (matrices, gains, rhs, tree.has_parent)
 
     def up_with_node_control(node: Array, below: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         row, gain, (q, r, c), _ = _row(data, node)
         slope = r + below[1]
         p = q + below[0] + tmv(gain.K, slope)
         g = riccati.value_slope(gain.P, gain.F_inverse, p, c)
-        return (tmv(row.A, g), tmv(row.B, g)), (p, -mv(gain.G_inverse, slope))
+        return (tmv(row.A, g), tmv(row.B, g)), (p, -gain.G.solve(slope))
 
     def up_with_edge_control(node: Array, below: Array) -> tuple[Array, PyTree]:
         row, gain, (q, r, c), inner = _row(data, node)
         p = q + below
         g = riccati.value_slope(gain.P, gain.F_inverse, p, c)
         slope = jnp.where(inner, r + tmv(row.B, g), 0)
-        return tmv(row.A, g) + tmv(gain.K, slope), (p, -mv(gain.G_inverse, slope))
+        return tmv(row.A, g) + tmv(gain.K, slope), (p, -gain.G.solve(slope))
 
     zero = (jnp.zeros_like(rhs.state[0]), jnp.zeros_like(rhs.control[0]))
     if controls == "node":

@@ -10,7 +10,7 @@ class Settings:
     max_iterations: int = 500
     refinement: int = 2
     """The most steps of iterative refinement on one Newton system."""
-    barrier: float = 0.1
+    barrier: float = 3.0
     """The first barrier parameter of a cold start, relative to the scale of the cost."""
     warm_barrier: float = 1e-3
     """The same when a guess is given."""

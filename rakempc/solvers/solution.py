@@ -3,7 +3,9 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 
@@ -60,6 +62,20 @@ class Solution(NamedTuple):
     residuals: Residuals
     iterations: Array
     status: Array  # a Status, as an integer that passes through jit and vmap
+
+    @staticmethod
+    def starting_at(x: ArrayLike, u: ArrayLike, multipliers: Multipliers) -> "Solution":
+        """A guess: a solution that no iteration has touched."""
+        unknown = jnp.asarray(jnp.inf, float)
+        return Solution(
+            jnp.asarray(x, float),
+            jnp.asarray(u, float),
+            multipliers,
+            unknown,
+            Residuals(unknown, unknown, unknown),
+            jnp.int32(0),
+            jnp.int32(Status.ITERATION_LIMIT),
+        )
 
     @property
     def converged(self) -> Array:

@@ -13,7 +13,7 @@ from rakempc.solvers.methods import resolve_method
 from rakempc.solvers.model import Box, Model
 from rakempc.solvers.problem import Bounds, Problem
 from rakempc.solvers.settings import PRESETS, Settings
-from rakempc.solvers.solution import Multipliers, Residuals, Solution, Status
+from rakempc.solvers.solution import Multipliers, Solution
 
 
 class Solver:
@@ -59,9 +59,7 @@ class Solver:
             for constraints, arguments in groups
         ]
         multipliers = Multipliers(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(u), *rows)
-        unknown = jnp.asarray(np.inf, x.dtype)
-        status = jnp.int32(Status.ITERATION_LIMIT)
-        return Solution(x, u, multipliers, unknown, Residuals(*[unknown] * 3), jnp.int32(0), status)
+        return Solution.starting_at(x, u, multipliers)
 
     def _solve(
         self,

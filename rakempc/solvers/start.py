@@ -1,5 +1,6 @@
 """The first iterate of the interior point method, and the scale of the cost."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,16 +14,25 @@ from rakempc.solvers.solution import Solution
 
 # A rollout that grows more than this is unstable, and a worse start than standing still.
 _LARGEST_GROWTH = 1e3
+MARGIN = 1e-2  # how far inside its bounds a cold start lies
 
 
-def cold_start(model: Model, method: str, margin: Array) -> Point:
+def standing_start(model: Model) -> Point:
+    """x0 at every node and the controls nearest to zero, both inside their bounds."""
+    u = _inside(model.control_box, jnp.zeros_like(model.control_box.lower), MARGIN)
+    still = jnp.broadcast_to(model.x0[:, None], model.state_box.lower.shape)
+    x = masked(model.tree.has_parent, _inside(model.state_box, still, MARGIN), still)
+    return _point(x, masked(model.has_control, u), jnp.zeros_like(x), jnp.zeros_like(model.penalty))
+
+
+def cold_start(model: Model, method: str) -> Point:
     """Controls nearest to zero, and the states that the dynamics linearized at x0 then give.
 
     Unlike a nonlinear rollout this takes logarithmic depth.
     """
     inner, n = model.tree.has_parent, len(model.x0)
-    u = _inside(model.control_box, jnp.zeros_like(model.control_box.lower), margin)
-    u = masked(model.has_control, u)
+    standing = standing_start(model)
+    u = standing.u
     still = jnp.broadcast_to(model.x0[:, None], model.state_box.lower.shape)
     edge = model.edge_inputs(still, u)
     A = masked(inner, jacobian(model.dynamics, *edge)[:, :n])
@@ -32,13 +42,16 @@ def cold_start(model: Model, method: str, margin: Array) -> Point:
     better = (sum_all(abs(defect)) <= sum_all(abs(reached - still))) & (
         max_abs(rolled) <= _LARGEST_GROWTH * (1 + max_abs(reached))
     )
-    x = masked(inner, _inside(model.state_box, jnp.where(better, rolled, still), margin), still)
-    return _point(x, u, jnp.zeros_like(x), jnp.zeros_like(model.penalty))
+    x = masked(inner, _inside(model.state_box, jnp.where(better, rolled, still), MARGIN), still)
+    return standing._replace(x=x)
 
 
 def warm_start(model: Model, guess: Solution, margin: Array) -> Point:
     inner = model.tree.has_parent
     x, u, multipliers = nodes_last((guess.x, guess.u, guess.multipliers))
+    # What a failed solve left behind must not fail this one.
+    x = jnp.where(jnp.isfinite(x), x, model.x0[:, None])
+    u, multipliers = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (u, multipliers))
     z = [
         _per_side(model.state_box, multipliers.state_bounds),
         multipliers.node_constraints,
@@ -66,7 +79,7 @@ def cost_scale(model: Model, point: Point) -> Array:
     return jnp.where(scale > 0, jnp.clip(scale, 1e-8, 1e8), 1)
 
 
-def _inside(box: Box, values: Array, margin: Array) -> Array:
+def _inside(box: Box, values: Array, margin: Array | float) -> Array:
     room = margin * jnp.minimum(box.upper - box.lower, 1)
     return jnp.minimum(jnp.maximum(values, box.lower + room), box.upper - room)
 

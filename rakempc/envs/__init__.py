@@ -1,0 +1,30 @@
+"""Driving environments behind one observation, the Scene. Importing this registers them."""
+
+import gymnasium
+
+from rakempc.envs.adapter import Adapter, Outcome, SceneEnv
+from rakempc.envs.route import Route
+from rakempc.envs.scene import Kind, Road, RoadUser, Scene, Users, Vehicle
+
+__all__ = [
+    "Adapter",
+    "Kind",
+    "Outcome",
+    "Road",
+    "RoadUser",
+    "Route",
+    "Scene",
+    "SceneEnv",
+    "Users",
+    "Vehicle",
+]
+
+for _name, _story in (("CutIn", "cut_in"), ("Merge", "merge"), ("Crossing", "crossing")):
+    gymnasium.register(
+        f"rakempc/{_name}-v0",
+        entry_point="rakempc.envs.simulator:TrafficEnv",
+        vector_entry_point="rakempc.envs.simulator:TrafficVectorEnv",
+        kwargs={"story": _story},
+    )
+gymnasium.register("rakempc/Highway-v0", entry_point="rakempc.envs.highway:make_highway_env")
+gymnasium.register("rakempc/CommonRoad-v0", entry_point="rakempc.envs.commonroad.env:CommonRoadEnv")

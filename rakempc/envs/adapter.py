@@ -1,0 +1,77 @@
+"""Puts any gymnasium environment behind the Scene."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
+
+import gymnasium
+
+from rakempc.envs import scene
+from rakempc.envs.render import render
+from rakempc.envs.scene import Array, Scene, Vehicle
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where an episode stands after a step."""
+
+    progress: float  # metres along the route since the start
+    collided: bool = False
+    off_road: bool = False
+    goal_reached: bool = False
+
+
+class Adapter(Protocol):
+    vehicle: Vehicle
+
+    def start(self, env: Any) -> None:
+        """Called after each reset, for example to plan the route."""
+
+    def scene(self, env: Any, observation: Any) -> Scene: ...
+
+    def action(self, env: Any, acceleration: float, steering: float) -> Any: ...
+
+    def outcome(self, env: Any) -> Outcome: ...
+
+
+class SceneEnv(gymnasium.Env[Any, Array]):
+    """Observes Scenes and takes (acceleration, steering). The adapter gets the unwrapped env.
+
+    The episode also ends on a collision, off the road, at the goal, or after `duration` seconds.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 5}  # noqa: RUF012
+
+    def __init__(
+        self, env: Any, adapter: Adapter, duration: float = 60.0, render_mode: str | None = None
+    ) -> None:
+        self.inner, self.adapter, self.render_mode = env, adapter, render_mode
+        self.steps = max(round(duration / adapter.vehicle.dt), 1)
+        self.observation_space = scene.observation_space()
+        self.action_space = scene.action_space(adapter.vehicle)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        observation, _ = self.inner.reset(seed=seed, options=options)
+        self.step_count = 0
+        self.adapter.start(self.inner.unwrapped)
+        return self._observe(observation)
+
+    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        command = self.adapter.action(self.inner.unwrapped, float(action[0]), float(action[1]))
+        observation, reward, ended, cut, _ = self.inner.step(command)
+        self.step_count += 1
+        observation, info = self._observe(observation)
+        ended = ended or info["collided"] or info["off_road"] or info["goal_reached"]
+        return observation, float(reward), bool(ended), bool(cut or self.step_count >= self.steps), info
+
+    def render(self) -> Any:
+        return render(self.scene) if self.render_mode else None
+
+    def close(self) -> None:
+        self.inner.close()
+
+    def _observe(self, observation: Any) -> tuple[Any, dict[str, Any]]:
+        self.scene = self.adapter.scene(self.inner.unwrapped, observation)
+        return self.scene.observation(), asdict(self.adapter.outcome(self.inner.unwrapped))

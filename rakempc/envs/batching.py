@@ -1,0 +1,67 @@
+"""Many single environments as one vector env that does not reset by itself."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from rakempc.envs.scene import Array
+
+
+def episode_seeds(seed: int | Sequence[int], count: int) -> list[int]:
+    seeds = [seed + k for k in range(count)] if isinstance(seed, int) else list(map(int, seed))
+    if len(seeds) != count:
+        raise ValueError(f"{count} environments need {count} seeds, not {len(seeds)}")
+    return seeds
+
+
+def member(batch: Any, index: int) -> Any:
+    """One episode's share of a nested dictionary of arrays."""
+    if isinstance(batch, dict):
+        return {key: member(value, index) for key, value in batch.items()}
+    return batch[index, ...].copy() if batch.dtype == float else batch[index].item()
+
+
+def stack(members: Sequence[Any]) -> Any:
+    if isinstance(members[0], dict):
+        return {key: stack([m[key] for m in members]) for key in members[0]}
+    return np.array(members)
+
+
+class Lockstep(VectorEnv):  # type: ignore[type-arg]
+    """An episode that has ended is no longer stepped, and repeats its last result."""
+
+    metadata = {"autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012
+
+    def __init__(self, makers: Sequence[Callable[[], gymnasium.Env[Any, Any]]]) -> None:
+        self.envs = [make() for make in makers]
+        self.num_envs = len(self.envs)
+        self.single_observation_space = self.envs[0].observation_space
+        self.single_action_space = self.envs[0].action_space
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        seeds: Sequence[Any] = [None] * self.num_envs if seed is None else episode_seeds(seed, self.num_envs)
+        starts = [env.reset(seed=s, options=options) for env, s in zip(self.envs, seeds, strict=True)]
+        self.latest: list[Any] = [(first, 0.0, False, False, info) for first, info in starts]
+        observation, *_, info = self._stacked()
+        return observation, info
+
+    def step(self, actions: Array) -> Any:
+        for k, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
+            if not any(self.latest[k][2:4]):
+                self.latest[k] = env.step(action)
+        return self._stacked()
+
+    def close_extras(self, **_: Any) -> None:
+        for env in self.envs:
+            env.close()
+
+    def _stacked(self) -> tuple[Any, ...]:
+        return tuple(stack(column) for column in zip(*self.latest, strict=True))

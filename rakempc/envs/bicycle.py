@@ -1,0 +1,44 @@
+"""The kinematic bicycle that the simulators integrate and the controller plans with.
+
+`xp` is NumPy or a namespace with the same sine and cosine.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rakempc.envs.scene import Array, Vehicle
+
+
+def slip_angle(steering: Array, xp: Any = np) -> Array:
+    """The angle between the heading and the centre's velocity."""
+    return xp.arctan(0.5 * xp.tan(steering))
+
+
+def steering_angle(slip: Array, xp: Any = np) -> Array:
+    return xp.arctan(2 * xp.tan(slip))
+
+
+def advance(
+    state: Any, acceleration: Array, slip: Array, dt: Array, half_wheelbase: Array, substeps: int, xp: Any = np
+) -> list[Array]:
+    x, y, heading, speed = state
+    step, curvature = dt / substeps, xp.sin(slip) / half_wheelbase
+    for _ in range(substeps):
+        distance, course = speed * step, heading + slip
+        x, y = x + distance * xp.cos(course), y + distance * xp.sin(course)
+        heading, speed = heading + distance * curvature, speed + acceleration * step
+    return [x, y, heading, speed]
+
+
+def drive(ego: Array, action: Array, vehicle: Vehicle, grip: Array = 1.0) -> Array:
+    """One step under the actuator limits. Brakes stop the car and do not reverse it."""
+    if not np.isfinite(action).all():
+        raise ValueError(f"the action must be a finite (acceleration, steering), got {action}")
+    acceleration = grip * np.clip(action[..., 0], -vehicle.max_braking, vehicle.max_acceleration)
+    acceleration = np.maximum(acceleration, -ego[..., 3] / vehicle.dt)
+    slip = slip_angle(np.clip(action[..., 1], -vehicle.max_steering, vehicle.max_steering))
+    *pose, speed = advance(
+        ego.T, acceleration, slip, vehicle.dt, vehicle.half_wheelbase, int(vehicle.substeps)
+    )
+    return np.stack([*pose, np.maximum(speed, 0)], axis=-1)

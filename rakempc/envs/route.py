@@ -1,0 +1,106 @@
+"""A route of any shape, and the stretch of it that a Scene shows."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
+
+from rakempc.envs.scene import EGO_POINT, LOOK_AHEAD, ROAD_POINTS, Array, Road
+
+_RESOLUTION = 0.5
+_SMOOTHING = 1.5  # metres over which the kinks of a map's polylines are rounded
+_CURVE_ACCELERATION = 3.5
+_SLOWING = 2.0
+_SEARCH_RADIUS = 30.0
+
+
+class Polyline:
+    """A line through points, continued straight beyond both ends."""
+
+    def __init__(self, points: ArrayLike) -> None:
+        points = np.asarray(points, float)
+        if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
+            raise ValueError(f"a line needs finite points of shape (n, 2), got shape {points.shape}")
+        self.kept = np.r_[True, np.hypot(*np.diff(points, axis=0).T) > 1e-6]
+        self.points = points[self.kept]
+        if len(self.points) < 2:
+            raise ValueError("a line needs two distinct points")
+        steps = np.diff(self.points, axis=0)
+        self.distance = np.r_[0, np.cumsum(np.hypot(*steps.T))]
+        self.tangents = steps / np.diff(self.distance)[:, None]
+        self.length = float(self.distance[-1])
+
+    def segment(self, s: Array) -> Array:
+        return np.searchsorted(self.distance[1:-1], s)
+
+    def at(self, s: Array) -> Array:
+        k = self.segment(s)
+        return self.points[k] + (s - self.distance[k])[..., None] * self.tangents[k]
+
+    def heading_at(self, s: float) -> float:
+        return float(np.arctan2(*self.tangents[self.segment(s)][::-1]))
+
+    def project(self, point: Array, near: float | None = None) -> tuple[float, float]:
+        """Distance along and offset to the left. `near` tells the passes of a loop apart."""
+        relative = np.asarray(point)[:2] - self.points[:-1]
+        along = (relative * self.tangents).sum(1)
+        across = relative[:, 1] * self.tangents[:, 0] - relative[:, 0] * self.tangents[:, 1]
+        clipped = np.clip(along, 0, np.diff(self.distance))
+        miss = np.hypot(along - clipped, across)
+        if near is not None:
+            miss += np.maximum(abs(self.distance[:-1] + clipped - near) - _SEARCH_RADIUS, 0)
+        k = int(miss.argmin())
+        outside = (k == 0 and along[k] < 0) or (k == len(miss) - 1 and along[k] > 0)
+        return float(self.distance[k] + (along if outside else clipped)[k]), float(across[k])
+
+
+class Route:
+    """A centre line with its drivable offsets and speed limit, each a number or one per point."""
+
+    def __init__(
+        self,
+        centre: ArrayLike,
+        *,
+        left: ArrayLike,
+        right: ArrayLike,
+        speed_limit: ArrayLike,
+        lane_width: ArrayLike = 3.5,
+        oncoming: ArrayLike | None = None,
+        stop_before_end: float | None = None,
+    ) -> None:
+        """`left` is positive and `right` negative. With `stop_before_end` the ego halts that far
+        from the end; otherwise the road goes on straight."""
+        given = Polyline(centre)
+        count = max(int(given.length / _RESOLUTION), 2) + 1
+        pad = int(4 * _SMOOTHING / _RESOLUTION)
+        s = np.arange(-pad, count + pad) * given.length / (count - 1)
+        smooth = gaussian_filter1d(given.at(s), _SMOOTHING / _RESOLUTION, axis=0)[pad:-pad]
+        self.line = Polyline(smooth)
+        s, distance = s[pad:-pad][self.line.kept], self.line.distance
+
+        def resampled(values: ArrayLike) -> Array:
+            return np.interp(s, given.distance, np.broadcast_to(values, given.kept.shape)[given.kept])
+
+        direction = np.gradient(self.line.points, axis=0)
+        self.heading = np.unwrap(np.arctan2(direction[:, 1], direction[:, 0]))
+        moved = self.line.points - given.at(s)
+        shift = moved[:, 1] * np.cos(self.heading) - moved[:, 0] * np.sin(self.heading)
+        self.left, self.right = resampled(left) - shift, resampled(right) - shift
+        self.oncoming = self.left if oncoming is None else resampled(oncoming) - shift
+        self.lane_width = resampled(lane_width)
+        curvature = np.maximum(abs(np.gradient(self.heading, distance)), 1e-6)
+        squared = np.minimum(resampled(speed_limit) ** 2, _CURVE_ACCELERATION / curvature)
+        if stop_before_end is not None:
+            squared[distance >= distance[-1] - stop_before_end] = 0
+        reach = 2 * _SLOWING * distance
+        self.speed = np.sqrt(np.minimum.accumulate((squared + reach)[::-1])[::-1] - reach + 1e-9)
+
+    def ahead(self, s: float, ego_speed: float) -> Road:
+        """The road from just behind distance `s` onwards."""
+        distance = self.line.distance
+        fastest = max(ego_speed, float(np.interp(s + np.arange(0, 60, 10), distance, self.speed).max()))
+        spacing = (10 + LOOK_AHEAD * fastest) / ROAD_POINTS
+        samples = s + spacing * (np.arange(ROAD_POINTS) - EGO_POINT)
+        profiles = (self.heading, self.left, self.right, self.oncoming, self.speed)
+        heading, left, right, oncoming, speed = (np.interp(samples, distance, p) for p in profiles)
+        width = np.interp(s, distance, self.lane_width)
+        return Road(self.line.at(samples), heading, left, right, oncoming, speed, spacing, width)

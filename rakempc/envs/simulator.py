@@ -1,0 +1,160 @@
+"""Our own scenes as gymnasium environments: a vector env, and a single env that wraps it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from rakempc.envs import bicycle, boxes, scene
+from rakempc.envs.batching import episode_seeds, member
+from rakempc.envs.render import render
+from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
+from rakempc.envs.stories import LANE, STORIES, draw
+from rakempc.envs.traffic import Traffic
+
+# Standard deviations of the observed x, y, heading and speed of other road users, at noise = 1.
+_NOISE = np.array([0.05, 0.05, 0.005, 0.05])
+_COLLISION_REWARD = -100.0
+
+
+class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
+    """Episodes in lockstep. One that has ended keeps its flags until the next reset.
+
+    `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 5, "autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        story: str = "cut_in",
+        duration: float = 8.0,
+        noise: float = 1.0,
+        render_mode: str | None = None,
+    ) -> None:
+        if story not in STORIES:
+            raise ValueError(f"unknown story {story!r}: choose from {', '.join(STORIES)}")
+        self.num_envs, self.story, self.noise, self.render_mode = num_envs, story, noise, render_mode
+        self.vehicle = Vehicle()
+        self.steps = max(round(duration / self.vehicle.dt), 1)
+        self.single_observation_space = scene.observation_space()
+        self.single_action_space = scene.action_space(self.vehicle)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.generators = [np_random()[0] for _ in range(num_envs)]
+
+    def reset(
+        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        if seed is not None:
+            self.generators = [np_random(s)[0] for s in episode_seeds(seed, self.num_envs)]
+        truth = (options or {}).get("truth", {})
+        setups = [draw(self.story, rng, truth) for rng in self.generators]
+        self.traffic = Traffic([setup.actors for setup in setups])
+        self.ego, self.grip, self.ramp_end, self.speed_limit = (
+            np.array([getattr(setup, name) for setup in setups], float)
+            for name in ("ego", "grip", "ramp_end", "speed_limit")
+        )
+        self.lanes, self.step_count = np.array(setups[0].lanes), 0
+        shape = (self.steps + 1, len(setups[0].actors), 4)
+        self.errors = self.noise * _NOISE * np.stack([g.normal(size=shape) for g in self.generators], 1)
+        self.collided, self.off_road = np.zeros((2, self.num_envs), bool)
+        self.truth = {name: np.array([s.truth[name] for s in setups]) for name in setups[0].truth}
+        return self._observe()
+
+    def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        running = ~(self.collided | self.off_road)
+        self.traffic.step(self.step_count * self.vehicle.dt, self.ego, self.vehicle)
+        moved = bicycle.drive(self.ego, np.asarray(actions, float), self.vehicle, self.grip)
+        advance = running * (moved[:, 0] - self.ego[:, 0])
+        self.ego, self.step_count = np.where(running[:, None], moved, self.ego), self.step_count + 1
+        size = np.array([self.vehicle.length, self.vehicle.width])
+        hit = boxes.overlap(self.ego[:, None], size, self.traffic.state, self.traffic.size).any(1)
+        x, y = np.moveaxis(boxes.corners(self.ego, size), -1, 0)
+        left, right = self._edges(x)
+        self.collided = self.collided | (running & hit)
+        self.off_road = self.off_road | (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
+        observation, info = self._observe()
+        reward = advance + _COLLISION_REWARD * (running & hit)
+        truncated = np.full(self.num_envs, self.step_count >= self.steps)
+        return observation, reward, self.collided | self.off_road, truncated, info
+
+    def render(self) -> tuple[Array, ...] | None:
+        if self.render_mode is None:
+            return None
+        observation = self._observe()[0]
+        return tuple(render(Scene.of(member(observation, k))) for k in range(self.num_envs))
+
+    def _edges(self, x: Array) -> tuple[Array, Array]:
+        on_ramp = x < self.ramp_end[:, None] + 2
+        return np.full(x.shape, self.lanes[-1] + LANE / 2), -LANE / 2 - LANE * on_ramp
+
+    def _observe(self) -> tuple[Any, dict[str, Any]]:
+        ones = np.ones(self.num_envs)
+        spacing = (10 + scene.LOOK_AHEAD * self.speed_limit) / scene.ROAD_POINTS
+        x = self.ego[:, :1] + spacing[:, None] * (np.arange(scene.ROAD_POINTS) - scene.EGO_POINT)
+        left, right = self._edges(x)
+        centre, limit = np.stack([x, 0 * x], -1), self.speed_limit[:, None] + 0 * x
+        road = Road(centre, 0 * x, left, right, left, limit, spacing, LANE * ones)
+        state = self.traffic.state
+        users = self._users(state + self.errors[min(self.step_count, self.steps)])
+        true_states = users.state.copy()
+        true_states[:, : state.shape[1]] = state
+        info = {
+            "collided": self.collided,
+            "off_road": self.off_road,
+            "progress": self.ego[:, 0].copy(),
+            "true_states": true_states,
+            "truth": self.truth,
+        }
+        vehicle = Vehicle(*(value * ones for value in self.vehicle))
+        return Scene(self.ego, vehicle, road, users).observation(), info
+
+    def _users(self, state: Array) -> Users:
+        """Paths and neighbouring lanes come from the map and the observed position alone."""
+        users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
+        count, kind, y = state.shape[1], self.traffic.script.kind, state[..., 1]
+        users.id[:, :count], users.kind[:, :count] = np.arange(1, count + 1), kind
+        users.state[:, :count], users.size[:, :count] = state, self.traffic.size
+        lane = np.clip(np.rint(y / LANE), 0, len(self.lanes) - 1)
+        narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
+        line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
+        users.paths[:, :count, ..., 0] = (state[..., :1] + scene.path_distances(state[..., 3]))[:, :, None]
+        users.paths[:, :count, ..., 1] = line[..., None, None]
+        to_road = np.maximum(-0.8 - y, 0)
+        users.lanes[:, :count, 0] = np.where(narrow, to_road, LANE * (lane + 1 < len(self.lanes)))
+        users.lanes[:, :count, 1] = -LANE * (lane > 0)
+        return users
+
+
+class TrafficEnv(gymnasium.Env[Any, Array]):
+    """One episode of a story. The action is (acceleration, steering angle)."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 5}  # noqa: RUF012
+
+    def __init__(self, render_mode: str | None = None, **options: Any) -> None:
+        self.batch = TrafficVectorEnv(1, render_mode=render_mode, **options)
+        self.render_mode = render_mode
+        self.observation_space = self.batch.single_observation_space
+        self.action_space = self.batch.single_action_space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.batch.generators = [self.np_random]
+        observation, info = self.batch.reset(options=options)
+        return member(observation, 0), member(info, 0)
+
+    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, reward, ended, cut, info = self.batch.step(np.asarray(action)[None])
+        return member(observation, 0), float(reward[0]), bool(ended[0]), bool(cut[0]), member(info, 0)
+
+    def render(self) -> Any:
+        frames = self.batch.render()
+        return frames and frames[0]

@@ -1,0 +1,63 @@
+"""Moves the actors of many episodes at once along a straight road."""
+
+from dataclasses import fields
+from types import SimpleNamespace
+
+import numpy as np
+
+from rakempc.envs import idm
+from rakempc.envs.scene import Array, Kind, Vehicle
+from rakempc.envs.stories import Actor
+
+_LANE_GAIN = 1.5  # lateral speed per metre still to go
+
+
+class Traffic:
+    """Every array has the shape (episodes, actors)."""
+
+    def __init__(self, casts: list[list[Actor]]) -> None:
+        self.script = script = SimpleNamespace(
+            **{
+                field.name: np.array([[getattr(a, field.name) for a in cast] for cast in casts], float)
+                for field in fields(Actor)
+            }
+        )
+        self.x, self.y, self.vx = script.x, script.y, script.speed
+        self.vy, self.cued = np.zeros_like(self.x), np.zeros(self.x.shape, bool)
+        self.size = np.stack([script.length, script.width], axis=-1)
+
+    @property
+    def state(self) -> Array:
+        heading, speed = np.arctan2(self.vy, self.vx), np.hypot(self.vx, self.vy)
+        return np.stack([self.x, self.y, heading, speed], axis=-1)
+
+    def step(self, time: float, ego: Array, vehicle: Vehicle) -> None:
+        script, dt = self.script, vehicle.dt
+        ego_x, ego_y, _, ego_speed = ego.T[..., None]
+        reach = (script.length + vehicle.length) / 2
+        gap = self.x - ego_x - reach
+        self.cued |= (time >= script.cue_time) | ((gap <= script.cue_gap) & (gap >= script.too_late_gap))
+
+        desired = np.maximum(script.speed + self.cued * script.speed_change, 0)
+        acceleration = np.clip(2 * (desired - self.vx), -script.speed_rate, script.speed_rate)
+        sees_ego = (ego_x > self.x) & (abs(ego_y - self.y) < script.attention)
+        for_ego = idm.following(self.vx, ego_speed, ego_x - self.x - reach, script.headway)
+        braking = np.minimum(np.where(sees_ego, for_ego, 0), self._for_each_other())
+        acceleration = np.maximum(acceleration + braking, -script.braking)
+
+        to_go = script.y + self.cued * script.shift - self.y
+        wanted = np.clip(_LANE_GAIN * to_go, -script.shift_speed, script.shift_speed)
+        vy = self.vy + np.clip(wanted - self.vy, -script.shift_rate * dt, script.shift_rate * dt)
+        vx = np.maximum(self.vx + dt * acceleration, 0) * (script.kind == Kind.VEHICLE)
+        self.x, self.y = self.x + dt * (self.vx + vx) / 2, self.y + dt * (self.vy + vy) / 2
+        self.vx, self.vy = vx, vy
+
+    def _for_each_other(self) -> Array:
+        def pairs(values: Array, sign: int) -> Array:
+            return values[:, None] + sign * values[..., None]
+
+        script, ahead = self.script, pairs(self.x, -1)
+        leads = (ahead > 0) & (abs(pairs(self.y, -1)) < pairs(script.width, 1) / 2 + 0.2)
+        gap = ahead - pairs(script.length, 1) / 2
+        braking = idm.following(self.vx[..., None], self.vx[:, None], gap, script.headway[..., None])
+        return np.where(leads, braking, 0).min(-1)

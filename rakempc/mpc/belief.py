@@ -1,0 +1,65 @@
+"""A Bayesian filter over each road user's intent, and an estimate of the road's grip."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.envs.scene import USER_SLOTS, Users
+from rakempc.mpc.prediction import Tracks
+from rakempc.mpc.settings import INTENTS, Model
+
+# Intents may still change between now and the time at which the tree tells them apart.
+_FORECAST_TIME = 0.8
+_TAIL = 4.0  # degrees of freedom of the Student likelihood: no driver is exactly one of our tracks
+_GRIP_PRIOR_WEIGHT = 0.5
+
+
+class Belief(NamedTuple):
+    id: Array  # (USER_SLOTS,)
+    probability: Array  # (INTENTS, USER_SLOTS)
+    velocity: Array  # (2, INTENTS, USER_SLOTS) that each intent expects at the next step
+
+    @staticmethod
+    def blank() -> "Belief":
+        shape = (INTENTS, USER_SLOTS)
+        return Belief(jnp.full(USER_SLOTS, -1.0), jnp.zeros(shape), jnp.zeros((2, *shape)))
+
+
+def update(belief: Belief, users: Users, tracks: Tracks, prior: Array, dt: Array, model: Model) -> Belief:
+    """Users are followed by id from slot to slot, and newcomers start from the prior."""
+    same = users.id[:, None] == belief.id[None]
+    slot, known = same.argmax(1), same.any(1)[None]
+    heading, speed = users.state[:, 2], users.state[:, 3]
+    seen = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading)])[:, None]
+    error = ((seen - belief.velocity[..., slot]) ** 2).sum(0) / model.velocity_noise**2
+    likelihood = (1 + error / _TAIL) ** -round(_TAIL / 2 + 1)
+    posterior = _after(dt, belief.probability[:, slot], prior, model) * likelihood * (prior > 0)
+    posterior = jnp.where(known, posterior / posterior.sum(0, keepdims=True), prior)
+    expected = tracks.speed[:1] * jnp.stack([tracks.cos[0], tracks.sin[0]])
+    return Belief(users.id, posterior, expected)
+
+
+def forecast(belief: Belief, prior: Array, model: Model) -> Array:
+    """The probability that each track is the one that will be driven."""
+    return _after(_FORECAST_TIME, belief.probability, prior, model)
+
+
+def _after(time: Array | float, probability: Array, prior: Array, model: Model) -> Array:
+    kept = jnp.exp(-time / model.switch_time)
+    return kept * probability + (1 - kept) * prior
+
+
+class Grip(NamedTuple):
+    """Least squares of the acceleration felt on the acceleration asked for."""
+
+    felt: Array
+    asked: Array
+
+    @property
+    def value(self) -> Array:
+        ratio = (self.felt + _GRIP_PRIOR_WEIGHT) / (self.asked + _GRIP_PRIOR_WEIGHT)
+        return jnp.clip(ratio, 0.3, 1)
+
+    def plus(self, asked: Array, felt: Array) -> "Grip":
+        return Grip(self.felt + asked * felt, self.asked + asked**2)

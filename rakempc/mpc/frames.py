@@ -1,0 +1,73 @@
+"""Looking up the road, in JAX. Points and directions are pairs of arrays (x, y)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Road
+
+
+class Frame(NamedTuple):
+    """The road at some distances ahead of the ego."""
+
+    x: Array
+    y: Array
+    cos: Array
+    sin: Array
+    heading: Array
+    curvature: Array
+    left: Array
+    right: Array
+    oncoming: Array
+    speed: Array
+
+    def local(self, x: Array, y: Array) -> tuple[Array, Array]:
+        dx, dy = x - self.x, y - self.y
+        return self.cos * dx + self.sin * dy, self.cos * dy - self.sin * dx
+
+    def world(self, offset: Array) -> tuple[Array, Array]:
+        return self.x - self.sin * offset, self.y + self.cos * offset
+
+
+class RoadTable:
+    def __init__(self, road: Road, ego_heading: Array) -> None:
+        turns = jnp.round((ego_heading - road.heading[EGO_POINT]) / (2 * jnp.pi))
+        heading = road.heading + 2 * jnp.pi * turns
+        self.spacing, self.lane_width = road.spacing, road.lane_width
+        curvature = jnp.gradient(heading) / road.spacing
+        self.samples = Frame(
+            *road.centre.T,
+            jnp.cos(heading),
+            jnp.sin(heading),
+            heading,
+            curvature,  # type: ignore[arg-type]
+            road.left,
+            road.right,
+            road.oncoming,
+            road.speed,
+        )
+        self.rows = jnp.stack(self.samples, axis=1)
+        self.beside_ego = Frame(*self.rows[EGO_POINT])
+
+    def at(self, distance: Array) -> Frame:
+        """Past the last sample the road goes on straight."""
+        index, share = self._between(distance)
+        rows = self.rows[index] * (1 - share[..., None]) + self.rows[index + 1] * share[..., None]
+        frame = Frame(*jnp.moveaxis(rows, -1, 0))
+        beyond = jnp.maximum(distance - (ROAD_POINTS - 1 - EGO_POINT) * self.spacing, 0)
+        return frame._replace(x=frame.x + beyond * frame.cos, y=frame.y + beyond * frame.sin)
+
+    def speed_at(self, distance: Array) -> Array:
+        index, share = self._between(distance)
+        return self.samples.speed[index] * (1 - share) + self.samples.speed[index + 1] * share
+
+    def nearest(self, x: Array, y: Array) -> Frame:
+        """The sample nearest to each of a vector of points."""
+        dx, dy = x[:, None] - self.samples.x[None], y[:, None] - self.samples.y[None]
+        return Frame(*self.rows[jnp.argmin(dx * dx + dy * dy, axis=1)].T)
+
+    def _between(self, distance: Array) -> tuple[Array, Array]:
+        position = jnp.clip(distance / self.spacing + EGO_POINT, 0, ROAD_POINTS - 1 - 1e-9)
+        index = position.astype(jnp.uint32)
+        return index, position - index

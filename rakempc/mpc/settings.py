@@ -1,0 +1,51 @@
+"""The controller's settings. They double as Hydra's structured configs.
+
+A TreeShape decides the compiled program. Weights and Model are numbers passed to it.
+"""
+
+from dataclasses import dataclass, field
+
+INTENTS = 4
+MAX_NODES = 100_000
+MAX_STEPS = 10_000
+
+
+@dataclass
+class TreeShape:
+    horizon: float = 4.0
+    steps: int = 16
+    depth: int = 2  # how many road users the tree branches on, one after another
+    branch_times: list[float] = field(default_factory=lambda: [0.5, 1.25, 2.0, 2.75])
+    width: int = 3  # children per branching; the last one stands for all remaining intents
+    max_nodes: int = 110  # the least likely branches are merged to fit
+    slots: int = 5  # collision constraints per node
+
+
+@dataclass
+class Weights:
+    """Costs per second. The last three are the exact penalties of the soft constraints."""
+
+    speed: float = 0.5
+    offset: float = 1.0
+    heading: float = 8.0
+    acceleration: float = 0.4
+    lateral_acceleration: float = 0.4
+    jerk: float = 0.04
+    off_route: float = 1.0  # per metre between the chosen lane and the route
+    speeding: float = 20.0
+    off_road: float = 2000.0
+    collision: float = 1000.0
+
+
+@dataclass
+class Model:
+    """The predictor, its Bayesian filter, and the margins kept from what it predicts."""
+
+    vehicle_prior: list[float] = field(default_factory=lambda: [0.66, 0.1, 0.14, 0.1])
+    pedestrian_prior: list[float] = field(default_factory=lambda: [0.65, 0.05, 0.2, 0.1])
+    switch_time: float = 1.5  # seconds until an intent is drawn from the prior again, on average
+    velocity_noise: float = 0.2  # scale of the error in a velocity predicted one step ahead
+    margin_along: float = 0.8
+    margin_across: float = 0.3
+    headway: float = 0.15
+    max_lateral_acceleration: float = 4.8

@@ -1,0 +1,18 @@
+import os
+
+import jax
+import pytest
+
+from rakempc.solvers import configure
+
+configure()
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_cache(tmp_path_factory):
+    """One cache for the whole test run, shared by its workers and kept out of the user's."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compile-cache"
+    os.environ["RAKEMPC_CACHE_DIR"] = str(folder)
+    return folder

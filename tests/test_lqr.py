@@ -1,0 +1,191 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import random_tree
+
+from rakempc.solvers import Tree, blocks, family, lift_node_controls, lqr
+from rakempc.solvers.runtime import with_cpu_options
+
+METHODS = ["sequential", "rake_compress"]
+CONTROLS = ["edge", "node"]
+TREES = {
+    "single": Tree([-1]),
+    **{name: family(name, 21) for name in ("chain", "star", "comb", "balanced")},
+    "random": random_tree(40, np.random.default_rng(0), reach=4),
+}
+
+
+def instance(tree, controls, delta="singular", n=3, m=2, seed=0):
+    """Convex data, with NaN in every row that the convention leaves unused."""
+    rng, size = np.random.default_rng(seed), tree.size
+
+    def gram(rows, rank):
+        root = rng.normal(size=(size, rows, rank))
+        return root @ root.swapaxes(1, 2)
+
+    matrices = {
+        "Q": gram(n, n) + np.eye(n),
+        "M": 0.05 * rng.normal(size=(size, n, m)),
+        "R": gram(m, m) + np.eye(m),
+        "A": 0.6 * rng.normal(size=(size, n, n)),
+        "B": rng.normal(size=(size, n, m)),
+        "delta": {"singular": 0.3 * gram(n, 1), "zero": np.zeros((size, n, n)), None: None}[delta],
+    }
+    vectors = {k: rng.normal(size=(size, d)) for k, d in (("q", n), ("r", m), ("c", n))}
+    matrices["A"][tree.root] = matrices["B"][tree.root] = np.nan
+    unused = ~tree.has_control(controls)
+    matrices["M"][unused] = matrices["R"][unused] = vectors["r"][unused] = np.nan
+    return matrices, vectors
+
+
+def dense_solution(tree, controls, matrices, vectors):
+    Q, M, R, A, B, delta = matrices.values()
+    size, n, m = B.shape
+    index = np.arange(size * (2 * n + m)).reshape(size, -1)
+    x, u, y = index[:, :n], index[:, n : n + m], index[:, n + m :]
+    kkt, rhs = np.zeros((index.size, index.size)), np.zeros(index.size)
+
+    def couple(rows, columns, block):
+        kkt[np.ix_(rows, columns)] += block
+        kkt[np.ix_(columns, rows)] += block.T
+
+    for j, i in enumerate(tree.parents):
+        couple(x[j], x[j], Q[j] / 2)
+        couple(y[j], x[j], -np.eye(n))
+        if delta is not None:
+            couple(y[j], y[j], -delta[j] / 2)
+        rhs[x[j]], rhs[y[j]] = vectors["q"][j], vectors["c"][j]
+        if i >= 0:
+            couple(y[j], x[i], A[j])
+            couple(y[j], u[j if controls == "edge" else i], B[j])
+        if tree.has_control(controls)[j]:
+            couple(u[j], u[j], R[j] / 2)
+            couple(x[i if controls == "edge" else j], u[j], M[j])
+            rhs[u[j]] = vectors["r"][j]
+        else:
+            couple(u[j], u[j], np.eye(m))
+    solution = np.linalg.solve(kkt, -rhs)
+    return solution[x], solution[u], solution[y]
+
+
+def assert_same(found, expected, tolerance=1e-10):
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=tolerance, rtol=0, equal_nan=False)
+
+
+@pytest.mark.parametrize("controls", CONTROLS)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", TREES)
+def test_agrees_with_dense_kkt(name, method, controls):
+    tree = TREES[name]
+    for delta in ("singular", "zero", None) if name == "random" else ("singular", "zero"):
+        matrices, _ = instance(tree, controls, delta)
+        factors = lqr.factor(tree, **matrices, controls=controls, method=method)
+        assert factors.convex
+        for seed in (1, 2):
+            vectors = instance(tree, controls, seed=seed)[1]
+            expected = dense_solution(tree, controls, matrices, vectors)
+            assert_same(lqr.solve(factors, **vectors), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("controls", CONTROLS)
+def test_methods_agree_on_a_tree_with_several_stages(controls):
+    tree = random_tree(3000, np.random.default_rng(1), reach=30)
+    matrices, vectors = instance(tree, controls, n=2, m=3)
+    solutions = [
+        lqr.solve(lqr.factor(tree, **matrices, controls=controls, method=m), **vectors, refine=1)
+        for m in METHODS
+    ]
+    assert_same(*solutions)
+
+
+def test_lifting_agrees_with_native_node_controls():
+    tree = TREES["random"]
+    matrices, vectors = instance(tree, "node")
+    lifted = lift_node_controls(tree, **matrices)
+    assert lifted.tree.size == tree.size + (~tree.is_leaf).sum()
+    solution = lqr.solve(lqr.factor(lifted.tree, **lifted.matrices), **lifted.vectors(**vectors))
+    assert_same(lifted.project(*solution), dense_solution(tree, "node", matrices, vectors))
+
+
+@pytest.mark.parametrize(("method", "controls"), [("sequential", "edge"), ("rake_compress", "node")])
+def test_gradients_match_finite_differences_of_the_dense_solve(method, controls):
+    tree = family("comb", 7)
+    data = instance(tree, controls)
+
+    def loss(data):
+        factors = lqr.factor(tree, **data[0], controls=controls, method=method)
+        return sum(jnp.sin(part).sum() for part in lqr.solve(factors, **data[1]))
+
+    gradient, rng = jax.jit(jax.grad(loss))(data), np.random.default_rng(0)
+    for group, arrays in enumerate(data):
+        for name, array in arrays.items():
+            direction, losses = rng.normal(size=array.shape), []
+            for step in (1e-6, -1e-6):
+                moved = [dict(part) for part in data]
+                moved[group][name] = array + step * direction
+                losses.append(sum(np.sin(v).sum() for v in dense_solution(tree, controls, *moved)))
+            slope = (losses[0] - losses[1]) / 2e-6
+            assert np.vdot(gradient[group][name], direction) == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_batches_in_float32(method):
+    tree = family("balanced", 9)
+    members = [instance(tree, "edge", seed=seed) for seed in range(3)]
+    batch = jax.tree.map(lambda *arrays: np.stack(arrays).astype(np.float32), *members)
+    found = jax.vmap(lambda m, v: lqr.solve(lqr.factor(tree, **m, method=method), **v))(*batch)
+    assert found[0].dtype == np.float32
+    for k, member in enumerate(members):
+        assert_same([part[k] for part in found], dense_solution(tree, "edge", *member), 1e-3)
+
+
+def test_solve_survives_a_zero_leading_pivot():
+    C, P = np.array([[1.0, -2], [-2, 4]]), np.ones((2, 2))
+    matrix = np.eye(2) + C @ P
+    assert matrix[0, 0] == 0
+    np.testing.assert_allclose(blocks.solve(jnp.array(matrix), jnp.eye(2)), np.linalg.inv(matrix))
+
+
+def test_wrong_arguments_are_named():
+    tree = TREES["chain"]
+    matrices, vectors = instance(tree, "edge")
+    for name in matrices:
+        with pytest.raises(ValueError, match=rf"^{name} has shape"):
+            lqr.factor(tree, **{**matrices, name: matrices[name][1:]})
+    with pytest.raises(ValueError, match=r"^r has shape \(21, 3\), expected \(21, 2\)"):
+        lqr.solve(lqr.factor(tree, **matrices), **{**vectors, "r": vectors["q"]})
+    with pytest.raises(ValueError, match="method must be"):
+        lqr.factor(tree, **matrices, method="fast")
+    with pytest.raises(ValueError, match="controls must be"):
+        lqr.factor(tree, **matrices, controls="both")
+
+
+def test_rake_compress_lowers_for_cuda_with_short_loops():
+    tree = family("comb", 4096)
+
+    def run(matrices, vectors):
+        return tuple(lqr.solve(lqr.factor(tree, **matrices, method="rake_compress"), **vectors))
+
+    module = jax.export.export(jax.jit(run), platforms=["cuda"])(*instance(tree, "edge"))
+    assert_parallel(module.mlir_module(), tree)
+
+
+def assert_parallel(text, tree):
+    assert "callback" not in text
+    assert "custom_call" not in text
+    limits = re.findall(r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)>", text)
+    assert limits
+    assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4
+
+
+def test_configure_keeps_the_users_flags():
+    flags = with_cpu_options("--a=1 --xla_backend_extra_options=mine=2")
+    assert flags.startswith("--a=1 ")
+    assert flags.endswith(",mine=2")
+    assert flags.count("--xla_backend_extra_options") == 1
+    assert with_cpu_options(flags) == flags
