@@ -178,7 +178,9 @@ def test_rake_compress_lowers_for_cuda_with_short_loops():
 def assert_parallel(text, tree):
     assert "callback" not in text
     assert "custom_call" not in text
-    limits = re.findall(r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)>", text)
+    # A counted loop compares its counter with a constant, right at the top of its condition.
+    conditions = re.findall(r"cond \{\n(.*)\n(.*)", text)
+    limits = [m[1] for first, second in conditions if "compare" in second and (m := re.search(r"dense<(\d+)>", first))]
     assert limits
     assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d
 
 from rakempc.envs.scene import EGO_POINT, LOOK_AHEAD, ROAD_POINTS, Array, Road
 
@@ -10,7 +9,7 @@ _RESOLUTION = 0.5
 _SMOOTHING = 1.5  # metres over which the kinks of a map's polylines are rounded
 _CURVE_ACCELERATION = 3.5
 _SLOWING = 2.0
-_SEARCH_RADIUS = 30.0
+_SEARCH_RADIUS = 30.0  # more than one step's travel, and less than the length of a loop
 
 
 class Polyline:
@@ -41,16 +40,15 @@ class Polyline:
 
     def project(self, point: Array, near: float | None = None) -> tuple[float, float]:
         """Distance along and offset to the left. `near` tells the passes of a loop apart."""
-        relative = np.asarray(point)[:2] - self.points[:-1]
-        along = (relative * self.tangents).sum(1)
-        across = relative[:, 1] * self.tangents[:, 0] - relative[:, 0] * self.tangents[:, 1]
-        clipped = np.clip(along, 0, np.diff(self.distance))
-        miss = np.hypot(along - clipped, across)
-        if near is not None:
-            miss += np.maximum(abs(self.distance[:-1] + clipped - near) - _SEARCH_RADIUS, 0)
-        k = int(miss.argmin())
-        outside = (k == 0 and along[k] < 0) or (k == len(miss) - 1 and along[k] > 0)
-        return float(self.distance[k] + (along if outside else clipped)[k]), float(across[k])
+        reach = (-np.inf, np.inf) if near is None else (near - _SEARCH_RADIUS, near + _SEARCH_RADIUS)
+        first, last = self.segment(np.array(reach))
+        relative, tangents = np.asarray(point)[:2] - self.points[first : last + 1], self.tangents[first : last + 1]
+        along = (relative * tangents).sum(1)
+        across = relative[:, 1] * tangents[:, 0] - relative[:, 0] * tangents[:, 1]
+        clipped = np.clip(along, 0, np.diff(self.distance[first : last + 2]))
+        k = int(np.hypot(along - clipped, across).argmin())
+        outside = (k == 0 and along[k] < 0) or (k == len(along) - 1 and along[k] > 0)
+        return float(self.distance[first + k] + (along if outside else clipped)[k]), float(across[k])
 
 
 class Route:
@@ -65,16 +63,14 @@ class Route:
         speed_limit: ArrayLike,
         lane_width: ArrayLike = 3.5,
         oncoming: ArrayLike | None = None,
-        stop_before_end: float | None = None,
     ) -> None:
-        """`left` is positive and `right` negative. With `stop_before_end` the ego halts that far
-        from the end; otherwise the road goes on straight."""
+        """`left` is positive and `right` negative. Past its end the road goes on straight."""
         given = Polyline(centre)
         count = max(int(given.length / _RESOLUTION), 2) + 1
         pad = int(4 * _SMOOTHING / _RESOLUTION)
         s = np.arange(-pad, count + pad) * given.length / (count - 1)
-        smooth = gaussian_filter1d(given.at(s), _SMOOTHING / _RESOLUTION, axis=0)[pad:-pad]
-        self.line = Polyline(smooth)
+        bell = np.exp(-0.5 * (np.arange(-pad, pad + 1) * _RESOLUTION / _SMOOTHING) ** 2)
+        self.line = Polyline(np.transpose([np.convolve(c, bell / bell.sum(), "valid") for c in given.at(s).T]))
         s, distance = s[pad:-pad][self.line.kept], self.line.distance
 
         def resampled(values: ArrayLike) -> Array:
@@ -89,18 +85,17 @@ class Route:
         self.lane_width = resampled(lane_width)
         curvature = np.maximum(abs(np.gradient(self.heading, distance)), 1e-6)
         squared = np.minimum(resampled(speed_limit) ** 2, _CURVE_ACCELERATION / curvature)
-        if stop_before_end is not None:
-            squared[distance >= distance[-1] - stop_before_end] = 0
         reach = 2 * _SLOWING * distance
         self.speed = np.sqrt(np.minimum.accumulate((squared + reach)[::-1])[::-1] - reach + 1e-9)
 
-    def ahead(self, s: float, ego_speed: float) -> Road:
+    def ahead(self, s: float, ego_speed: float, top_speed: float = np.inf) -> Road:
         """The road from just behind distance `s` onwards."""
         distance = self.line.distance
-        fastest = max(ego_speed, float(np.interp(s + np.arange(0, 60, 10), distance, self.speed).max()))
+        soon = np.interp(s + np.arange(0, 60, 10), distance, self.speed).max()
+        fastest = max(ego_speed, min(soon, top_speed))
         spacing = (10 + LOOK_AHEAD * fastest) / ROAD_POINTS
         samples = s + spacing * (np.arange(ROAD_POINTS) - EGO_POINT)
         profiles = (self.heading, self.left, self.right, self.oncoming, self.speed)
         heading, left, right, oncoming, speed = (np.interp(samples, distance, p) for p in profiles)
         width = np.interp(s, distance, self.lane_width)
-        return Road(self.line.at(samples), heading, left, right, oncoming, speed, spacing, width)
+        return Road(self.line.at(samples), heading, left, right, oncoming, np.minimum(speed, top_speed), spacing, width)

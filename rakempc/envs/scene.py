@@ -50,7 +50,7 @@ class Road(NamedTuple):
     left: Array
     right: Array  # negative
     oncoming: Array  # the offset on the left where oncoming lanes begin
-    speed: Array  # the speed to hold: the limit, lowered for curves and the route's end
+    speed: Array  # the speed to hold: the limit, lowered in and before curves
     spacing: Array
     lane_width: Array
 

@@ -88,9 +88,9 @@ def merge(u: Uniform, truth: Mapping[str, Any]) -> Setup:
 
 def crossing(u: Uniform, truth: Mapping[str, Any]) -> Setup:
     """A pedestrian at the kerb, who may step out when the ego is near."""
-    walker = Actor(u(35, 50), -u(2.8, 3.6), 0, Kind.PEDESTRIAN, 0.5, 0.5, attention=0)
+    walker = Actor(u(35, 50), -u(2.4, 3.2), 0, Kind.PEDESTRIAN, 0.5, 0.5, attention=0)
     walker.shift, walker.shift_speed, walker.shift_rate = 9.0, u(1.1, 1.9), u(2, 4)
-    walker.cue_gap = u(5, 25) - (0 if truth["steps_out"] else np.inf)
+    walker.cue_gap = u(5, 22) - (0 if truth["steps_out"] else np.inf)
     return Setup((0, u(-0.2, 0.2), 0, u(10, 13)), [walker], 13.0)
 
 

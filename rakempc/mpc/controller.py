@@ -10,9 +10,10 @@ from jax import Array
 from rakempc.envs import bicycle
 from rakempc.envs.scene import Scene
 from rakempc.mpc import belief, ocp, risk
+from rakempc.mpc.clearance import Context
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.prediction import predict
-from rakempc.mpc.scenarios import Context, Scenarios, build_scenarios
+from rakempc.mpc.scenarios import Scenarios, build_scenarios
 from rakempc.mpc.settings import INTENTS, Model, Weights
 from rakempc.mpc.topology import Layout, build_topology
 from rakempc.solvers import Multipliers, Settings, Solution, Solver

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import Scene
-from rakempc.mpc.clearance import ALONG_SCALE, Encounter, encounter
+from rakempc.mpc.clearance import ALONG_SCALE, Context, Encounter, encounter
 from rakempc.mpc.frames import Frame, RoadTable
-from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import Model, Weights
+from rakempc.solvers.blocks import materialized, total
 
 # Shares of the actuator's limit.
 _FIRST_PHASE = np.array([-1.0, -0.4, 0.0, 1.0])
@@ -51,14 +51,12 @@ class Anchor(NamedTuple):
 def candidates(
     scene: Scene,
     road: RoadTable,
-    tracks: Tracks,
-    dt: Array,
+    context: Context,
     commit_stage: int,
-    grip: Array,
-    last_lane: Array,
-    settings: tuple[Weights, Model],
+    weights: Weights,
+    model: Model,
 ) -> Candidates:
-    weights, model = settings
+    dt, grip, _, last_lane, tracks, _ = context
     distance, speed = _speed_profiles(scene, road, dt, commit_stage, grip)
     frame = road.at(distance)
     now = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
@@ -88,9 +86,11 @@ def candidates(
 
     def accumulate(carry: tuple[Array, Array], stage: tuple) -> tuple[tuple[Array, Array], None]:  # type: ignore[type-arg]
         (worst, danger), (frame, speed, offset, track, dt, last) = carry, stage
-        met: Encounter = encounter(scene, frame, speed, track, last, model)
-        along = (met.reach_along - abs(met.along)) / ALONG_SCALE
-        across = met.reach_across[None] - abs(met.across[None] - offset[..., None])
+        met: Encounter = encounter(scene, frame, speed, track, last, context.caution, model)
+        along, reach, aside = map(
+            materialized, ((met.reach_along - abs(met.along)) / ALONG_SCALE, met.reach_across, met.across)
+        )
+        across = reach[None] - abs(aside[None] - offset[..., None])
         # A hit counts until the horizon, so driving through quickly gains nothing.
         worst = jnp.maximum(worst, jnp.minimum(along[None], across))
         return (worst, danger + dt * worst), None
@@ -103,7 +103,7 @@ def candidates(
 
 def choose(options: Candidates, branch_probability: Array, track_weights: Array) -> Anchor:
     """`track_weights` is (branches, tracks): what each track counts for, given the branch."""
-    cost = options.cost[None] + (options.danger[None] * track_weights[:, None, None]).sum(-1)
+    cost = options.cost[None] + total(options.danger[None] * track_weights[:, None, None], -1)
     cost = cost.reshape(len(cost), len(_LANES) * len(_FIRST_PHASE), len(_SECOND_PHASE))
     common = jnp.argmin((branch_probability[:, None] * cost.min(-1)).sum(0))
     lane, first = jnp.divmod(common, len(_FIRST_PHASE))

@@ -29,6 +29,7 @@ _BRAKING, _PUSHING, _PUSH_BY = 3.0, 1.8, 4.0
 _REACTION = np.array([[2.0], [4.0], [2.0], [0.0]])  # the hardest it brakes for the ego
 _WALKING = np.array([[0.0], [0.0], [1.4], [2.0]])
 _LANE_GAIN, _LANE_SPEED, _LANE_RATE = 1.5, 1.8, 2.5
+_LEAST_GAP, _RECKLESS = 0.5, 0.03
 _KERB_REACH = 7.0  # pedestrians further than this from the route are not expected to cross it
 
 
@@ -117,6 +118,11 @@ def _intents(scene: Scene, road: RoadTable, model: Model) -> _Intents:
     shift = jnp.where(ego_offset > offset, users.lanes[:, 0], users.lanes[:, 1])
     cuts_in = parallel & (abs(ego_offset - offset) > 0.5 * abs(shift)) & (shift != 0)
 
+    # Few drivers start to cut in with the ego already beside them.
+    lead = cos * (x - scene.ego[0]) + sin * (y - scene.ego[1])
+    beside_ego = abs(lead) < (users.size[:, 0] + scene.vehicle.length) / 2 + _LEAST_GAP
+    inclination = cuts_in * jnp.where(beside_ego, _RECKLESS, 1)
+
     # Someone who is already crossing goes on in the same direction.
     across = speed * (sin * beside.cos - cos * beside.sin)
     side = jnp.where(abs(across) > 0.5, jnp.sign(across), -jnp.sign(offset))
@@ -129,7 +135,7 @@ def _intents(scene: Scene, road: RoadTable, model: Model) -> _Intents:
     pushes = (_INTENT == 3) & ~forks
     driving_speed = jnp.where(_INTENT == 1, 0, speed + _PUSH_BY * pushes)
     walking_speed = jnp.where(_INTENT == 0, speed, _WALKING)
-    may_drive = (_INTENT != 2) | forks | cuts_in[None]
+    may_drive = jnp.where((_INTENT != 2) | forks, 1, inclination[None])
     may_walk = (_INTENT < 2) | (abs(offset) < _KERB_REACH)[None]
     vehicle_prior, pedestrian_prior = (jnp.array(p)[:, None] for p in (model.vehicle_prior, model.pedestrian_prior))
     # The map gives no reason to prefer one fork to another.

@@ -9,17 +9,18 @@ from jax import Array, lax
 from rakempc.envs import bicycle
 from rakempc.envs.scene import USER_SLOTS, Kind, Scene
 from rakempc.mpc import manoeuvres
+from rakempc.mpc.clearance import Context
 from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.ocp import Stage
-from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import INTENTS, Model, Weights
 from rakempc.mpc.topology import Layout, Topology, build_topology
 from rakempc.mpc.walls import build_walls
+from rakempc.solvers.blocks import materialized
 
 _LEAST_PROBABILITY = 2e-3  # keeps a branch with no intent left in it well posed
 _FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
 _EDGE_MARGIN = 0.1
-_STEERING_WEIGHT = 6.0  # keeps the wheel calm at speeds where lateral acceleration does not
+_STEERING_WEIGHT = 40.0  # keeps the wheel calm at speeds where lateral acceleration does not
 
 
 class Scenarios(NamedTuple):
@@ -29,32 +30,21 @@ class Scenarios(NamedTuple):
     anchor_states: Array  # (nodes, 4): the coarse manoeuvre, as a first guess
 
 
-class Context(NamedTuple):
-    """What the controller knows beyond the Scene."""
-
-    dt: Array  # (steps,)
-    grip: Array
-    last_control: Array
-    last_lane: Array
-    tracks: Tracks
-    intent_probability: Array  # (INTENTS, USER_SLOTS)
-
-
 def build_scenarios(
     layout: Layout, scene: Scene, road: RoadTable, context: Context, weights: Weights, model: Model
 ) -> Scenarios:
     topology = build_topology(layout)
     options = manoeuvres.candidates(
-        scene, road, context.tracks, context.dt, layout.commit_stage, context.grip, context.last_lane, (weights, model)
+        scene, road, context, layout.commit_stage, weights, model
     )
     duty = _duty_of_care(scene)
     relevance = _relevance(options, context.intent_probability, duty)
     probability, given = _condition(topology, context.intent_probability, relevance)
-    track_weights = (given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1).T
+    track_weights = materialized(given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
     heads = np.unique(np.where(topology.stage >= layout.commit_stage, topology.branch, -1), return_index=True)[1][1:]
-    anchor = manoeuvres.choose(options, probability[heads], track_weights[heads])
+    anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads].T)
     frames = road.at(anchor.distance)
-    walls = build_walls(scene, topology, anchor, frames, context.tracks, track_weights, layout.slots, model)
+    walls = build_walls(scene, topology, anchor, frames, context, track_weights, layout.slots, model)
 
     place = topology.stage * len(heads) + topology.branch
     frame = Frame(*(field.ravel()[place] for field in frames))
@@ -134,6 +124,5 @@ def _condition(topology: Topology, probability: Array, relevance: Array) -> tupl
         floored = jnp.maximum(own, _LEAST_PROBABILITY)
         share = (allowed * floored).sum(0) / floored.sum()
         reached *= share
-        branches_on = (jnp.arange(USER_SLOTS) == user)[None, :, None]
-        given = jnp.where(branches_on, (allowed * own / share[None])[:, None], given)
+        given = lax.dynamic_update_index_in_dim(given, allowed * own / share[None], user, 1)
     return reached, given

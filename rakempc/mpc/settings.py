@@ -27,14 +27,14 @@ class Weights:
 
     speed: float = 0.5
     offset: float = 1.0
-    heading: float = 8.0
+    heading: float = 30.0
     acceleration: float = 0.4
     lateral_acceleration: float = 0.4
     jerk: float = 0.04
     off_route: float = 1.0  # per metre between the chosen lane and the route
     speeding: float = 20.0
     off_road: float = 2000.0
-    collision: float = 1000.0
+    collision: float = 400.0
 
 
 @dataclass

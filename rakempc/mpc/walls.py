@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import USER_SLOTS, Scene
-from rakempc.mpc.clearance import ALONG_SCALE, encounter, track_sizes
+from rakempc.mpc.clearance import ALONG_SCALE, Context, encounter, track_sizes
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.manoeuvres import Anchor
-from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.topology import Topology
+from rakempc.solvers.blocks import largest, materialized, pick
 
 _NEGLIGIBLE = 0.003
 _FAR = 12.0
@@ -36,42 +36,43 @@ def build_walls(
     topology: Topology,
     anchor: Anchor,
     frames: Frame,
-    tracks: Tracks,
+    context: Context,
     track_weights: Array,
     slots: int,
     model: Model,
 ) -> Walls:
-    """`track_weights` is (nodes, tracks). Each node keeps the tracks that come nearest."""
-    clearance, planes = _planes(scene, anchor, frames, tracks, model)
-    count = track_weights.shape[1]
+    """`track_weights` is (tracks, nodes). Each node keeps the tracks that come nearest."""
+    clearance, planes = _planes(scene, anchor, frames, context, model)
+    count = len(track_weights)
     place = np.maximum(topology.stage - 1, 0) * anchor.speed.shape[1] + topology.branch
-    clearance = clearance.reshape(-1, count)[place]
+    clearance = pick(materialized(clearance).reshape(-1, count).T, place)
     # Of two tracks that are equally near, the likelier one goes first.
-    score = jnp.where(track_weights > _NEGLIGIBLE, clearance - track_weights, jnp.inf).T
+    score = jnp.where(track_weights > _NEGLIGIBLE, clearance - track_weights, jnp.inf)
     track = jnp.arange(count, dtype=jnp.int32)[:, None]
 
     def take(score: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = jnp.argmin(score, axis=0).astype(jnp.int32)[None]
+        nearest = largest(_FAR - score, 0)
+        best = largest(jnp.where(_FAR - score == nearest[None], track, 0), 0)[None]
         crowded = score + _CROWDING * (track % USER_SLOTS == best % USER_SLOTS)
-        return jnp.where(track == best, jnp.inf, crowded), (best[0], score.min(0) < _FAR)
+        return jnp.where(track == best, jnp.inf, crowded), (best[0], nearest > 0)
 
     chosen, used = (array.T for array in lax.scan(take, score, length=slots)[1])
-    along, across, speed, limit = (plane.ravel()[place[:, None] * count + chosen] for plane in planes)
-    weight = jnp.take_along_axis(track_weights, chosen, axis=1)
+    along, across, speed, limit = (materialized(plane).ravel()[place[:, None] * count + chosen] for plane in planes)
+    weight = track_weights[chosen, np.arange(len(place))[:, None]]
     return Walls(along, across, speed, limit, jnp.where(used, weight, 0))
 
 
 def _planes(
-    scene: Scene, anchor: Anchor, frames: Frame, tracks: Tracks, model: Model
+    scene: Scene, anchor: Anchor, frames: Frame, context: Context, model: Model
 ) -> tuple[Array, tuple[Array, ...]]:
     """One half-plane for each stage, branch and track, on the side that the anchor passes."""
-    steps = len(tracks.x)
-    met = jax.vmap(lambda *stage: encounter(scene, *stage, model))(
+    tracks, steps, caution = context.tracks, len(context.dt), context.caution[None, None]
+    met = jax.vmap(lambda *stage: encounter(scene, *stage, context.caution, model))(
         Frame(*(field[1:] for field in frames)), anchor.speed[1:], tracks, np.arange(steps) == steps - 1
     )
     aside = met.across - anchor.offset[1:, :, None]
     gap_across = abs(aside) - met.reach_across
-    clear_along = abs(met.along) > met.reach_along - model.margin_along
+    clear_along = abs(met.along) > met.reach_along - caution * model.margin_along
 
     def remember(order: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
         """Nobody passes through anybody: while they share a lane, who was ahead stays ahead."""
@@ -94,9 +95,9 @@ def _planes(
     length, width = (size[None, None] for size in track_sizes(scene))
     yaw = anchor.slope[1:, :, None]
     ego = support(scene.vehicle.length, scene.vehicle.width, 1 - yaw**2 / 2, yaw)
-    margin = model.margin_along * abs(along) + model.margin_across * abs(across)
+    margin = caution * model.margin_along * abs(along) + model.margin_across * abs(across)
     ahead = jnp.maximum(along, 0)
     limit = along * met.along + across * met.across - support(length, width, met.cos, met.sin)
     limit -= ego + margin + ahead * met.stopping
     clearance = jnp.where(corner, gap_along + gap_across, jnp.where(in_line, gap_along, gap_across))
-    return clearance, (along, across, ahead * model.headway, limit)
+    return clearance, (along, across, ahead * caution * model.headway, limit)

@@ -42,10 +42,11 @@ class Point(NamedTuple):
 class Barrier:
     """The barrier problem for one parameter mu and one price of the hard rows."""
 
-    def __init__(self, model: Model, scale: Array, mu: Array) -> None:
-        """`mu` is relative to the `scale` of the cost. It is not weighted by probability, which
-        draws unlikely branches to the middle of their bounds first and finds better optima."""
-        self.model, self.active, self.scale, self.mu = model, model.active, scale, mu * scale
+    def __init__(self, model: Model, scale: Array, weight: Array, mu: Array) -> None:
+        """`mu` is relative to the `scale` of the cost, and to each node's `weight`."""
+        self.model, self.active, self.scale = model, model.active, scale
+        self.unit = scale * weight[None]
+        self.mu = mu * self.unit
         self.price = jnp.where(model.soft & model.active, model.penalty, HARD_PRICE * scale)
         self.lowest = jnp.where(model.equality, -self.price, 0)
 
@@ -55,7 +56,7 @@ class Barrier:
     def value(self, point: Point) -> Array:
         """What the rows add to the cost."""
         paid = sum_all(jnp.where(self.active, self.price * point.e - self.lowest * point.s, 0))
-        return paid - self.mu * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1))
+        return paid - sum_all(self.mu * _grouped_logs(jnp.where(self.active, point.s * point.e, 1)))
 
     def slope(self, point: Point, step: Point) -> Array:
         of_s, of_e = -self.lowest - self.mu / point.s, self.price - self.mu / point.e
@@ -63,7 +64,7 @@ class Barrier:
 
     def stiffness(self, point: Point) -> Array:
         """dz / dc once the slacks are eliminated."""
-        give = point.s / point.z_s + point.e / point.z_e + _DUAL_REGULARIZATION / self.scale
+        give = point.s / point.z_s + point.e / point.z_e + _DUAL_REGULARIZATION / self.unit
         return jnp.where(self.active, 1 / give, 0)
 
     def offset(self, point: Point, residual: Array) -> Array:
@@ -77,7 +78,7 @@ class Barrier:
 
     def centrality_error(self, point: Point) -> Array:
         off = jnp.maximum(abs(point.s * point.z_s - self.mu), abs(point.e * point.z_e - self.mu))
-        return max_abs(jnp.where(self.active, off, 0)) / self.scale
+        return max_abs(jnp.where(self.active, off / self.unit, 0))
 
     def centred(self, point: Point, rows: Array, least_slack: Array) -> Point:
         """Slacks and multipliers near the central path that keep what `point.z` knows."""
@@ -109,11 +110,11 @@ def max_abs(values: Array) -> Array:
     return jnp.maximum(_max_all(jnp.where(jnp.isnan(values), jnp.inf, abs(values))), 0)
 
 
-def _sum_of_logs(values: Array) -> Array:
+def _grouped_logs(values: Array) -> Array:
     """Logarithms are slow, so take them of products of as many rows as cannot underflow."""
     group = 7 if values.dtype == jnp.float64 else 1
     padded = jnp.pad(values, ((0, -len(values) % group), (0, 0)), constant_values=1)
-    return sum_all(jnp.log(math.prod(padded[k::group] for k in range(group))))
+    return jnp.log(math.prod(padded[k::group] for k in range(group)))
 
 
 def _max_all(values: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rakempc.solvers.blocks import mv, tmm, tmv, transpose
+from rakempc.solvers.blocks import materialized, mv, tmm, tmv, transpose
 from rakempc.solvers.model import Model
 from rakempc.solvers.neighbours import masked, sum_children
 from rakempc.solvers.riccati import Quadratic
@@ -78,12 +78,13 @@ class Linearization(NamedTuple):
             return jnp.concatenate([y * model.dynamics(x, u), rows])
 
         state, control, edge = (
-            tmm(J * weight[:, None], J)
+            materialized(tmm(materialized(J * weight[:, None]), J))
             for J, weight in zip(self[-3:], self._groups(stiffness), strict=True)
         )
         # The root's state is fixed, so curvature there could only bring in its unused params.
-        state += masked(model.tree.has_parent, jacobian(gradient(node_terms), x))
-        edge += masked(model.tree.has_parent, jacobian(gradient(edge_terms), *model.edge_inputs(x, u)))
+        inner = model.tree.has_parent
+        state += masked(inner, jacobian(gradient(node_terms), x))
+        edge += masked(inner, jacobian(gradient(edge_terms), *model.edge_inputs(x, u)))
         own = jacobian(gradient(model.control_cost), model.decision_state(x), u)
         own = masked(model.has_control, own)
         if model.problem.controls == "node":

@@ -1,6 +1,6 @@
 """The primal-dual interior point loop: one program, whichever method solves its Newton systems."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,10 +13,11 @@ from rakempc.solvers.model import Model, Values
 from rakempc.solvers.newton import NewtonSystem
 from rakempc.solvers.settings import Settings
 from rakempc.solvers.solution import Multipliers, Residuals, Solution, Status
-from rakempc.solvers.start import MARGIN, cold_start, cost_scale, standing_start, warm_start
+from rakempc.solvers.start import MARGIN, barrier_weight, cold_start, cost_scale, standing_start, warm_start
 
 _RUNNING = -1
-_SOLVED = 3.0  # a barrier problem is solved once its error is this many times mu
+# A barrier problem is solved at this many times mu. A warm start need not hug the central path.
+_SOLVED_COLD, _SOLVED_WARM = 3.0, 300.0
 # If a hard row is still violated at this mu, the scale grows, and with it the row's price.
 _VERDICT_MU, _SCALE_GROWTH, _LARGEST_GROWTH = 0.05, 100.0, 1e6
 _SECOND_BARRIER = 0.03
@@ -24,6 +25,14 @@ _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 # Rounding grows with the cost's gradient, so past this size the tolerance is relative to it.
 _LARGE_GRADIENT = 1e3
+
+
+class _Start(NamedTuple):
+    point: Point
+    mu: Any
+    solved_at: Any
+    scale: Array
+    weight: Array
 
 
 class _State(NamedTuple):
@@ -45,13 +54,16 @@ def minimize(model: Model, settings: Settings, method: str, guess: Solution | No
     mu = jnp.asarray(settings.barrier if guess is None else settings.warm_barrier, model.x0.dtype)
     margin = jnp.minimum(mu, MARGIN)
     first = cold_start(model, method) if guess is None else warm_start(model, guess, margin)
-    second = standing_start(model), jnp.full_like(mu, _SECOND_BARRIER)
-    scale = cost_scale(model, first)
+    scale, weight = cost_scale(model, first), barrier_weight(model, warm=guess is not None)
+    starts = (
+        _Start(first, mu, _SOLVED_COLD if guess is None else _SOLVED_WARM, scale, weight),
+        _Start(standing_start(model), _SECOND_BARRIER, _SOLVED_COLD, scale, weight),
+    )
 
     def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
         count, last = carry
-        point, barrier = choose(count == 0, (first, mu), second)
-        return count + 1, _iterate(model, settings, method, point, barrier, scale, last.iterations)
+        start = choose(count == 0, *starts)
+        return count + 1, _iterate(model, settings, method, start, last.iterations)
 
     def undecided(carry: tuple[Array, Solution]) -> Array:
         count, last = carry
@@ -64,11 +76,12 @@ def minimize(model: Model, settings: Settings, method: str, guess: Solution | No
 
 
 def _iterate(
-    model: Model, settings: Settings, method: str, point: Point, mu: Array, scale: Array, spent: Array
+    model: Model, settings: Settings, method: str, start: _Start, spent: Array
 ) -> Solution:
-    dtype = mu.dtype
+    point, mu, solved_at, scale, weight = start
+    dtype = model.x0.dtype
     values = model.evaluate(point.x, point.u)
-    barrier = Barrier(model, scale, mu)
+    barrier = Barrier(model, scale, weight, mu)
     point = barrier.centred(point, values.rows, jnp.sqrt(jnp.minimum(mu, 1)))
     violation_scale = jnp.maximum(measure(barrier, point, values)[0], 1)
     last_mu = 0.1 * settings.tolerance * jnp.minimum(scale, 1)
@@ -77,7 +90,7 @@ def _iterate(
         """Stop, or tighten the barrier problem if it is solved well enough, and take a step."""
         point, values = state.point, state.values
         linear = linearize(model, point.x, point.u)
-        barrier = Barrier(model, state.scale, state.mu)
+        barrier = Barrier(model, state.scale, weight, state.mu)
         residuals, size = _residuals(linear, point, values)
         error = jnp.max(
             jnp.array(
@@ -88,11 +101,11 @@ def _iterate(
                 ]
             )
         )
-        solved = error <= _SOLVED * state.mu
+        solved = error <= solved_at * state.mu
         hard = model.active & ~model.soft
         too_cheap = max_abs(jnp.where(hard, point.z, 0)) > 0.9 * HARD_PRICE * state.scale
         violated = residuals.feasibility > settings.tolerance
-        too_cheap &= (solved & (state.mu <= _VERDICT_MU)) | (state.failures > 1)
+        too_cheap &= ((error <= _SOLVED_COLD * _VERDICT_MU) & (state.mu <= _VERDICT_MU)) | (state.failures > 1)
         priced_out = too_cheap & violated & (state.scale >= 0.5 * _LARGEST_GROWTH * scale)
         stuck = state.failures >= _FAILURES_ALLOWED
         converged = (
@@ -118,7 +131,7 @@ def _iterate(
         return lax.cond(status == _RUNNING, go_on, lambda state: state, state)
 
     def advance(state: _State, linear: Linearization) -> _State:
-        barrier = Barrier(model, state.scale, state.mu)
+        barrier = Barrier(model, state.scale, weight, state.mu)
         shifts = (state.least_shift, state.last_shift)
         system = NewtonSystem(method, linear, barrier, state.point, shifts)
         fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.mu, 1e-6))

@@ -42,7 +42,7 @@ class NewtonSystem:
         least, last = shifts
 
         def shifted(shift: Array) -> Matrices:
-            amount = (barrier.scale * (shift + _COSTLESS_SHIFT * (model.probability == 0)))[None, None]
+            amount = (barrier.unit * (shift + _COSTLESS_SHIFT * (model.probability == 0))[None])[None]
             Q, R = (nodes_first(H + amount * blocks.identity_like(H)) for H in (hessian.xx, hessian.G))
             return Matrices(Q, M, R, A, B, None)
 

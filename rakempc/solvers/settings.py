@@ -12,7 +12,7 @@ class Settings:
     """The most steps of iterative refinement on one Newton system."""
     barrier: float = 3.0
     """The first barrier parameter of a cold start, relative to the scale of the cost."""
-    warm_barrier: float = 1e-3
+    warm_barrier: float = 1e-2
     """The same when a guess is given."""
 
     def __post_init__(self) -> None:

@@ -14,6 +14,7 @@ from rakempc.solvers.solution import Solution
 
 # A rollout that grows more than this is unstable, and a worse start than standing still.
 _LARGEST_GROWTH = 1e3
+_SMALLEST_WEIGHT = 1e-3  # hard constraints bind in full however unlikely their node is
 MARGIN = 1e-2  # how far inside its bounds a cold start lies
 
 
@@ -68,15 +69,30 @@ def warm_start(model: Model, guess: Solution, margin: Array) -> Point:
 
 def cost_scale(model: Model, point: Point) -> Array:
     """A typical slope or curvature of a stage's cost. It absorbs the time step and the units."""
-    size = jnp.zeros_like(model.probability)
+    sizes = []
     for cost, columns, used in (
         (model.node_cost, (point.x,), model.tree.has_parent),
         (model.control_cost, (model.decision_state(point.x), point.u), model.has_control),
     ):
         slope, curvature = gradient(cost)(*columns), jacobian(gradient(cost), *columns)
-        size += masked(used, total(abs(slope) + total(abs(curvature), 0), 0)) / len(slope)
-    scale = total(size, 0) / total(model.probability, 0)
-    return jnp.where(scale > 0, jnp.clip(scale, 1e-8, 1e8), 1)
+        sizes.append(total(masked(used, abs(slope) + total(abs(curvature), 0)), 1))
+    size = jnp.concatenate(sizes) / total(model.probability, 0)
+    # A geometric mean, so that one variable in small units does not set the scale for all.
+    counts = size > 1e-5 * size.max()
+    mean = jnp.log(jnp.where(counts, size, 1)).sum() / jnp.maximum(counts.sum(), 1)
+    return jnp.clip(jnp.exp(mean), 1e-8, 1e8)
+
+
+def barrier_weight(model: Model, warm: bool) -> Array:
+    """Each node's share of the barrier.
+
+    Equal shares first draw the unlikely branches to the middle of their bounds, which finds better
+    optima from a cold start. Shares by probability leave a good guess where it is.
+    """
+    if not warm:
+        return jnp.ones_like(model.probability)
+    likeliest = jnp.maximum(model.probability.max(), 1e-30)
+    return jnp.maximum(model.probability / likeliest, _SMALLEST_WEIGHT)
 
 
 def _inside(box: Box, values: Array, margin: Array | float) -> Array:

@@ -1,0 +1,110 @@
+"""The small XML elements of a scenario file: numbers, intervals, points and shapes."""
+
+import math
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from matplotlib.path import Path
+
+from rakempc.envs import boxes
+from rakempc.envs.scene import Array
+
+_CIRCLE = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+
+
+class ScenarioError(ValueError):
+    """A scenario file cannot be used."""
+
+
+def child(element: Element, tag: str) -> Element:
+    if (found := element.find(tag)) is None:
+        name = f" {element.get('id')}" if element.get("id") else ""
+        raise ScenarioError(f"<{element.tag}>{name} has no <{tag}>")
+    return found
+
+
+def by_id(items: list[Element]) -> list[Element]:
+    return sorted(items, key=lambda item: (len(item.get("id", "")), item.get("id", "")))
+
+
+def number(text: str | None, what: str) -> float:
+    try:
+        value = float(text or "")
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ScenarioError(f"{what} is {(text or '').strip()[:40]!r}, not a finite number")
+    return value
+
+
+def field(element: Element, tag: str, default: float | None = None) -> float:
+    if default is not None and element.find(tag) is None:
+        return default
+    return number(child(element, tag).text, f"<{tag}> in <{element.tag}>")
+
+
+def interval(element: Element, tag: str) -> tuple[float, float] | None:
+    if (found := element.find(tag)) is None:
+        return None
+    if found.find("exact") is not None:
+        return field(found, "exact"), field(found, "exact")
+    return field(found, "intervalStart"), field(found, "intervalEnd")
+
+
+def middle(element: Element, tag: str) -> float:
+    """An exact value or the middle of an interval; NaN if there is neither."""
+    return sum(interval(element, tag) or (math.nan, math.nan)) / 2
+
+
+def point(element: Element | None) -> Array:
+    return np.zeros(2) if element is None else np.array([field(element, "x"), field(element, "y")])
+
+
+def points(element: Element) -> Array:
+    return np.array([point(p) for p in element.findall("point")]).reshape(-1, 2)
+
+
+@dataclass(frozen=True)
+class Region:
+    outline: Array
+
+    @property
+    def centre(self) -> Array:
+        return self.box()[:2]
+
+    def contains(self, positions: Array) -> Array:
+        return Path(self.outline).contains_points(np.atleast_2d(positions))
+
+    def box(self) -> Array:
+        """x, y, heading, length and width of the smallest box along one of the outline's edges."""
+        best: tuple[float, Array] = (math.inf, np.zeros(5))
+        for dx, dy in np.diff(self.outline, axis=0)[:200]:
+            heading = math.atan2(dy, dx)
+            axes = np.array([[math.cos(heading), math.sin(heading)], [-math.sin(heading), math.cos(heading)]])
+            local = self.outline @ axes.T
+            low, high = local.min(0), local.max(0)
+            if (area := np.prod(high - low)) < best[0] - 1e-6:
+                best = area, np.r_[(low + high) / 2 @ axes, heading, high - low]
+        return best[1]
+
+
+def disc(centre: Array, radius: float) -> Region:
+    return Region(centre + radius * np.c_[np.cos(_CIRCLE), np.sin(_CIRCLE)])
+
+
+def regions(element: Element) -> list[Region]:
+    """The rectangles, circles and polygons in an element, in an order of their own."""
+    outlines = []
+    for shape in element.iter():
+        centre = point(shape.find("center"))
+        if shape.tag == "rectangle":
+            size = [field(shape, "length"), field(shape, "width")]
+            outlines.append(boxes.corners(np.r_[centre, field(shape, "orientation", 0.0)], size)[[2, 3, 0, 1]])
+        elif shape.tag == "circle":
+            outlines.append(disc(centre, field(shape, "radius")).outline)
+        elif shape.tag == "polygon":
+            outlines.append(points(shape))
+            if len(outlines[-1]) < 3:
+                raise ScenarioError("a <polygon> has fewer than three points")
+    return [Region(outline) for outline in sorted(outlines, key=lambda o: o.tolist())]

@@ -1,0 +1,151 @@
+"""Reads a scenario file. Elements may stand in any order, so everything is sorted by id or time."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree.ElementTree import Element, ParseError
+
+import numpy as np
+from defusedxml import DefusedXmlException, ElementTree
+
+from rakempc.envs.commonroad import elements
+from rakempc.envs.commonroad.elements import Region, ScenarioError, child, interval, regions
+from rakempc.envs.commonroad.obstacles import Obstacle, read_obstacles, read_state
+from rakempc.envs.lanes import Lane, LaneMap
+from rakempc.envs.route import Polyline
+from rakempc.envs.scene import Array
+
+MAX_BYTES = 64 * 2**20
+MAX_STEPS = 100_000
+VERSIONS = ("2018b", "2020a")
+_SPEED_SIGNS = {"274", "274.1", "R2-1", "r301", "B14"}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Every part that is given must hold at one and the same step."""
+
+    steps: tuple[float, float]
+    regions: list[Region]
+    lanelets: list[str]
+    speed: tuple[float, float] | None
+    heading: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    dt: float
+    lanes: LaneMap
+    obstacles: list[Obstacle]
+    first_step: int
+    ego: Array
+    goals: list[Goal]
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1) if path.stat().st_size <= MAX_BYTES else None
+    except OSError as error:
+        raise ScenarioError(f"{path.name}: cannot be read: {error.strerror}") from None
+    if content is None or len(content) > MAX_BYTES:
+        raise ScenarioError(f"{path.name}: is larger than the limit of {MAX_BYTES >> 20} MiB")
+    return content
+
+
+def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
+    content = read_bytes(path) if content is None else content
+    try:
+        return _scenario(ElementTree.fromstring(_decoded(content)))
+    except DefusedXmlException:
+        cause = "declares XML entities, whose expansion is refused"
+    except ParseError as error:
+        cause = f"is truncated or not well-formed XML ({error})"
+    except (ValueError, LookupError) as error:
+        cause = str(error)
+    raise ScenarioError(f"{path.name}: {cause}")
+
+
+def _decoded(content: bytes) -> str | bytes:
+    """A byte-order mark outranks the declared encoding, which editors leave stale."""
+    for mark, encoding in ((b"\xff\xfe\0\0", "utf-32"), (b"\0\0\xfe\xff", "utf-32"), (b"\xff\xfe", "utf-16"), (b"\xfe\xff", "utf-16"), (b"\xef\xbb\xbf", "utf-8-sig"), (b"<\0", "utf-16-le"), (b"\0<", "utf-16-be")):
+        if content.startswith(mark):
+            return content.decode(encoding).lstrip()
+    return content.lstrip()
+
+
+def _scenario(root: Element) -> Scenario:
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    if root.tag != "commonRoad":
+        raise ScenarioError(f"is not a CommonRoad scenario: its root element is <{root.tag}>")
+    if (version := root.get("commonRoadVersion")) not in VERSIONS:
+        raise ScenarioError(f"has format version {version}; only {' and '.join(VERSIONS)} are read")
+    dt = elements.number(root.get("timeStepSize"), "timeStepSize")
+    if not 0.001 <= dt <= 2:
+        raise ScenarioError(f"timeStepSize is {dt}, but must be from 0.001 to 2 seconds")
+    if not (problems := elements.by_id(root.findall("planningProblem"))):
+        raise ScenarioError("has no planning problem, so there is no ego to drive")
+    lanes, outlines = _lanes(root)
+    step, *ego = read_state(child(problems[0], "initialState"), outlines)
+    goals = sorted((_goal(g, outlines) for g in problems[0].findall("goalState")), key=repr)
+    if not goals:
+        raise ScenarioError("its planning problem has no <goalState>")
+    if max(goal.steps[1] for goal in goals) - step > MAX_STEPS:
+        raise ScenarioError(f"its goal lies more than the limit of {MAX_STEPS} steps ahead")
+    return Scenario(dt, lanes, read_obstacles(root, outlines, dt), round(step), np.nan_to_num(ego), goals)
+
+
+def _lanes(root: Element) -> tuple[LaneMap, dict[str, Region]]:
+    lanelets = {str(lanelet.get("id")): lanelet for lanelet in elements.by_id(root.findall("lanelet"))}
+    if not lanelets:
+        raise ScenarioError("has no lanelets")
+    signs = {
+        sign.get("id"): elements.field(part, "additionalValue")
+        for sign in root.findall("trafficSign")
+        for part in sign.findall("trafficSignElement")
+        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS and part.find("additionalValue") is not None
+    }
+
+    def linked(lanelet: Element, tag: str, direction: str | None = None) -> list[str]:
+        links = [link for link in lanelet.findall(tag) if link.get("drivingDir") == direction]
+        return sorted(ref for link in links if (ref := link.get("ref", "")) in lanelets)
+
+    successors = {name: set(linked(lanelet, "successor")) for name, lanelet in lanelets.items()}
+    for name, lanelet in lanelets.items():
+        for predecessor in linked(lanelet, "predecessor"):
+            successors[predecessor].add(name)
+    lanes: dict[Hashable, Lane] = {}
+    outlines = {}
+    for name, lanelet in lanelets.items():
+        left, right = (elements.points(child(lanelet, side)) for side in ("leftBound", "rightBound"))
+        try:
+            if len(left) != len(right):
+                share = np.linspace(0, 1, max(len(left), len(right)))
+                left, right = (b.at(share * b.length) for b in (Polyline(left), Polyline(right)))
+            line = Polyline((left + right) / 2)
+        except ValueError as error:
+            raise ScenarioError(f"lanelet {name}: {error}") from None
+        limits = [signs.get(sign.get("ref"), np.inf) for sign in lanelet.findall("trafficSignRef")]
+        neighbours = [("adjacentLeft", "same"), ("adjacentRight", "same"), ("adjacentLeft", "opposite")]
+        beside, other_side, oncoming = (next(iter(linked(lanelet, *link)), None) for link in neighbours)
+        limit = min([elements.field(lanelet, "speedLimit", np.inf), *limits])
+        # The two bounds' points need not face each other, so measure across the centre line.
+        tangent = np.gradient(line.points, axis=0)
+        span = (left - right)[line.kept]
+        width = abs(span[:, 1] * tangent[:, 0] - span[:, 0] * tangent[:, 1]) / np.maximum(np.hypot(*tangent.T), 1e-9)
+        lanes[name] = Lane(line, width, tuple(sorted(successors[name])), beside, other_side, oncoming, limit)
+        outlines[name] = Region(np.concatenate([left, right[::-1]]))
+    return LaneMap(lanes), outlines
+
+
+def _goal(state: Element, outlines: dict[str, Region]) -> Goal:
+    lanelets = sorted(link.get("ref", "") for link in state.findall("position/lanelet"))
+    if missing := [name for name in lanelets if name not in outlines]:
+        raise ScenarioError(f"the goal names lanelet {missing[0]}, which does not exist")
+    if (steps := interval(state, "time")) is None:
+        raise ScenarioError("a <goalState> has no <time>")
+    areas = [outlines[name] for name in lanelets] + regions(state)
+    if (spot := state.find("position/point")) is not None:
+        areas.append(elements.disc(elements.point(spot), 1.0))
+    return Goal(steps, areas, lanelets, interval(state, "velocity"), interval(state, "orientation"))
