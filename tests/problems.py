@@ -76,7 +76,10 @@ def random_family(xp, tree, controls):
 
 def random_instance(tree, controls, seed):
     rng = np.random.default_rng(seed)
-    p = rng.normal(size=RANDOM_PARAMETERS) * 0.7 + rng.normal(size=(tree.size, RANDOM_PARAMETERS)) * 0.15
+    p = (
+        rng.normal(size=RANDOM_PARAMETERS) * 0.7
+        + rng.normal(size=(tree.size, RANDOM_PARAMETERS)) * 0.15
+    )
     p[:, 23] = rng.uniform(0.05, 0.8)
     p[:, 28] = rng.uniform(1.0, 4.0)
     only_child = np.array([len(tree.children[i]) == 1 for i in tree.parent_or_self])
@@ -124,7 +127,10 @@ def obstacle_car(xp, tree):
 def kkt_checker(problem):
     """A function giving the largest KKT residual, from one Lagrangian over the whole problem."""
     tree = problem.tree
-    inner, owners = np.flatnonzero(tree.has_parent), np.flatnonzero(tree.has_control(problem.controls))
+    inner, owners = (
+        np.flatnonzero(tree.has_parent),
+        np.flatnonzero(tree.has_control(problem.controls)),
+    )
     above, on_edges = tree.parents[inner], problem.controls == "edge"
 
     def rows(function, *arguments):
@@ -140,7 +146,11 @@ def kkt_checker(problem):
             cost += probability[owners] @ rows(problem.control_cost, *own)[:, 0]
             defect = (x0[None] - x).at[inner].set(rows(problem.dynamics, *edge) - x[inner])
             values = [rows(c.function, x[inner], params[inner]) for c in problem.node_constraints]
-            return cost, defect, values + [rows(c.function, *edge) for c in problem.edge_constraints]
+            return (
+                cost,
+                defect,
+                values + [rows(c.function, *edge) for c in problem.edge_constraints],
+            )
 
         z = jnp.concatenate([mult.node_constraints, mult.edge_constraints], axis=1)[inner]
 
@@ -153,7 +163,9 @@ def kkt_checker(problem):
         _, defect, values = parts(solution.x, solution.u)
         errors = [*jax.grad(lagrangian, (0, 1))(solution.x, solution.u), defect]
         column = 0
-        for c, h in zip([*problem.node_constraints, *problem.edge_constraints], values, strict=True):
+        for c, h in zip(
+            [*problem.node_constraints, *problem.edge_constraints], values, strict=True
+        ):
             z_c, column = z[:, column : column + h.shape[1]], column + h.shape[1]
             over, under = jnp.maximum(h, 0), jnp.maximum(-h, 0)
             if c.penalty is not None:
@@ -166,7 +178,10 @@ def kkt_checker(problem):
             (solution.x[inner], mult.state_bounds[inner], problem.state_bounds),
             (solution.u[owners], mult.control_bounds[owners], problem.control_bounds),
         ):
-            lower, upper = (jnp.asarray(side, float)[None] * jnp.ones((1, 1)) if np.ndim(side) else side for side in box or (-np.inf, np.inf))
+            lower, upper = (
+                jnp.asarray(side, float)[None] * jnp.ones((1, 1)) if np.ndim(side) else side
+                for side in box or (-np.inf, np.inf)
+            )
             gap = jnp.where(signed > 0, upper - value, jnp.where(signed < 0, value - lower, 0))
             errors += [value - jnp.clip(value, lower, upper), jnp.maximum(gap, 0) * signed]
         return jnp.max(jnp.array([jnp.abs(e).max() for e in errors]))

@@ -112,7 +112,9 @@ def test_lifting_agrees_with_native_node_controls():
     assert_same(lifted.project(*solution), dense_solution(tree, "node", matrices, vectors))
 
 
-@pytest.mark.parametrize(("method", "controls"), [("sequential", "edge"), ("rake_compress", "node")])
+@pytest.mark.parametrize(
+    ("method", "controls"), [("sequential", "edge"), ("rake_compress", "node")]
+)
 def test_gradients_match_finite_differences_of_the_dense_solve(method, controls):
     tree = family("comb", 7)
     data = instance(tree, controls)
@@ -180,7 +182,11 @@ def assert_parallel(text, tree):
     assert "custom_call" not in text
     # A counted loop compares its counter with a constant, right at the top of its condition.
     conditions = re.findall(r"cond \{\n(.*)\n(.*)", text)
-    limits = [m[1] for first, second in conditions if "compare" in second and (m := re.search(r"dense<(\d+)>", first))]
+    limits = [
+        m[1]
+        for first, second in conditions
+        if "compare" in second and (m := re.search(r"dense<(\d+)>", first))
+    ]
     assert limits
     assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4
 

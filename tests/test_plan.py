@@ -81,7 +81,10 @@ def test_a_late_sibling_stays_near_the_top_of_the_reduction():
     for op in plan.operations:
         if op.kind is Kind.ABSORB:
             weight = sum(2**level for level in rake_levels(op.inputs[1]))
-            assert plan.operations[op.inputs[1] - first_output].level <= math.ceil(math.log2(weight)) + 1
+            assert (
+                plan.operations[op.inputs[1] - first_output].level
+                <= math.ceil(math.log2(weight)) + 1
+            )
 
 
 def test_huge_trees_need_no_recursion():

@@ -64,7 +64,13 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         self.step_count += 1
         observation, info = self._observe(observation)
         ended = ended or info["collided"] or info["off_road"] or info["goal_reached"]
-        return observation, float(reward), bool(ended), bool(cut or self.step_count >= self.steps), info
+        return (
+            observation,
+            float(reward),
+            bool(ended),
+            bool(cut or self.step_count >= self.steps),
+            info,
+        )
 
     def render(self) -> Any:
         return render(self.scene) if self.render_mode else None

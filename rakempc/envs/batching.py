@@ -47,8 +47,12 @@ class Lockstep(VectorEnv):  # type: ignore[type-arg]
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        seeds: Sequence[Any] = [None] * self.num_envs if seed is None else episode_seeds(seed, self.num_envs)
-        starts = [env.reset(seed=s, options=options) for env, s in zip(self.envs, seeds, strict=True)]
+        seeds: Sequence[Any] = (
+            [None] * self.num_envs if seed is None else episode_seeds(seed, self.num_envs)
+        )
+        starts = [
+            env.reset(seed=s, options=options) for env, s in zip(self.envs, seeds, strict=True)
+        ]
         self.latest: list[Any] = [(first, 0.0, False, False, info) for first, info in starts]
         observation, *_, info = self._stacked()
         return observation, info

@@ -20,7 +20,13 @@ def steering_angle(slip: Array, xp: Any = np) -> Array:
 
 
 def advance(
-    state: Any, acceleration: Array, slip: Array, dt: Array, half_wheelbase: Array, substeps: int, xp: Any = np
+    state: Any,
+    acceleration: Array,
+    slip: Array,
+    dt: Array,
+    half_wheelbase: Array,
+    substeps: int,
+    xp: Any = np,
 ) -> list[Array]:
     x, y, heading, speed = state
     step, curvature = dt / substeps, xp.sin(slip) / half_wheelbase

@@ -18,7 +18,12 @@ def corners(state: Array, size: Array) -> Array:
 
 def in_frame(state: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """A point's distance ahead of and to the left of a state."""
-    dx, dy, cos, sin = x - state[..., 0], y - state[..., 1], np.cos(state[..., 2]), np.sin(state[..., 2])
+    dx, dy, cos, sin = (
+        x - state[..., 0],
+        y - state[..., 1],
+        np.cos(state[..., 2]),
+        np.sin(state[..., 2]),
+    )
     return cos * dx + sin * dy, cos * dy - sin * dx
 
 
@@ -28,7 +33,12 @@ def _separating_axes(a: Array, a_size: Array, b: Array, b_size: Array) -> list[t
     cos, sin = abs(np.cos(turn)), abs(np.sin(turn))
     axes = []
     for state, own, other in ((a, a_size, b_size), (b, b_size, a_size)):
-        x, y, length, width = np.cos(state[..., 2]), np.sin(state[..., 2]), other[..., 0], other[..., 1]
+        x, y, length, width = (
+            np.cos(state[..., 2]),
+            np.sin(state[..., 2]),
+            other[..., 0],
+            other[..., 1],
+        )
         axes.append((x, y, (own[..., 0] + cos * length + sin * width) / 2))
         axes.append((-y, x, (own[..., 1] + sin * length + cos * width) / 2))
     return axes
@@ -45,7 +55,9 @@ def gap(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:
     distances = []
     for state, size, points in ((a, a_size, corners(b, b_size)), (b, b_size, corners(a, a_size))):
         along, across = in_frame(state[..., None, :], points[..., 0], points[..., 1])
-        beyond = (np.maximum(abs(d) - size[..., k, None] / 2, 0) for k, d in enumerate((along, across)))
+        beyond = (
+            np.maximum(abs(d) - size[..., k, None] / 2, 0) for k, d in enumerate((along, across))
+        )
         distances.append(np.hypot(*beyond).min(-1))
     return np.where(overlap(a, a_size, b, b_size), 0, np.minimum(*distances))
 

@@ -24,7 +24,10 @@ _FLIP = np.array([1.0, -1.0])
 _ACCELERATION, _STEERING = 5.0, np.pi / 4  # what an action of 1 means
 _IDLE = 1
 # The intersection overwrites these on the class, for every env in the process.
-_LEAKING = {name: getattr(IDMVehicle, name) for name in ("DISTANCE_WANTED", "COMFORT_ACC_MAX", "COMFORT_ACC_MIN")}
+_LEAKING = {
+    name: getattr(IDMVehicle, name)
+    for name in ("DISTANCE_WANTED", "COMFORT_ACC_MAX", "COMFORT_ACC_MIN")
+}
 
 
 def make_highway_env(
@@ -54,21 +57,36 @@ def make_highway_env(
         "duration": 2 * duration,  # we count steps ourselves; its clock drifts
     }
     if "spawn_probability" in defaults:  # per policy step, so keep its rate per second
-        config["spawn_probability"] = defaults["spawn_probability"] * defaults["policy_frequency"] / policy_frequency
+        config["spawn_probability"] = (
+            defaults["spawn_probability"] * defaults["policy_frequency"] / policy_frequency
+        )
 
     class Continuous(base):
         def _rewards(self, action: Any) -> Any:
             """Some rewards test `action in [0, 2]`, which raises for an array."""
             return super()._rewards(_IDLE)
 
-    vehicle = Vehicle(5.0, 2.0, 2.5, _ACCELERATION, 3.0, _STEERING, 1 / policy_frequency, frequency // policy_frequency)
+    vehicle = Vehicle(
+        5.0,
+        2.0,
+        2.5,
+        _ACCELERATION,
+        3.0,
+        _STEERING,
+        1 / policy_frequency,
+        frequency // policy_frequency,
+    )
     with _driver_constants(dict(_LEAKING)):
         inner = Continuous(config=config | options)
-    return _Isolated(inner, HighwayAdapter(vehicle, destination, speed_limit), duration, render_mode)
+    return _Isolated(
+        inner, HighwayAdapter(vehicle, destination, speed_limit), duration, render_mode
+    )
 
 
 class HighwayAdapter:
-    def __init__(self, vehicle: Vehicle, destination: str | None, speed_limit: float | None) -> None:
+    def __init__(
+        self, vehicle: Vehicle, destination: str | None, speed_limit: float | None
+    ) -> None:
         self.vehicle, self.destination, self.speed_limit = vehicle, destination, speed_limit
 
     def start(self, env: Any) -> None:
@@ -93,7 +111,16 @@ class HighwayAdapter:
         others = [(v, Kind.VEHICLE) for v in env.road.vehicles if v is not car]
         others += [(thing, Kind.STATIC) for thing in env.road.objects if thing.solid]
         users = [
-            RoadUser(self.ids.setdefault(v, len(self.ids) + 1), v.position[0], -v.position[1], -v.heading, v.speed, v.LENGTH, v.WIDTH, kind)
+            RoadUser(
+                self.ids.setdefault(v, len(self.ids) + 1),
+                v.position[0],
+                -v.position[1],
+                -v.heading,
+                v.speed,
+                v.LENGTH,
+                v.WIDTH,
+                kind,
+            )
             for v, kind in others
         ]
         return Scene(ego, self.vehicle, road, fill_slots(ego, road, users, self.map.with_paths))
@@ -109,7 +136,9 @@ class HighwayAdapter:
             arrived = env._is_terminated()
         else:
             arrived = car.lane_index[1] == self.destination
-        return Outcome(self.progress, bool(car.crashed), not car.on_road, bool(arrived and not car.crashed))
+        return Outcome(
+            self.progress, bool(car.crashed), not car.on_road, bool(arrived and not car.crashed)
+        )
 
     def _route_from(self, lane: Any) -> Route:
         if lane not in self.map.lanes:
@@ -153,7 +182,9 @@ def _lane_map(network: Any) -> LaneMap:
     theirs, lines = network.lanes_dict(), {}
     for name, lane in theirs.items():
         count = 2 if type(lane) is StraightLane else int(lane.length) + 2
-        lines[name] = Polyline([lane.position(s, 0) * _FLIP for s in np.linspace(0, lane.length, count)])
+        lines[name] = Polyline(
+            [lane.position(s, 0) * _FLIP for s in np.linspace(0, lane.length, count)]
+        )
     lanes = {}
     for name, lane in theirs.items():
         line, successors, sides = lines[name], [], {}
@@ -167,5 +198,7 @@ def _lane_map(network: Any) -> LaneMap:
                 middle = lines[other].at(np.array(lines[other].length / 2))
                 sides["left" if line.project(middle)[1] > 0 else "right"] = other
         width = np.array([lane.width_at(s) for s in line.distance], float)
-        lanes[name] = Lane(line, width, tuple(successors), speed_limit=lane.speed_limit or np.inf, **sides)
+        lanes[name] = Lane(
+            line, width, tuple(successors), speed_limit=lane.speed_limit or np.inf, **sides
+        )
     return LaneMap(lanes)

@@ -37,7 +37,9 @@ def render(scene: Scene) -> Array:
         pen.polygon(list(zip(x, y, strict=True)), fill=colour)
 
     fill(outline(scene.road), COLOURS["road"])
-    for kind, state, size in zip(scene.users.kind, scene.users.state, scene.users.size, strict=True):
+    for kind, state, size in zip(
+        scene.users.kind, scene.users.state, scene.users.size, strict=True
+    ):
         if kind != Kind.EMPTY:
             fill(boxes.corners(state, size), COLOURS[Kind(int(kind))])
     fill(boxes.corners(scene.ego, [scene.vehicle.length, scene.vehicle.width]), COLOURS["ego"])

@@ -18,7 +18,9 @@ class Polyline:
     def __init__(self, points: ArrayLike) -> None:
         points = np.asarray(points, float)
         if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
-            raise ValueError(f"a line needs finite points of shape (n, 2), got shape {points.shape}")
+            raise ValueError(
+                f"a line needs finite points of shape (n, 2), got shape {points.shape}"
+            )
         self.kept = np.r_[True, np.hypot(*np.diff(points, axis=0).T) > 1e-6]
         self.points = points[self.kept]
         if len(self.points) < 2:
@@ -40,15 +42,22 @@ class Polyline:
 
     def project(self, point: Array, near: float | None = None) -> tuple[float, float]:
         """Distance along and offset to the left. `near` tells the passes of a loop apart."""
-        reach = (-np.inf, np.inf) if near is None else (near - _SEARCH_RADIUS, near + _SEARCH_RADIUS)
+        reach = (
+            (-np.inf, np.inf) if near is None else (near - _SEARCH_RADIUS, near + _SEARCH_RADIUS)
+        )
         first, last = self.segment(np.array(reach))
-        relative, tangents = np.asarray(point)[:2] - self.points[first : last + 1], self.tangents[first : last + 1]
+        relative, tangents = (
+            np.asarray(point)[:2] - self.points[first : last + 1],
+            self.tangents[first : last + 1],
+        )
         along = (relative * tangents).sum(1)
         across = relative[:, 1] * tangents[:, 0] - relative[:, 0] * tangents[:, 1]
         clipped = np.clip(along, 0, np.diff(self.distance[first : last + 2]))
         k = int(np.hypot(along - clipped, across).argmin())
         outside = (k == 0 and along[k] < 0) or (k == len(along) - 1 and along[k] > 0)
-        return float(self.distance[first + k] + (along if outside else clipped)[k]), float(across[k])
+        return float(self.distance[first + k] + (along if outside else clipped)[k]), float(
+            across[k]
+        )
 
 
 class Route:
@@ -70,11 +79,15 @@ class Route:
         pad = int(4 * _SMOOTHING / _RESOLUTION)
         s = np.arange(-pad, count + pad) * given.length / (count - 1)
         bell = np.exp(-0.5 * (np.arange(-pad, pad + 1) * _RESOLUTION / _SMOOTHING) ** 2)
-        self.line = Polyline(np.transpose([np.convolve(c, bell / bell.sum(), "valid") for c in given.at(s).T]))
+        self.line = Polyline(
+            np.transpose([np.convolve(c, bell / bell.sum(), "valid") for c in given.at(s).T])
+        )
         s, distance = s[pad:-pad][self.line.kept], self.line.distance
 
         def resampled(values: ArrayLike) -> Array:
-            return np.interp(s, given.distance, np.broadcast_to(values, given.kept.shape)[given.kept])
+            return np.interp(
+                s, given.distance, np.broadcast_to(values, given.kept.shape)[given.kept]
+            )
 
         direction = np.gradient(self.line.points, axis=0)
         self.heading = np.unwrap(np.arctan2(direction[:, 1], direction[:, 0]))
@@ -98,4 +111,13 @@ class Route:
         profiles = (self.heading, self.left, self.right, self.oncoming, self.speed)
         heading, left, right, oncoming, speed = (np.interp(samples, distance, p) for p in profiles)
         width = np.interp(s, distance, self.lane_width)
-        return Road(self.line.at(samples), heading, left, right, oncoming, np.minimum(speed, top_speed), spacing, width)
+        return Road(
+            self.line.at(samples),
+            heading,
+            left,
+            right,
+            oncoming,
+            np.minimum(speed, top_speed),
+            spacing,
+            width,
+        )

@@ -17,7 +17,10 @@ _NUDGE_LENGTH = 25.0
 
 
 def find_way(
-    lanes: LaneMap, starts: Mapping[Hashable, float], goals: Collection[Hashable], run_out: float = _RUN_OUT
+    lanes: LaneMap,
+    starts: Mapping[Hashable, float],
+    goals: Collection[Hashable],
+    run_out: float = _RUN_OUT,
 ) -> list[Hashable]:
     """The shortest sequence of lanes to a goal, and on from there. `starts` maps lanes to costs.
 
@@ -48,7 +51,10 @@ def find_way(
 
 
 def route_along(
-    lanes: LaneMap, way: list[Hashable], top_speed: float | None = None, through: Array | None = None
+    lanes: LaneMap,
+    way: list[Hashable],
+    top_speed: float | None = None,
+    through: Array | None = None,
 ) -> Route:
     """`top_speed` replaces the map's limits. The centre line is nudged to pass `through` a point."""
     stretches: list[list[Hashable]] = []
@@ -67,10 +73,14 @@ def route_along(
         s, offset = line.project(through)
         distance = line.distance[np.cumsum(line.kept) - 1]
         nudge = offset * np.exp(-(((distance - s) / _NUDGE_LENGTH) ** 2))
-        centre = centre + nudge[:, None] * (line.tangents[line.segment(distance)] @ [[0, 1], [-1, 0]])
+        centre = centre + nudge[:, None] * (
+            line.tangents[line.segment(distance)] @ [[0, 1], [-1, 0]]
+        )
         left, right, oncoming = left - nudge, right - nudge, oncoming - nudge
     limit = np.minimum(limit, 70.0) if top_speed is None else top_speed
-    return Route(centre, left=left, right=right, oncoming=oncoming, speed_limit=limit, lane_width=width)
+    return Route(
+        centre, left=left, right=right, oncoming=oncoming, speed_limit=limit, lane_width=width
+    )
 
 
 def _sampled(lanes: LaneMap, entry: Hashable, exit_: Hashable) -> Array:
@@ -78,7 +88,9 @@ def _sampled(lanes: LaneMap, entry: Hashable, exit_: Hashable) -> Array:
     lane = lanes.lanes[exit_]
     share = np.linspace(0, 1, int(np.clip(lane.line.length, 2, 2000)) + 1)
     blend = (share**2 * (3 - 2 * share))[:, None]
-    rows = (1 - blend) * _cross_section(lanes, entry, share) + blend * _cross_section(lanes, exit_, share)
+    rows = (1 - blend) * _cross_section(lanes, entry, share) + blend * _cross_section(
+        lanes, exit_, share
+    )
     return np.c_[rows, np.full(len(share), lane.speed_limit)]
 
 

@@ -27,7 +27,11 @@ class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
     `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them.
     """
 
-    metadata = {"render_modes": ["rgb_array"], "render_fps": 5, "autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012
+    metadata = {
+        "render_modes": ["rgb_array"],
+        "render_fps": 5,
+        "autoreset_mode": AutoresetMode.DISABLED,
+    }  # noqa: RUF012
 
     def __init__(
         self,
@@ -39,7 +43,12 @@ class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
     ) -> None:
         if story not in STORIES:
             raise ValueError(f"unknown story {story!r}: choose from {', '.join(STORIES)}")
-        self.num_envs, self.story, self.noise, self.render_mode = num_envs, story, noise, render_mode
+        self.num_envs, self.story, self.noise, self.render_mode = (
+            num_envs,
+            story,
+            noise,
+            render_mode,
+        )
         self.vehicle = Vehicle()
         self.steps = max(round(duration / self.vehicle.dt), 1)
         self.single_observation_space = scene.observation_space()
@@ -62,7 +71,9 @@ class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
         )
         self.lanes, self.step_count = np.array(setups[0].lanes), 0
         shape = (self.steps + 1, len(setups[0].actors), 4)
-        self.errors = self.noise * _NOISE * np.stack([g.normal(size=shape) for g in self.generators], 1)
+        self.errors = (
+            self.noise * _NOISE * np.stack([g.normal(size=shape) for g in self.generators], 1)
+        )
         self.collided, self.off_road = np.zeros((2, self.num_envs), bool)
         self.truth = {name: np.array([s.truth[name] for s in setups]) for name in setups[0].truth}
         return self._observe()
@@ -124,7 +135,9 @@ class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
         lane = np.clip(np.rint(y / LANE), 0, len(self.lanes) - 1)
         narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
         line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
-        users.paths[:, :count, ..., 0] = (state[..., :1] + scene.path_distances(state[..., 3]))[:, :, None]
+        users.paths[:, :count, ..., 0] = (state[..., :1] + scene.path_distances(state[..., 3]))[
+            :, :, None
+        ]
         users.paths[:, :count, ..., 1] = line[..., None, None]
         to_road = np.maximum(-0.8 - y, 0)
         users.lanes[:, :count, 0] = np.where(narrow, to_road, LANE * (lane + 1 < len(self.lanes)))
@@ -153,7 +166,13 @@ class TrafficEnv(gymnasium.Env[Any, Array]):
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, ended, cut, info = self.batch.step(np.asarray(action)[None])
-        return member(observation, 0), float(reward[0]), bool(ended[0]), bool(cut[0]), member(info, 0)
+        return (
+            member(observation, 0),
+            float(reward[0]),
+            bool(ended[0]),
+            bool(cut[0]),
+            member(info, 0),
+        )
 
     def render(self) -> Any:
         frames = self.batch.render()

@@ -103,7 +103,9 @@ def _chance(probability: float) -> dict[Any, float]:
     return {False: 1 - probability, True: probability}
 
 
-STORIES: dict[str, tuple[Callable[[Uniform, Mapping[str, Any]], Setup], dict[str, dict[Any, float]]]] = {
+STORIES: dict[
+    str, tuple[Callable[[Uniform, Mapping[str, Any]], Setup], dict[str, dict[Any, float]]]
+] = {
     "cut_in": (
         cut_in,
         {

@@ -18,7 +18,9 @@ class Traffic:
     def __init__(self, casts: list[list[Actor]]) -> None:
         self.script = script = SimpleNamespace(
             **{
-                field.name: np.array([[getattr(a, field.name) for a in cast] for cast in casts], float)
+                field.name: np.array(
+                    [[getattr(a, field.name) for a in cast] for cast in casts], float
+                )
                 for field in fields(Actor)
             }
         )
@@ -36,7 +38,9 @@ class Traffic:
         ego_x, ego_y, _, ego_speed = ego.T[..., None]
         reach = (script.length + vehicle.length) / 2
         gap = self.x - ego_x - reach
-        self.cued |= (time >= script.cue_time) | ((gap <= script.cue_gap) & (gap >= script.too_late_gap))
+        self.cued |= (time >= script.cue_time) | (
+            (gap <= script.cue_gap) & (gap >= script.too_late_gap)
+        )
 
         desired = np.maximum(script.speed + self.cued * script.speed_change, 0)
         acceleration = np.clip(2 * (desired - self.vx), -script.speed_rate, script.speed_rate)
@@ -59,5 +63,7 @@ class Traffic:
         script, ahead = self.script, pairs(self.x, -1)
         leads = (ahead > 0) & (abs(pairs(self.y, -1)) < pairs(script.width, 1) / 2 + 0.2)
         gap = ahead - pairs(script.length, 1) / 2
-        braking = idm.following(self.vx[..., None], self.vx[:, None], gap, script.headway[..., None])
+        braking = idm.following(
+            self.vx[..., None], self.vx[:, None], gap, script.headway[..., None]
+        )
         return np.where(leads, braking, 0).min(-1)

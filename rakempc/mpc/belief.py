@@ -26,7 +26,9 @@ class Belief(NamedTuple):
         return Belief(jnp.full(USER_SLOTS, -1.0), jnp.zeros(shape), jnp.zeros((2, *shape)))
 
 
-def update(belief: Belief, users: Users, tracks: Tracks, prior: Array, dt: Array, model: Model) -> Belief:
+def update(
+    belief: Belief, users: Users, tracks: Tracks, prior: Array, dt: Array, model: Model
+) -> Belief:
     """Users are followed by id from slot to slot, and newcomers start from the prior."""
     same = users.id[:, None] == belief.id[None]
     slot, known = same.argmax(1), same.any(1)[None]

@@ -48,7 +48,15 @@ def track_sizes(scene: Scene) -> tuple[Array, Array]:
     return length, width
 
 
-def encounter(scene: Scene, frame: Frame, speed: Array, track: Tracks, last: Array, caution: Array, model: Model) -> Encounter:
+def encounter(
+    scene: Scene,
+    frame: Frame,
+    speed: Array,
+    track: Tracks,
+    last: Array,
+    caution: Array,
+    model: Model,
+) -> Encounter:
     """At the `last` stage the ego must also be able to slow down to the track's speed.
     `caution` scales the margins along the road, for each track.
     """
@@ -64,7 +72,9 @@ def encounter(scene: Scene, frame: Frame, speed: Array, track: Tracks, last: Arr
     return Encounter(
         along,
         across,
-        (scene.vehicle.length + length * abs(cos) + width * abs(sin)) / 2 + margin + (along > 0) * stopping,
+        (scene.vehicle.length + length * abs(cos) + width * abs(sin)) / 2
+        + margin
+        + (along > 0) * stopping,
         (scene.vehicle.width + length * abs(sin) + width * abs(cos)) / 2 + model.margin_across,
         cos,
         sin,

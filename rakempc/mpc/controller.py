@@ -71,7 +71,10 @@ class Controller:
 
     def blank_memory(self) -> Memory:
         layout, cvar = self.structure.layout, self.structure.cvar
-        x, u, rows, none = (np.zeros((self.topology.tree.size, k)) for k in (4 + cvar, 2 + cvar, 3 + layout.slots + cvar, 0))
+        x, u, rows, none = (
+            np.zeros((self.topology.tree.size, k))
+            for k in (4 + cvar, 2 + cvar, 3 + layout.slots + cvar, 0)
+        )
         zero: Any = np.float64(0)
         multipliers: Any = (x, x, u, rows, none)
         return Memory(
@@ -89,12 +92,15 @@ class Controller:
     def observe(self, memory: Memory, scene: Scene, numbers: Numbers) -> tuple[Memory, Scenarios]:
         """Update the beliefs, shift the last solution by one step and build the new tree."""
         weights, model = Weights(**numbers.weights), Model(**numbers.model)
+        scene = _within_bounds(scene, model)
         layout, started = self.structure.layout, memory.started > 0
         dt, road = self._time_steps(scene, numbers), RoadTable(scene.road, scene.ego[2])
         shifted = self._shifted(memory.solution, dt)
         cruising = road.at(scene.ego[3] * jnp.append(0, jnp.cumsum(dt)))
         offset = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
-        cruise = jnp.stack([*cruising.world(offset), cruising.heading, scene.ego[3] + 0 * cruising.x], 1)
+        cruise = jnp.stack(
+            [*cruising.world(offset), cruising.heading, scene.ego[3] + 0 * cruising.x], 1
+        )
         plan = jnp.where(started, shifted.x[: layout.steps + 1, :4], cruise)
 
         tracks, prior = predict(scene, road, plan, dt, model)
@@ -109,7 +115,9 @@ class Controller:
         context = Context(dt, grip.value, memory.control, last_lane, tracks, odds)
         scenarios = build_scenarios(layout, scene, road, context, weights, model)
         x = shifted.x.at[:, :4].set(jnp.where(started, shifted.x[:, :4], scenarios.anchor_states))
-        return memory._replace(belief=believed, grip=grip, solution=shifted._replace(x=x)), scenarios
+        return memory._replace(
+            belief=believed, grip=grip, solution=shifted._replace(x=x)
+        ), scenarios
 
     def solve(self, scenarios: Scenarios, ego: Array, guess: Solution, alpha: Array) -> Solution:
         if self.structure.cvar:
@@ -162,12 +170,22 @@ class Controller:
 
         x, old = solution.x, solution.multipliers
         beyond = x + share * (x - x[tree.parent_or_self])
-        multipliers = Multipliers(*map(later, old))._replace(control_bounds=later(old.control_bounds, with_control))
+        multipliers = Multipliers(*map(later, old))._replace(
+            control_bounds=later(old.control_bounds, with_control)
+        )
         return solution._replace(
             x=jnp.where(tree.is_leaf[:, None], beyond, later(x)),
             u=later(solution.u, with_control),
             multipliers=multipliers,
         )
+
+
+def _within_bounds(scene: Scene, model: Model) -> Scene:
+    vehicle = scene.vehicle._replace(
+        max_braking=jnp.minimum(scene.vehicle.max_braking, -model.min_acceleration),
+        max_acceleration=jnp.minimum(scene.vehicle.max_acceleration, model.max_acceleration),
+    )
+    return scene._replace(vehicle=vehicle)
 
 
 def _braking(scene: Scene) -> Array:

@@ -21,7 +21,9 @@ class IdmPolicy:
 
     def act(self, scene: Scene, active: np.ndarray) -> Decision:
         road, vehicle, ego = scene.road, scene.vehicle, scene.ego
-        points = np.concatenate([ego[:, None, :2], self.aim[:, None], scene.users.state[..., :2]], 1)
+        points = np.concatenate(
+            [ego[:, None, :2], self.aim[:, None], scene.users.state[..., :2]], 1
+        )
         s, offset, heading = _on_road(road, points)
         width = road.lane_width
         own, target = offset[:, 0], np.rint(offset[:, 1] / width) * width
@@ -38,16 +40,22 @@ class IdmPolicy:
             gain, imposed = self._in_lane(scene, option, *users)
             towards_route = _ROUTE_BIAS * np.sign(abs(target) - abs(option))
             incentive = gain + self.politeness * imposed + towards_route
-            better = settled & exists & (np.minimum(gain, imposed) > -_SAFE_BRAKING) & (incentive > best)
+            better = (
+                settled & exists & (np.minimum(gain, imposed) > -_SAFE_BRAKING) & (incentive > best)
+            )
             lane, best = np.where(better, option, lane), np.where(better, incentive, best)
 
-        braking = np.minimum(self._in_lane(scene, own, *users)[0], self._in_lane(scene, lane, *users)[0])
+        braking = np.minimum(
+            self._in_lane(scene, own, *users)[0], self._in_lane(scene, lane, *users)[0]
+        )
         acceleration = idm.free_road(ego[:, 3], road.speed[:, EGO_POINT]) + braking
         hardest = np.minimum(vehicle.max_braking, ego[:, 3] / vehicle.dt)
         acceleration = np.clip(acceleration, -hardest, vehicle.max_acceleration)
         return Decision(np.stack([acceleration, self._pursue(scene, lane)], axis=1))
 
-    def _in_lane(self, scene: Scene, lane: Array, s: Array, offset: Array, turn: Array) -> tuple[Array, Array]:
+    def _in_lane(
+        self, scene: Scene, lane: Array, s: Array, offset: Array, turn: Array
+    ) -> tuple[Array, Array]:
         """The braking that the ego would need in a lane, and that it would cause behind it."""
         users, cos, sin = scene.users, abs(np.cos(turn)), abs(np.sin(turn))
         length, width = users.size[..., 0], users.size[..., 1]
@@ -64,10 +72,17 @@ class IdmPolicy:
         reach = np.maximum(0.8 * scene.ego[:, 3], 4.0)
         point = np.minimum(EGO_POINT + np.rint(reach / road.spacing).astype(int), ROAD_POINTS - 1)
         heading = road.heading[rows, point]
-        self.aim = road.centre[rows, point] + lane[:, None] * np.stack([-np.sin(heading), np.cos(heading)], 1)
+        self.aim = road.centre[rows, point] + lane[:, None] * np.stack(
+            [-np.sin(heading), np.cos(heading)], 1
+        )
         ahead, left = boxes.in_frame(scene.ego, *self.aim.T)
         # The arc starts at the centre, whose course is the heading plus the slip.
-        slip = 2 * left * vehicle.half_wheelbase / (ahead**2 + left**2 + 2 * abs(ahead) * vehicle.half_wheelbase)
+        slip = (
+            2
+            * left
+            * vehicle.half_wheelbase
+            / (ahead**2 + left**2 + 2 * abs(ahead) * vehicle.half_wheelbase)
+        )
         most = bicycle.slip_angle(vehicle.max_steering)
         return bicycle.steering_angle(np.clip(slip, -most, most))
 

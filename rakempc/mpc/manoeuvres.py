@@ -79,7 +79,9 @@ def candidates(
         + _ONCOMING_COST * jnp.maximum(side - ahead.oncoming + half_width, 0)
     )
     # A lane that is not there at all must lose even to standing still in front of an obstacle.
-    room = jnp.minimum(frame.left[:, None] - lane[None, :, None], lane[None, :, None] - frame.right[:, None])
+    room = jnp.minimum(
+        frame.left[:, None] - lane[None, :, None], lane[None, :, None] - frame.right[:, None]
+    )
     missing = (room.max(0) < 0.5 * half_width) & (_LANES != 0)[:, None]
     preference = dt.sum() * weights.off_route * abs(lane) + _INDECISION_COST * abs(lane - last_lane)
     cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
@@ -88,7 +90,8 @@ def candidates(
         (worst, danger), (frame, speed, offset, track, dt, last) = carry, stage
         met: Encounter = encounter(scene, frame, speed, track, last, context.caution, model)
         along, reach, aside = map(
-            materialized, ((met.reach_along - abs(met.along)) / ALONG_SCALE, met.reach_across, met.across)
+            materialized,
+            ((met.reach_along - abs(met.along)) / ALONG_SCALE, met.reach_across, met.across),
         )
         across = reach[None] - abs(aside[None] - offset[..., None])
         # A hit counts until the horizon, so driving through quickly gains nothing.
@@ -96,7 +99,14 @@ def candidates(
         return (worst, danger + dt * worst), None
 
     zero = jnp.zeros((*cost.shape, tracks.x[0].size))
-    stages = (Frame(*(f[1:] for f in frame)), speed[1:], side, tracks, dt, np.arange(len(dt)) == len(dt) - 1)
+    stages = (
+        Frame(*(f[1:] for f in frame)),
+        speed[1:],
+        side,
+        tracks,
+        dt,
+        np.arange(len(dt)) == len(dt) - 1,
+    )
     danger = lax.scan(accumulate, (zero, zero), stages)[0][1]
     return Candidates(distance, speed, offset, slope, lane, cost, weights.collision * danger)
 
@@ -120,11 +130,15 @@ def choose(options: Candidates, branch_probability: Array, track_weights: Array)
 def _speed_profiles(
     scene: Scene, road: RoadTable, dt: Array, commit_stage: int, grip: Array
 ) -> tuple[Array, Array]:
-    first, second = (grid.ravel() for grid in np.meshgrid(_FIRST_PHASE, _SECOND_PHASE, indexing="ij"))
+    first, second = (
+        grid.ravel() for grid in np.meshgrid(_FIRST_PHASE, _SECOND_PHASE, indexing="ij")
+    )
     share = np.where(np.arange(len(dt))[:, None] < commit_stage, first, second)
     braking, accelerating = grip * scene.vehicle.max_braking, grip * scene.vehicle.max_acceleration
 
-    def advance(state: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+    def advance(
+        state: tuple[Array, Array], stage: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], ...]:
         (distance, speed), (acceleration, dt) = state, stage
         distance = distance + dt * speed
         allowed = jnp.maximum(road.speed_at(distance), speed - 0.6 * braking * dt)

@@ -72,7 +72,9 @@ def node_cost(x: Any, p: Stage) -> Any:
 
 
 def control_cost(x: Any, u: Any, p: Stage) -> Any:
-    return p.acceleration_weight * (u[0] - p.acceleration) ** 2 + p.slip_weight * (u[1] - p.slip) ** 2
+    return (
+        p.acceleration_weight * (u[0] - p.acceleration) ** 2 + p.slip_weight * (u[1] - p.slip) ** 2
+    )
 
 
 def limits(x: Any, p: Stage) -> list[Any]:

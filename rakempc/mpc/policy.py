@@ -1,11 +1,14 @@
 """What the closed loop asks of a policy."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
-import numpy as np
+if TYPE_CHECKING:  # reading a config imports this package, and should not wait for gymnasium
+    import numpy as np
 
-from rakempc.envs.scene import Scene
+    from rakempc.envs.scene import Scene
 
 FALLBACKS = (None, "plan", "brake")
 

@@ -52,14 +52,18 @@ class _Intents(NamedTuple):
     prior: Array
 
 
-def predict(scene: Scene, road: RoadTable, plan: Array, dt: Array, model: Model) -> tuple[Tracks, Array]:
+def predict(
+    scene: Scene, road: RoadTable, plan: Array, dt: Array, model: Model
+) -> tuple[Tracks, Array]:
     """Return the tracks and each intent's prior. `plan` holds the ego's states from now on."""
     intents = _intents(scene, road, model)
     step = intents.paths[:, :, 1:] - intents.paths[:, :, :-1]
     length = jnp.maximum(jnp.sqrt(step[..., 0] ** 2 + step[..., 1] ** 2), 1e-6)
     spacing = length.mean(-1)
     segments = jnp.concatenate([intents.paths[:, :, :-1], step, step / length[..., None]], axis=-1)
-    first_segment = np.arange(spacing.size, dtype=np.uint32).reshape(spacing.shape) * (PATH_POINTS - 1)
+    first_segment = np.arange(spacing.size, dtype=np.uint32).reshape(spacing.shape) * (
+        PATH_POINTS - 1
+    )
 
     def place(s: Array, offset: Array) -> tuple[Array, ...]:
         index = jnp.clip(s / spacing, 0, PATH_POINTS - 2).astype(jnp.uint32)
@@ -68,15 +72,22 @@ def predict(scene: Scene, road: RoadTable, plan: Array, dt: Array, model: Model)
         return x + share * dx - sin * offset, y + share * dy + cos * offset, cos, sin
 
     x, y, heading, speed = scene.users.state.T[:, None]
-    reach = (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T[:, None] / 2
+    reach = (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T[
+        :, None
+    ] / 2
     zero = jnp.zeros_like(spacing)
     start_x, start_y, cos, sin = place(zero, zero)
     vx, vy = speed * jnp.cos(heading), speed * jnp.sin(heading)
     s, offset = cos * (x - start_x) + sin * (y - start_y), cos * (y - start_y) - sin * (x - start_x)
 
-    def advance(state: tuple[Array, ...], stage: tuple[Array, Array]) -> tuple[tuple[Array, ...], Tracks]:
+    def advance(
+        state: tuple[Array, ...], stage: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], Tracks]:
         (s, offset, along, across, x, y, cos, sin), (ego, dt) = state, stage
-        ahead, aside = cos * (ego[0] - x) + sin * (ego[1] - y), cos * (ego[1] - y) - sin * (ego[0] - x)
+        ahead, aside = (
+            cos * (ego[0] - x) + sin * (ego[1] - y),
+            cos * (ego[1] - y) - sin * (ego[0] - x),
+        )
         follows = (ahead > reach[0]) & (abs(aside) < reach[1])
         braking = idm.following(along, ego[3], ahead - reach[0], 0.8, jnp)
         change = jnp.clip((intents.speed - along) / dt, -intents.rate, intents.rate)
@@ -89,7 +100,10 @@ def predict(scene: Scene, road: RoadTable, plan: Array, dt: Array, model: Model)
         x, y, cos, sin = place(s, offset)
         forward = abs(new_along) + 1e-3
         size = jnp.sqrt(forward**2 + new_across**2)
-        direction = (cos * forward - sin * new_across) / size, (sin * forward + cos * new_across) / size
+        direction = (
+            (cos * forward - sin * new_across) / size,
+            (sin * forward + cos * new_across) / size,
+        )
         track = Tracks(x, y, *direction, jnp.where(new_along < 0, -size, size))
         return (s, offset, new_along, new_across, x, y, cos, sin), track
 
@@ -137,7 +151,9 @@ def _intents(scene: Scene, road: RoadTable, model: Model) -> _Intents:
     walking_speed = jnp.where(_INTENT == 0, speed, _WALKING)
     may_drive = jnp.where((_INTENT != 2) | forks, 1, inclination[None])
     may_walk = (_INTENT < 2) | (abs(offset) < _KERB_REACH)[None]
-    vehicle_prior, pedestrian_prior = (jnp.array(p)[:, None] for p in (model.vehicle_prior, model.pedestrian_prior))
+    vehicle_prior, pedestrian_prior = (
+        jnp.array(p)[:, None] for p in (model.vehicle_prior, model.pedestrian_prior)
+    )
     # The map gives no reason to prefer one fork to another.
     vehicle_prior = jnp.where(forks, vehicle_prior[:1], vehicle_prior)
     prior = jnp.where(drives, vehicle_prior * may_drive, walks * pedestrian_prior * may_walk)

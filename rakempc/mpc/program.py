@@ -25,7 +25,9 @@ class Packing:
 
     def pack(self, data: Any, xp: Any = np, batch: tuple[int, ...] = ()) -> Any:
         leaves = self.tree.flatten_up_to(data)
-        return xp.concatenate([xp.reshape(leaf, (*batch, -1)) for leaf in leaves], axis=-1, dtype=float)
+        return xp.concatenate(
+            [xp.reshape(leaf, (*batch, -1)) for leaf in leaves], axis=-1, dtype=float
+        )
 
     def unpack(self, vector: Any) -> Any:
         return self.tree.unflatten(
@@ -58,9 +60,13 @@ class Program:
         self.compiled = jax.jit(function).lower(*arguments).compile()
 
     def start(self, episodes: int) -> Any:
-        return [self.blank] * episodes if self.lanes is None else jnp.tile(self.blank, (self.lanes, 1))
+        return (
+            [self.blank] * episodes if self.lanes is None else jnp.tile(self.blank, (self.lanes, 1))
+        )
 
-    def run(self, memories: Any, scenes: np.ndarray, numbers: Any, active: np.ndarray) -> tuple[Any, Output]:
+    def run(
+        self, memories: Any, scenes: np.ndarray, numbers: Any, active: np.ndarray
+    ) -> tuple[Any, Output]:
         outputs = np.zeros((len(scenes), len(Output._fields)))
         if self.lanes is None:
             for k in np.flatnonzero(active):

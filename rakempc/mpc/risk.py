@@ -16,7 +16,9 @@ def risk_weighted(params: Stage, probability: Array, alpha: Array) -> Stage:
     return params._replace(walls=params.walls._replace(weight=boost * params.walls.weight))
 
 
-def solve_cvar(solver: Solver, scenarios: Scenarios, ego: Array, guess: Solution, alpha: Array) -> Solution:
+def solve_cvar(
+    solver: Solver, scenarios: Scenarios, ego: Array, guess: Solution, alpha: Array
+) -> Solution:
     tree, probability = solver.problem.tree, scenarios.probability
     own = risk_weighted(scenarios.params, probability, alpha)
     is_root = jnp.asarray(tree.depth == 0, float)
@@ -30,6 +32,9 @@ def solve_cvar(solver: Solver, scenarios: Scenarios, ego: Array, guess: Solution
     # Costs are not negative, and at alpha = 1 any lower threshold would do as well.
     lowest = np.where(tree.depth == 0, -1.0, -np.inf)
     lower, upper = scenarios.control_bounds
-    bounds = jnp.column_stack([lower, lowest]), jnp.column_stack([upper, np.full(tree.size, np.inf)])
+    bounds = (
+        jnp.column_stack([lower, lowest]),
+        jnp.column_stack([upper, np.full(tree.size, np.inf)]),
+    )
     guess = guess._replace(u=guess.u.at[:, 2].set(is_root * guess.u[0, 2]))
     return solver.solve(jnp.append(ego, 0), params, probability, guess, control_bounds=bounds)

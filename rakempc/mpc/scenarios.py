@@ -34,17 +34,19 @@ def build_scenarios(
     layout: Layout, scene: Scene, road: RoadTable, context: Context, weights: Weights, model: Model
 ) -> Scenarios:
     topology = build_topology(layout)
-    options = manoeuvres.candidates(
-        scene, road, context, layout.commit_stage, weights, model
-    )
+    options = manoeuvres.candidates(scene, road, context, layout.commit_stage, weights, model)
     duty = _duty_of_care(scene)
     relevance = _relevance(options, context.intent_probability, duty)
     probability, given = _condition(topology, context.intent_probability, relevance)
     track_weights = materialized(given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
-    heads = np.unique(np.where(topology.stage >= layout.commit_stage, topology.branch, -1), return_index=True)[1][1:]
+    heads = np.unique(
+        np.where(topology.stage >= layout.commit_stage, topology.branch, -1), return_index=True
+    )[1][1:]
     anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads].T)
     frames = road.at(anchor.distance)
-    walls = build_walls(scene, topology, anchor, frames, context, track_weights, layout.slots, model)
+    walls = build_walls(
+        scene, topology, anchor, frames, context, track_weights, layout.slots, model
+    )
 
     place = topology.stage * len(heads) + topology.branch
     frame = Frame(*(field.ravel()[place] for field in frames))
@@ -78,7 +80,8 @@ def build_scenarios(
         heading_weight=weights.heading * dt_in,
         acceleration=jerk * context.last_control[0] / effort,
         acceleration_weight=effort * dt_out,
-        slip=slip + smooth_steering * (context.last_control[1] - slip) / (steering + smooth_steering),
+        slip=slip
+        + smooth_steering * (context.last_control[1] - slip) / (steering + smooth_steering),
         slip_weight=(steering + smooth_steering) * dt_out,
         speeding_penalty=weights.speeding * dt_in,
         road_penalty=weights.off_road * dt_in,
@@ -97,7 +100,9 @@ def build_scenarios(
 def _duty_of_care(scene: Scene) -> Array:
     x, y, heading, _ = scene.users.state.T
     dx, dy, cos, sin = x - scene.ego[0], y - scene.ego[1], jnp.cos(heading), jnp.sin(heading)
-    lengths, widths = (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T
+    lengths, widths = (
+        scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])
+    ).T
     behind = (cos * dx + sin * dy < -lengths / 2) & (abs(cos * dy - sin * dx) < 0.4 * widths)
     follows = behind & (jnp.cos(heading - scene.ego[2]) > 0.8) & (scene.users.kind == Kind.VEHICLE)
     return jnp.where(follows, _FOLLOWER_WEIGHT, 1.0) * (scene.users.kind != Kind.EMPTY)
@@ -114,7 +119,9 @@ def _relevance(options: manoeuvres.Candidates, probability: Array, duty: Array) 
 def _condition(topology: Topology, probability: Array, relevance: Array) -> tuple[Array, Array]:
     """Each node's probability, and the intents' probabilities there as (INTENTS, users, nodes)."""
     index = np.arange(INTENTS)
-    likelier = probability[:, None] - probability[None] + 1e-12 * (index[None] - index[:, None])[..., None]
+    likelier = (
+        probability[:, None] - probability[None] + 1e-12 * (index[None] - index[:, None])[..., None]
+    )
     rank = (likelier > 0).sum(0)
     reached = jnp.ones(topology.tree.size)
     given = probability[..., None] * reached[None, None]

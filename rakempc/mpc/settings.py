@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 INTENTS = 4
 MAX_NODES = 100_000
 MAX_STEPS = 10_000
+MAX_DEPTH = 8
+MAX_SLOTS = 32
 
 
 @dataclass
@@ -48,4 +50,6 @@ class Model:
     margin_along: float = 0.8
     margin_across: float = 0.3
     headway: float = 0.15
+    min_acceleration: float = -10.0  # the plan keeps to these bounds and to the vehicle's
+    max_acceleration: float = 10.0
     max_lateral_acceleration: float = 4.8

@@ -16,7 +16,8 @@ from rakempc.mpc.topology import build_topology, layout_of
 from rakempc.solvers import PRESETS, Settings
 from rakempc.solvers.methods import resolve_method
 
-KINDS = ("tree", "cvar", "nominal", "robust")
+BRANCHING_KINDS = ("tree", "cvar")
+KINDS = (*BRANCHING_KINDS, "nominal", "robust")
 
 
 class Insight(NamedTuple):
@@ -49,12 +50,16 @@ class TreePolicy:
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}")
         shape = tree or TreeShape()
-        self.layout = layout_of(shape, branching=kind in ("tree", "cvar"))
+        self.layout = layout_of(shape, branching=kind in BRANCHING_KINDS)
         self.tree = build_topology(self.layout).tree
         self.kind, self.settings, self.batch = kind, settings, batch
         self.method, self.nodes = resolve_method(method, self.tree), self.tree.size
         self.numbers = Numbers(
-            asdict(weights or Weights()), asdict(model or Model()), shape.horizon, alpha, kind == "nominal"
+            asdict(weights or Weights()),
+            asdict(model or Model()),
+            shape.horizon,
+            alpha,
+            kind == "nominal",
         )
 
     def structure(self, scene: Scene) -> Structure:
@@ -63,7 +68,9 @@ class TreePolicy:
 
     def reset(self, scene: Scene) -> None:
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            raise RuntimeError("the controller needs float64: call rakempc.solvers.configure() first")
+            raise RuntimeError(
+                "the controller needs float64: call rakempc.solvers.configure() first"
+            )
         lanes = None if jax.default_backend() == "cpu" else max(self.batch, len(scene.ego))
         self.program = compiled_program(self.structure(scene), lanes)
         self.memories = self.program.start(len(scene.ego))

@@ -57,7 +57,9 @@ def build_walls(
         return jnp.where(track == best, jnp.inf, crowded), (best[0], nearest > 0)
 
     chosen, used = (array.T for array in lax.scan(take, score, length=slots)[1])
-    along, across, speed, limit = (materialized(plane).ravel()[place[:, None] * count + chosen] for plane in planes)
+    along, across, speed, limit = (
+        materialized(plane).ravel()[place[:, None] * count + chosen] for plane in planes
+    )
     weight = track_weights[chosen, np.arange(len(place))[:, None]]
     return Walls(along, across, speed, limit, jnp.where(used, weight, 0))
 
@@ -68,7 +70,10 @@ def _planes(
     """One half-plane for each stage, branch and track, on the side that the anchor passes."""
     tracks, steps, caution = context.tracks, len(context.dt), context.caution[None, None]
     met = jax.vmap(lambda *stage: encounter(scene, *stage, context.caution, model))(
-        Frame(*(field[1:] for field in frames)), anchor.speed[1:], tracks, np.arange(steps) == steps - 1
+        Frame(*(field[1:] for field in frames)),
+        anchor.speed[1:],
+        tracks,
+        np.arange(steps) == steps - 1,
     )
     aside = met.across - anchor.offset[1:, :, None]
     gap_across = abs(aside) - met.reach_across
@@ -90,7 +95,9 @@ def _planes(
     along, across = (part / jnp.sqrt(along**2 + across**2) for part in (along, across))
 
     def support(length: Array, width: Array, cos: Array, sin: Array) -> Array:
-        return (length * abs(along * cos + across * sin) + width * abs(across * cos - along * sin)) / 2
+        return (
+            length * abs(along * cos + across * sin) + width * abs(across * cos - along * sin)
+        ) / 2
 
     length, width = (size[None, None] for size in track_sizes(scene))
     yaw = anchor.slope[1:, :, None]

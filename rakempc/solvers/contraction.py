@@ -63,7 +63,11 @@ def contract(plan: Plan, algebra: Algebra, nodes: PyTree, edges: PyTree) -> tupl
     node, edge = heap.datum_like(nodes), heap.datum_like(edges)
     message = heap.datum_like(jax.eval_shape(algebra.rake, edges, nodes))
     operand_types = dict(
-        zip(Kind, [(edge, node), (message, message), (node, message), (edge, node, edge)], strict=True)
+        zip(
+            Kind,
+            [(edge, node), (message, message), (node, message), (edge, node, edge)],
+            strict=True,
+        )
     )
     result_size = np.array([heap.footprint(like) for like in (message, message, node, edge)])
     dtypes = heap.dtypes_of((node, edge, message))

@@ -104,7 +104,9 @@ def linearize(model: Model, x: Array, u: Array) -> Linearization:
     n, edge = len(x), model.edge_inputs(x, u)
     _, node_on, _, edge_on = model.split(model.active)
     own = masked(model.has_control, gradient(model.control_cost)(model.decision_state(x), u))
-    from_controls = own[:n] if model.problem.controls == "node" else sum_children(model.tree, own[:n])
+    from_controls = (
+        own[:n] if model.problem.controls == "node" else sum_children(model.tree, own[:n])
+    )
     state_bounds, control_bounds = (
         jnp.broadcast_to(box.selector.astype(x.dtype)[..., None], (*box.selector.shape, x.shape[1]))
         for box in (model.state_box, model.control_box)
@@ -114,7 +116,9 @@ def linearize(model: Model, x: Array, u: Array) -> Linearization:
         gradient(model.node_cost)(x) + from_controls,
         own[n:],
         masked(model.tree.has_parent, jacobian(model.dynamics, *edge)),
-        jnp.concatenate([state_bounds, masked(node_on[:, None], jacobian(model.node_constraints, x))]),
+        jnp.concatenate(
+            [state_bounds, masked(node_on[:, None], jacobian(model.node_constraints, x))]
+        ),
         control_bounds,
         masked(edge_on[:, None], jacobian(model.edge_constraints, *edge)),
     )

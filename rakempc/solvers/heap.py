@@ -57,7 +57,9 @@ def holding(batches: dict[int, PyTree], dtypes: list[str], length: int) -> Heap:
 
 def write(heap: Heap, start: Array, packed: Heap) -> Heap:
     return {
-        dtype: lax.dynamic_update_slice(array, packed[dtype], (start,), allow_negative_indices=False)
+        dtype: lax.dynamic_update_slice(
+            array, packed[dtype], (start,), allow_negative_indices=False
+        )
         for dtype, array in heap.items()
     }
 

@@ -13,7 +13,14 @@ from rakempc.solvers.model import Model, Values
 from rakempc.solvers.newton import NewtonSystem
 from rakempc.solvers.settings import Settings
 from rakempc.solvers.solution import Multipliers, Residuals, Solution, Status
-from rakempc.solvers.start import MARGIN, barrier_weight, cold_start, cost_scale, standing_start, warm_start
+from rakempc.solvers.start import (
+    MARGIN,
+    barrier_weight,
+    cold_start,
+    cost_scale,
+    standing_start,
+    warm_start,
+)
 
 _RUNNING = -1
 # A barrier problem is solved at this many times mu. A warm start need not hug the central path.
@@ -69,7 +76,9 @@ def minimize(model: Model, settings: Settings, method: str, guess: Solution | No
         count, last = carry
         local = (last.status == Status.INFEASIBLE) | (last.status == Status.LINE_SEARCH_FAILED)
         spent = last.iterations
-        return (count == 0) | ((count == 1) & local & (spent > 0) & (2 * spent < settings.max_iterations))
+        return (count == 0) | (
+            (count == 1) & local & (spent > 0) & (2 * spent < settings.max_iterations)
+        )
 
     none = Solution.starting_at(first.x.T, first.u.T, _multipliers(model, first))
     return lax.while_loop(undecided, attempt, (jnp.int32(0), none))[1]
@@ -105,7 +114,9 @@ def _iterate(
         hard = model.active & ~model.soft
         too_cheap = max_abs(jnp.where(hard, point.z, 0)) > 0.9 * HARD_PRICE * state.scale
         violated = residuals.feasibility > settings.tolerance
-        too_cheap &= ((error <= _SOLVED_COLD * _VERDICT_MU) & (state.mu <= _VERDICT_MU)) | (state.failures > 1)
+        too_cheap &= ((error <= _SOLVED_COLD * _VERDICT_MU) & (state.mu <= _VERDICT_MU)) | (
+            state.failures > 1
+        )
         priced_out = too_cheap & violated & (state.scale >= 0.5 * _LARGEST_GROWTH * scale)
         stuck = state.failures >= _FAILURES_ALLOWED
         converged = (
@@ -126,7 +137,9 @@ def _iterate(
         state = state._replace(status=status, residuals=residuals)
 
         def go_on(state: _State) -> _State:
-            return advance(_tightened(model, state, solved, too_cheap & ~priced_out, last_mu), linear)
+            return advance(
+                _tightened(model, state, solved, too_cheap & ~priced_out, last_mu), linear
+            )
 
         return lax.cond(status == _RUNNING, go_on, lambda state: state, state)
 
@@ -154,7 +167,17 @@ def _iterate(
     zero = jnp.zeros((), dtype)
     unknown = Residuals(*[zero + jnp.inf] * 3)
     first = _State(
-        point, values, mu, scale, Filter.empty(dtype), zero, zero, jnp.int32(0), spent, _vet(model), unknown
+        point,
+        values,
+        mu,
+        scale,
+        Filter.empty(dtype),
+        zero,
+        zero,
+        jnp.int32(0),
+        spent,
+        _vet(model),
+        unknown,
     )
     return _solution(model, lax.while_loop(lambda state: state.status == _RUNNING, examine, first))
 
@@ -162,7 +185,10 @@ def _iterate(
 def _vet(model: Model) -> Array:
     """The status that the data alone decide."""
     crossed, broken = jnp.array(False), jnp.array(False)
-    for box, used in ((model.state_box, model.tree.has_parent), (model.control_box, model.has_control)):
+    for box, used in (
+        (model.state_box, model.tree.has_parent),
+        (model.control_box, model.has_control),
+    ):
         broken |= (used[None] & (jnp.isnan(box.lower) | jnp.isnan(box.upper))).any()
         empty = (box.lower > box.upper) | (box.lower == jnp.inf) | (box.upper == -jnp.inf)
         crossed |= (used[None] & empty).any()
@@ -187,7 +213,9 @@ def _residuals(linear: Linearization, point: Point, values: Values) -> tuple[Res
     return residuals, jnp.maximum(slope / _LARGE_GRADIENT, 1)
 
 
-def _tightened(model: Model, state: _State, lower_mu: Array, raise_price: Array, last_mu: Array) -> _State:
+def _tightened(
+    model: Model, state: _State, lower_mu: Array, raise_price: Array, last_mu: Array
+) -> _State:
     lower = jnp.maximum(state.mu * jnp.minimum(0.2, state.mu**0.5), last_mu / state.scale)
     mu = jnp.where(lower_mu & ~raise_price, lower, state.mu)
     scale = state.scale * jnp.where(raise_price, _SCALE_GROWTH, 1)

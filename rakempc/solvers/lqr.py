@@ -58,7 +58,9 @@ def factor(
     return Factors(matrices, gains, tree, controls, method)
 
 
-def solve(factors: Factors, *, q: ArrayLike, r: ArrayLike, c: ArrayLike, refine: int = 0) -> Vectors:
+def solve(
+    factors: Factors, *, q: ArrayLike, r: ArrayLike, c: ArrayLike, refine: int = 0
+) -> Vectors:
     """Return x, u and y, after `refine` steps of iterative refinement on the same factors."""
     size, n, m = factors.matrices.B.shape
     dtype = factors.matrices.B.dtype

@@ -133,7 +133,9 @@ class Model:
         no = np.zeros(len(box.selector), bool)
         return applies[None] & (box.limit != jnp.inf), jnp.zeros_like(box.limit), no, no
 
-    def _constraint_rows(self, constraints: Sequence[Constraint], *columns: Array) -> tuple[Any, ...]:
+    def _constraint_rows(
+        self, constraints: Sequence[Constraint], *columns: Array
+    ) -> tuple[Any, ...]:
         penalties, equality, soft = [columns[0][:0]], [], []
         for constraint in constraints:
             shape = self._stacked([constraint], *columns).shape
@@ -142,6 +144,9 @@ class Model:
             penalties.append(jnp.broadcast_to(weight * self.probability[None], shape))
             equality += [constraint.equality] * shape[0]
             soft += [penalty is not None] * shape[0]
-        stacked, is_soft = masked(self.tree.has_parent, jnp.concatenate(penalties)), np.array(soft, bool)
+        stacked, is_soft = (
+            masked(self.tree.has_parent, jnp.concatenate(penalties)),
+            np.array(soft, bool),
+        )
         active = self.tree.has_parent[None] & (~is_soft[:, None] | (stacked > _NEGLIGIBLE_PENALTY))
         return active, stacked, np.array(equality, bool), is_soft

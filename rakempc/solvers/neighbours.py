@@ -31,7 +31,10 @@ def sum_children(tree: Tree, values: Array) -> Array:
     for groups in rounds:
         sums = total(masked(groups >= 0, pick(values, np.maximum(groups, 0))), -2)
         values = jnp.concatenate([values, sums], axis=-1)
-    return pick(jnp.concatenate([values, jnp.zeros_like(values[..., :1])], axis=-1), final % (values.shape[-1] + 1))
+    return pick(
+        jnp.concatenate([values, jnp.zeros_like(values[..., :1])], axis=-1),
+        final % (values.shape[-1] + 1),
+    )
 
 
 @lru_cache(maxsize=64)

@@ -38,12 +38,18 @@ class NewtonSystem:
         self.method, self.layout = METHODS[method], (model.tree, model.problem.controls)
         self.stiffness = barrier.stiffness(point)
         hessian = linear.hessian(point.x, point.u, point.y, point.z, self.stiffness)
-        A, B, M = nodes_first((linear.dynamics[:, :n], linear.dynamics[:, n:], blocks.transpose(hessian.H)))
+        A, B, M = nodes_first(
+            (linear.dynamics[:, :n], linear.dynamics[:, n:], blocks.transpose(hessian.H))
+        )
         least, last = shifts
 
         def shifted(shift: Array) -> Matrices:
-            amount = (barrier.unit * (shift + _COSTLESS_SHIFT * (model.probability == 0))[None])[None]
-            Q, R = (nodes_first(H + amount * blocks.identity_like(H)) for H in (hessian.xx, hessian.G))
+            amount = (barrier.unit * (shift + _COSTLESS_SHIFT * (model.probability == 0))[None])[
+                None
+            ]
+            Q, R = (
+                nodes_first(H + amount * blocks.identity_like(H)) for H in (hessian.xx, hessian.G)
+            )
             return Matrices(Q, M, R, A, B, None)
 
         def wrong_inertia(state: tuple[Array, Any]) -> Array:
@@ -88,4 +94,6 @@ class NewtonSystem:
 
         goal = _REFINED_ENOUGH * size(rhs)
         start = (0, jax.tree.map(jnp.zeros_like, rhs), rhs)
-        return lax.while_loop(lambda s: (s[0] <= refinement) & (size(s[2]) > goal), improve, start)[1]
+        return lax.while_loop(lambda s: (s[0] <= refinement) & (size(s[2]) > goal), improve, start)[
+            1
+        ]

@@ -40,9 +40,7 @@ def factor(tree: Tree, controls: Controls, matrices: Matrices) -> Gains:
 
     def with_node_control(node: Array, below: Quadratic) -> tuple[Quadratic, Gains]:
         row, used = _row((matrices, has_control), node)
-        P, K, G = riccati.eliminate_control(
-            control_cost(row, used, row.Q).plus(below)
-        )
+        P, K, G = riccati.eliminate_control(control_cost(row, used, row.Q).plus(below))
         P = blocks.symmetric(P)
         W, F_inverse = riccati.regularize(P, row.delta)
         return riccati.pull_back(W, row.A, row.B), Gains(P, K, G, F_inverse)

@@ -53,7 +53,10 @@ class Solver:
         """Wrap states and controls of your own as a guess with zero multipliers."""
         x, u = jnp.asarray(x, float), jnp.asarray(u, float)
         row = jax.tree.map(lambda leaf: leaf[0], params)
-        groups = (self.problem.node_constraints, (x[0], row)), (self.problem.edge_constraints, (x[0], u[0], row))
+        groups = (
+            (self.problem.node_constraints, (x[0], row)),
+            (self.problem.edge_constraints, (x[0], u[0], row)),
+        )
         rows = [
             jnp.zeros((len(x), sum(_output_size(c.function, *arguments) for c in constraints)))
             for constraints, arguments in groups
@@ -72,7 +75,9 @@ class Solver:
     ) -> Solution:
         problem, size = self.problem, self.problem.tree.size
         if x0.ndim != 1 or x0.size == 0:
-            raise ValueError(f"x0 has shape {x0.shape}, expected a vector; use jax.vmap for a batch")
+            raise ValueError(
+                f"x0 has shape {x0.shape}, expected a vector; use jax.vmap for a batch"
+            )
         n, m = len(x0), problem.control_size
         for path, leaf in jax.tree.leaves_with_path(params):
             if jnp.shape(leaf)[:1] != (size,):
@@ -121,7 +126,9 @@ def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} has shape {array.shape}, expected {shape}")
 
 
-def _box(name: str, fixed: Bounds | None, given: Bounds | None, shape: tuple[int, int], dtype: Any) -> Box:
+def _box(
+    name: str, fixed: Bounds | None, given: Bounds | None, shape: tuple[int, int], dtype: Any
+) -> Box:
     """Sides that the problem leaves infinite everywhere cost nothing."""
     bounds = given or fixed or (-np.inf, np.inf)
     if len(bounds) != 2:
@@ -131,6 +138,8 @@ def _box(name: str, fixed: Bounds | None, given: Bounds | None, shape: tuple[int
             raise ValueError(f"{name} has shape {np.shape(side)}, expected {shape[1:]} or {shape}")
     selector = np.r_[-np.eye(shape[1]), np.eye(shape[1])]
     if not given:
-        selector = selector[np.concatenate([np.isfinite(np.broadcast_to(b, shape)).any(0) for b in bounds])]
+        selector = selector[
+            np.concatenate([np.isfinite(np.broadcast_to(b, shape)).any(0) for b in bounds])
+        ]
     lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), shape).T for side in bounds)
     return Box(lower, upper, selector)

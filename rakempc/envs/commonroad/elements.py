@@ -81,7 +81,9 @@ class Region:
         best: tuple[float, Array] = (math.inf, np.zeros(5))
         for dx, dy in np.diff(self.outline, axis=0)[:200]:
             heading = math.atan2(dy, dx)
-            axes = np.array([[math.cos(heading), math.sin(heading)], [-math.sin(heading), math.cos(heading)]])
+            axes = np.array(
+                [[math.cos(heading), math.sin(heading)], [-math.sin(heading), math.cos(heading)]]
+            )
             local = self.outline @ axes.T
             low, high = local.min(0), local.max(0)
             if (area := np.prod(high - low)) < best[0] - 1e-6:
@@ -100,7 +102,9 @@ def regions(element: Element) -> list[Region]:
         centre = point(shape.find("center"))
         if shape.tag == "rectangle":
             size = [field(shape, "length"), field(shape, "width")]
-            outlines.append(boxes.corners(np.r_[centre, field(shape, "orientation", 0.0)], size)[[2, 3, 0, 1]])
+            outlines.append(
+                boxes.corners(np.r_[centre, field(shape, "orientation", 0.0)], size)[[2, 3, 0, 1]]
+            )
         elif shape.tag == "circle":
             outlines.append(disc(centre, field(shape, "radius")).outline)
         elif shape.tag == "polygon":

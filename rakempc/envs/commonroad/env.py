@@ -24,10 +24,14 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
 
-    def __init__(self, path: str | Path, content: bytes | None = None, render_mode: str | None = None) -> None:
+    def __init__(
+        self, path: str | Path, content: bytes | None = None, render_mode: str | None = None
+    ) -> None:
         self.scenario = read_scenario(Path(path), content)
         self.mission, self.render_mode, dt = Mission(self.scenario), render_mode, self.scenario.dt
-        self.vehicle = Vehicle(4.508, 1.61, 1.29, 8.0, 3.5, 0.9, dt, math.ceil(dt / _LONGEST_SUBSTEP))
+        self.vehicle = Vehicle(
+            4.508, 1.61, 1.29, 8.0, 3.5, 0.9, dt, math.ceil(dt / _LONGEST_SUBSTEP)
+        )
         self.observation_space = scene.observation_space()
         self.action_space = scene.action_space(self.vehicle)
 
@@ -35,7 +39,11 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        self.ego, self.step_count, self.s = self.scenario.ego.copy(), self.scenario.first_step, self.mission.start
+        self.ego, self.step_count, self.s = (
+            self.scenario.ego.copy(),
+            self.scenario.first_step,
+            self.mission.start,
+        )
         self.ego[3] = max(self.ego[3], 0)
         return self._observe()
 
@@ -45,7 +53,13 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         observation, info = self._observe()
         ended = info["collided"] or info["off_road"] or info["goal_reached"]
         late = all(self.step_count >= goal.steps[1] for goal in self.scenario.goals)
-        return observation, self.s - before, ended, late or self.s >= self.mission.route.line.length, info
+        return (
+            observation,
+            self.s - before,
+            ended,
+            late or self.s >= self.mission.route.line.length,
+            info,
+        )
 
     def render(self) -> Any:
         return render(self.scene) if self.render_mode else None
@@ -54,12 +68,18 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         ego, route, lanes = self.ego, self.mission.route, self.scenario.lanes
         self.s = route.line.project(ego, self.s)[0]
         road = route.ahead(self.s, ego[3], self.mission.speed(self.step_count, self.s))
-        users = [user for obstacle in self.scenario.obstacles if (user := obstacle.at(self.step_count))]
+        users = [
+            user for obstacle in self.scenario.obstacles if (user := obstacle.at(self.step_count))
+        ]
         self.scene = Scene(ego, self.vehicle, road, fill_slots(ego, road, users, lanes.with_paths))
         size = np.array([self.vehicle.length, self.vehicle.width])
         others = np.array([(u.x, u.y, u.heading, u.length, u.width) for u in users]).reshape(-1, 5)
         # The map stops somewhere; a corner beyond either end of the route has not left the road.
-        mapped = [c for c in boxes.corners(ego, size) if 0 < route.line.project(c, self.s)[0] < route.line.length]
+        mapped = [
+            c
+            for c in boxes.corners(ego, size)
+            if 0 < route.line.project(c, self.s)[0] < route.line.length
+        ]
         outcome = Outcome(
             self.s - self.mission.start,
             bool(boxes.overlap(ego[None], size[None], others[:, :3], others[:, 3:]).any()),

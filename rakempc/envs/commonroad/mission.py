@@ -16,7 +16,10 @@ _END_MARGIN = 5.0
 
 
 def reached(goal: Goal, step: int, ego: Array) -> bool:
-    turn = goal.heading and (ego[2] - goal.heading[0]) % (2 * np.pi) <= goal.heading[1] - goal.heading[0]
+    turn = (
+        goal.heading
+        and (ego[2] - goal.heading[0]) % (2 * np.pi) <= goal.heading[1] - goal.heading[0]
+    )
     return bool(
         goal.steps[0] <= step <= goal.steps[1]
         and (not goal.regions or any(region.contains(ego[:2])[0] for region in goal.regions))
@@ -29,19 +32,30 @@ class Mission:
     def __init__(self, scenario: Scenario) -> None:
         self.dt, lanes = scenario.dt, scenario.lanes
         x, y, heading, speed = scenario.ego
-        starts = {name: 10 * misfit - s for name, s, misfit in lanes.locate(x, y, heading, _START_MARGIN)}
+        starts = {
+            name: 10 * misfit - s for name, s, misfit in lanes.locate(x, y, heading, _START_MARGIN)
+        }
         targets = [_goal_lanes(scenario, goal) for goal in scenario.goals]
         if not any(targets):
             starts = dict([next(iter(starts.items()))])
         way = find_way(lanes, starts, set().union(*targets))
-        self.goal = next((g for g, t in zip(scenario.goals, targets, strict=True) if t & set(way)), scenario.goals[0])
-        spots = [r.centre for r in self.goal.regions if not self.goal.lanelets and r.box()[3:].min() < _SMALL_GOAL]
+        self.goal = next(
+            (g for g, t in zip(scenario.goals, targets, strict=True) if t & set(way)),
+            scenario.goals[0],
+        )
+        spots = [
+            r.centre
+            for r in self.goal.regions
+            if not self.goal.lanelets and r.box()[3:].min() < _SMALL_GOAL
+        ]
         self.route = route_along(lanes, way)
         line = self.route.line
         if spots := [spot for spot in spots if abs(line.project(spot)[1]) < _SMALL_GOAL / 2]:
             self.route = route_along(lanes, way, through=spots[0])
             line = self.route.line
-        self.start = line.project(scenario.ego, lanes.lanes[way[0]].line.project(scenario.ego)[0])[0]
+        self.start = line.project(scenario.ego, lanes.lanes[way[0]].line.project(scenario.ego)[0])[
+            0
+        ]
         limit = lanes.lanes[way[0]].speed_limit
         self.cruise = limit if np.isfinite(limit) else max(speed, _UNSIGNED_SPEED)
 
@@ -60,7 +74,10 @@ class Mission:
         slowest = (self.stretch[0] - s) / max(closes - slack, 0.5)
         fastest = max(self.stretch[1] - s, 0) / max(opens + slack, 0.5) if opens > 0 else np.inf
         low, high = self.goal.speed or (0.0, np.inf)
-        low, high = (low + min((high - low) / 4, 1.0) * (low > 0), high - min((high - low) / 2, 1.0))
+        low, high = (
+            low + min((high - low) / 4, 1.0) * (low > 0),
+            high - min((high - low) / 2, 1.0),
+        )
         to_go = max(opens, (self.stretch[0] - s) / max(self.cruise, 1.0))
         # Brake into the goal's speed, rather than crawling all the way there.
         high += 2.0 * max(to_go - _FINAL_APPROACH, 0)
@@ -72,4 +89,8 @@ def _goal_lanes(scenario: Scenario, goal: Goal) -> set[Hashable]:
     if goal.lanelets:
         return set(goal.lanelets)
     heading = sum(goal.heading) / 2 if goal.heading else None
-    return {name for region in goal.regions for name, *_ in scenario.lanes.locate(*region.centre, heading)}  # type: ignore[call-arg]
+    return {
+        name
+        for region in goal.regions
+        for name, *_ in scenario.lanes.locate(*region.centre, heading)
+    }  # type: ignore[call-arg]

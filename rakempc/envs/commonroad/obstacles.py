@@ -23,7 +23,9 @@ class Obstacle:
         """The latest record up to `step`, so a gap in the recording never reveals the future."""
         if self.kind != Kind.STATIC and not self.steps[0] <= step <= self.steps[-1]:
             return None
-        x, y, heading, speed, length, width = self.rows[max(np.searchsorted(self.steps, step, "right") - 1, 0)]
+        x, y, heading, speed, length, width = self.rows[
+            max(np.searchsorted(self.steps, step, "right") - 1, 0)
+        ]
         return RoadUser(self.id, x, y, heading, speed, length, width, self.kind)
 
 
@@ -38,7 +40,9 @@ def read_state(state: Element, outlines: dict[str, Region]) -> list[float]:
             raise ScenarioError("a <position> holds no point, shape or known lanelet")
         centre = np.mean([area.centre for area in areas], axis=0)
     child(state, "time")
-    heading, speed, sideways = (middle(state, tag) for tag in ("orientation", "velocity", "velocityY"))
+    heading, speed, sideways = (
+        middle(state, tag) for tag in ("orientation", "velocity", "velocityY")
+    )
     if np.isnan(heading) and not np.isnan(sideways):
         heading, speed = np.arctan2(sideways, speed), np.hypot(speed, sideways)
     return [middle(state, "time"), *centre, heading, speed]
@@ -51,7 +55,9 @@ def read_obstacles(root: Element, outlines: dict[str, Region], dt: float) -> lis
         if category == "roadBoundary":  # leaving the road is judged from the lanelets
             continue
         static = element.tag == "staticObstacle" or element.findtext("role", "").strip() == "static"
-        kind = Kind.STATIC if static else Kind.PEDESTRIAN if category == "pedestrian" else Kind.VEHICLE
+        kind = (
+            Kind.STATIC if static else Kind.PEDESTRIAN if category == "pedestrian" else Kind.VEHICLE
+        )
         try:
             shapes = regions(child(element, "shape"))
             if not shapes:

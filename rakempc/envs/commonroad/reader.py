@@ -68,7 +68,15 @@ def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
 
 def _decoded(content: bytes) -> str | bytes:
     """A byte-order mark outranks the declared encoding, which editors leave stale."""
-    for mark, encoding in ((b"\xff\xfe\0\0", "utf-32"), (b"\0\0\xfe\xff", "utf-32"), (b"\xff\xfe", "utf-16"), (b"\xfe\xff", "utf-16"), (b"\xef\xbb\xbf", "utf-8-sig"), (b"<\0", "utf-16-le"), (b"\0<", "utf-16-be")):
+    for mark, encoding in (
+        (b"\xff\xfe\0\0", "utf-32"),
+        (b"\0\0\xfe\xff", "utf-32"),
+        (b"\xff\xfe", "utf-16"),
+        (b"\xfe\xff", "utf-16"),
+        (b"\xef\xbb\xbf", "utf-8-sig"),
+        (b"<\0", "utf-16-le"),
+        (b"\0<", "utf-16-be"),
+    ):
         if content.startswith(mark):
             return content.decode(encoding).lstrip()
     return content.lstrip()
@@ -93,18 +101,23 @@ def _scenario(root: Element) -> Scenario:
         raise ScenarioError("its planning problem has no <goalState>")
     if max(goal.steps[1] for goal in goals) - step > MAX_STEPS:
         raise ScenarioError(f"its goal lies more than the limit of {MAX_STEPS} steps ahead")
-    return Scenario(dt, lanes, read_obstacles(root, outlines, dt), round(step), np.nan_to_num(ego), goals)
+    return Scenario(
+        dt, lanes, read_obstacles(root, outlines, dt), round(step), np.nan_to_num(ego), goals
+    )
 
 
 def _lanes(root: Element) -> tuple[LaneMap, dict[str, Region]]:
-    lanelets = {str(lanelet.get("id")): lanelet for lanelet in elements.by_id(root.findall("lanelet"))}
+    lanelets = {
+        str(lanelet.get("id")): lanelet for lanelet in elements.by_id(root.findall("lanelet"))
+    }
     if not lanelets:
         raise ScenarioError("has no lanelets")
     signs = {
         sign.get("id"): elements.field(part, "additionalValue")
         for sign in root.findall("trafficSign")
         for part in sign.findall("trafficSignElement")
-        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS and part.find("additionalValue") is not None
+        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS
+        and part.find("additionalValue") is not None
     }
 
     def linked(lanelet: Element, tag: str, direction: str | None = None) -> list[str]:
@@ -118,7 +131,9 @@ def _lanes(root: Element) -> tuple[LaneMap, dict[str, Region]]:
     lanes: dict[Hashable, Lane] = {}
     outlines = {}
     for name, lanelet in lanelets.items():
-        left, right = (elements.points(child(lanelet, side)) for side in ("leftBound", "rightBound"))
+        left, right = (
+            elements.points(child(lanelet, side)) for side in ("leftBound", "rightBound")
+        )
         try:
             if len(left) != len(right):
                 share = np.linspace(0, 1, max(len(left), len(right)))
@@ -127,14 +142,24 @@ def _lanes(root: Element) -> tuple[LaneMap, dict[str, Region]]:
         except ValueError as error:
             raise ScenarioError(f"lanelet {name}: {error}") from None
         limits = [signs.get(sign.get("ref"), np.inf) for sign in lanelet.findall("trafficSignRef")]
-        neighbours = [("adjacentLeft", "same"), ("adjacentRight", "same"), ("adjacentLeft", "opposite")]
-        beside, other_side, oncoming = (next(iter(linked(lanelet, *link)), None) for link in neighbours)
+        neighbours = [
+            ("adjacentLeft", "same"),
+            ("adjacentRight", "same"),
+            ("adjacentLeft", "opposite"),
+        ]
+        beside, other_side, oncoming = (
+            next(iter(linked(lanelet, *link)), None) for link in neighbours
+        )
         limit = min([elements.field(lanelet, "speedLimit", np.inf), *limits])
         # The two bounds' points need not face each other, so measure across the centre line.
         tangent = np.gradient(line.points, axis=0)
         span = (left - right)[line.kept]
-        width = abs(span[:, 1] * tangent[:, 0] - span[:, 0] * tangent[:, 1]) / np.maximum(np.hypot(*tangent.T), 1e-9)
-        lanes[name] = Lane(line, width, tuple(sorted(successors[name])), beside, other_side, oncoming, limit)
+        width = abs(span[:, 1] * tangent[:, 0] - span[:, 0] * tangent[:, 1]) / np.maximum(
+            np.hypot(*tangent.T), 1e-9
+        )
+        lanes[name] = Lane(
+            line, width, tuple(sorted(successors[name])), beside, other_side, oncoming, limit
+        )
         outlines[name] = Region(np.concatenate([left, right[::-1]]))
     return LaneMap(lanes), outlines
 

@@ -29,7 +29,12 @@ class IpoptTwin:
     """`problem` holds CasADi functions. Soft constraints get explicit slack variables."""
 
     def __init__(
-        self, problem: Problem, states: int, parameters: int, tolerance: float = 1e-8, **options: Any
+        self,
+        problem: Problem,
+        states: int,
+        parameters: int,
+        tolerance: float = 1e-8,
+        **options: Any,
     ) -> None:
         tree, m = problem.tree, problem.control_size
         self.problem, self.states = problem, states
@@ -48,7 +53,9 @@ class IpoptTwin:
             cost += ca.dot(probability, _mapped(problem.node_cost, x, p))
         if problem.control_cost:
             chosen_at = x[:, above if on_edges else owners]
-            cost += ca.dot(probability[owners], _mapped(problem.control_cost, chosen_at, u, p[:, owners]))
+            cost += ca.dot(
+                probability[owners], _mapped(problem.control_cost, chosen_at, u, p[:, owners])
+            )
         edge = (x[:, above], applied, p[:, inner])
         rows = [x[:, tree.root] - x0, ca.vec(_mapped(problem.dynamics, *edge) - x[:, inner])]
         lowest, slacks = [np.zeros(states * tree.size)], []
@@ -96,13 +103,17 @@ class IpoptTwin:
 
         def variables(x: Any, u: Any, slack: float) -> np.ndarray:
             u = np.broadcast_to(u, u_shape)[self.owners]
-            return np.r_[np.broadcast_to(x, x_shape).ravel(), u.ravel(), np.full(self.slacks, slack)]
+            return np.r_[
+                np.broadcast_to(x, x_shape).ravel(), u.ravel(), np.full(self.slacks, slack)
+            ]
 
         free = (-np.inf, np.inf)
         x_box = state_bounds or problem.state_bounds or free
         u_box = control_bounds or problem.control_bounds or free
         lower, upper = (
-            variables(np.where(tree.has_parent[:, None], x_box[k], free[k]), u_box[k], (0, np.inf)[k])
+            variables(
+                np.where(tree.has_parent[:, None], x_box[k], free[k]), u_box[k], (0, np.inf)[k]
+            )
             for k in (0, 1)
         )
         start = {"x0": variables(x, u, 0), **(warm or {})}

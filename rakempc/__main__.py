@@ -1,0 +1,5 @@
+"""`python -m rakempc`."""
+
+from rakempc.experiments.cli import main
+
+raise SystemExit(main())

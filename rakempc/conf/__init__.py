@@ -1,0 +1,1 @@
+"""Hydra config groups. Their schema and defaults are the dataclasses of experiments.config."""

@@ -1,0 +1,3 @@
+# CommonRoad scenario files: set env.path.
+defaults: [base_commonroad]
+name: commonroad

@@ -1,0 +1,3 @@
+# A pedestrian may step out.
+defaults: [base_traffic]
+name: crossing

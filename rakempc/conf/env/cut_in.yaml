@@ -1,0 +1,3 @@
+# A slower car may cut in, the lead car may brake, a cyclist may enter.
+defaults: [base_traffic]
+name: cut_in

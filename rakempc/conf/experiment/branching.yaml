@@ -1,0 +1,7 @@
+# @package _global_
+# Does branching pay? Five policies on three scenes, on common seeds.
+episodes: 200
+report: true
+sweep:
+  env: [cut_in, merge, crossing]
+  policy: [tree, cvar, nominal, robust, idm]

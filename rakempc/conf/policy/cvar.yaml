@@ -1,0 +1,3 @@
+# Minimizes the CVaR of scenario cost at policy.alpha.
+defaults: [base_policy]
+name: cvar

@@ -1,0 +1,3 @@
+# A rule-based IDM and MOBIL driver.
+defaults: [base_policy]
+name: idm

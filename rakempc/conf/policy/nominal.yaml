@@ -1,0 +1,3 @@
+# Plans for the likeliest future only.
+defaults: [base_policy]
+name: nominal

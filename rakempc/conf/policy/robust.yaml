@@ -1,0 +1,3 @@
+# Makes one plan for all futures.
+defaults: [base_policy]
+name: robust

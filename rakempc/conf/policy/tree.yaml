@@ -1,0 +1,3 @@
+# Minimizes expected cost over a scenario tree.
+defaults: [base_policy]
+name: tree

@@ -1,0 +1,4 @@
+# No branching.
+defaults: [base_tree]
+name: chain
+depth: 0

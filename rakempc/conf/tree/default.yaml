@@ -1,0 +1,3 @@
+# About 100 nodes: two road users, eight scenarios.
+defaults: [base_tree]
+name: default

@@ -1,0 +1,7 @@
+# About 8192 nodes.
+defaults: [base_tree]
+name: n8192
+steps: 88
+depth: 4
+width: 4
+max_nodes: 8192

@@ -1,0 +1,176 @@
+"""The `rakempc` command. Each command imports what it needs, so that help and refusals are quick."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from rakempc import __version__
+from rakempc.experiments.config.groups import GROUPS, options_of
+from rakempc.platform.errors import Refusal, StorageError
+
+OK, FAILED, REFUSED, INTERRUPTED = 0, 1, 2, 130
+_EXAMPLES = """examples:
+  rakempc run env=cut_in policy=tree episodes=200 output=runs/a
+  rakempc run -m policy=tree,nominal,robust env=cut_in output=runs/b
+  rakempc run my_experiment.yaml episodes=20 --dry-run
+  rakempc report runs/b
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options, rest = parser.parse_known_args(arguments)
+    if rest and (options.command is not _run or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options.words = [*getattr(options, "words", []), *rest]
+    sys.path.append(os.getcwd())  # for a `_target_` of the user's own
+    try:
+        return options.command(options)
+    except Refusal as refusal:
+        return _complain(f"error: {refusal}", REFUSED)
+    except StorageError as error:
+        return _complain(
+            f"error: {error}. What was saved is intact; rerun the command to go on.", FAILED
+        )
+    except KeyboardInterrupt:
+        return _complain(
+            "interrupted. Finished episodes are saved; rerun with the same output to go on.",
+            INTERRUPTED,
+        )
+
+
+def _complain(message: str, code: int) -> int:
+    print(" ".join(message.splitlines()), file=sys.stderr)
+    return code
+
+
+def _parser() -> argparse.ArgumentParser:
+    groups = "\n".join(f"  {group + '=':12}{', '.join(options_of(group))}" for group in GROUPS)
+    style = {
+        "epilog": f"config groups:\n{groups}\n\n{_EXAMPLES}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    parser = argparse.ArgumentParser(
+        "rakempc", description="Scenario-tree MPC in closed loop.", **style
+    )  # type: ignore[arg-type]
+    parser.add_argument("--version", action="version", version=f"rakempc {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="run episodes, or finish an interrupted run", **style)  # type: ignore[arg-type]
+    run.add_argument("words", nargs="*", metavar="FILE.yaml | key=value")
+    run.add_argument(
+        "-m", "--multirun", action="store_true", help="sweep over a,b,c and range(...)"
+    )
+    run.add_argument(
+        "--dry-run", action="store_true", help="print the points and the work, and stop"
+    )
+    run.set_defaults(command=_run)
+
+    report = commands.add_parser("report", help="write a run's HTML report")
+    report.add_argument("run", metavar="RUN")
+    report.add_argument("-o", "--output", help="default: report.html in the run folder")
+    report.set_defaults(command=_report)
+
+    replay = commands.add_parser("replay", help="animate one episode")
+    replay.add_argument("run", metavar="RUN")
+    replay.add_argument("point", metavar="POINT")
+    replay.add_argument("seed", metavar="SEED", type=int)
+    replay.add_argument("-o", "--output", help="default: a GIF in the run folder")
+    replay.set_defaults(command=_replay)
+
+    bench = commands.add_parser("bench", help="time the solvers beside IPOPT and HPIPM")
+    bench.add_argument(
+        "suites", nargs="*", metavar="SUITE", help="lqr, driving, loop (default: all)"
+    )
+    bench.add_argument("--quick", action="store_true", help="the smallest size only")
+    bench.add_argument("-o", "--output", default="runs/bench", help="default: %(default)s")
+    bench.set_defaults(command=_bench)
+
+    doctor = commands.add_parser("doctor", help="check versions, devices, the cache and Ray")
+    doctor.add_argument("--address", help="a Ray cluster to check instead of this machine")
+    doctor.set_defaults(command=_doctor)
+    return parser
+
+
+def _run(options: argparse.Namespace) -> int:
+    from rakempc.experiments.config.points import load_points
+
+    points = load_points(options.words, options.multirun)
+    sys.path.extend(
+        str(Path(word).absolute().parent) for word in options.words if Path(word[:200]).is_file()
+    )
+    if options.dry_run:
+        from rakempc.experiments.dry_run import describe
+
+        describe(points)
+        return OK
+    import pyarrow.compute as pc
+
+    from rakempc.experiments.runner import run_points
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
+    run = run_points(points)
+    from rakempc.experiments.report.terminal import print_summary
+
+    print_summary(run)
+    errors = len(run.episodes(["seed"], pc.field("error").is_valid()))
+    if errors:
+        _complain(
+            f"{errors} episode(s) ended in an error; retry_errors=true runs them again", FAILED
+        )
+    print(f"run: {run}")
+    if points[0].config.report:
+        from rakempc.experiments.report.page import write_report
+
+        print(f"report: {write_report(run)}")
+    return FAILED if errors else OK
+
+
+def _report(options: argparse.Namespace) -> int:
+    from rakempc.experiments.results import Run
+
+    run = Run(options.run)
+    from rakempc.experiments.report.page import completeness, write_report
+
+    path = write_report(run, options.output)
+    if partial := completeness(run):
+        print(partial)
+    print(path)
+    return OK
+
+
+def _replay(options: argparse.Namespace) -> int:
+    from rakempc.experiments.report.replay import write_replay
+    from rakempc.experiments.results import Run
+    from rakempc.experiments.worker import prepare_process
+    from rakempc.platform.devices import Share
+
+    run = Run(options.run)
+    Share(gpus=0).confine()
+    prepare_process(None)
+    path, drift = write_replay(run, options.point, options.seed, options.output)
+    if drift > 1e-3:
+        _complain(
+            f"warning: the rerun strays {drift:.3g} m from the record: another version or device?",
+            OK,
+        )
+    print(path)
+    return OK
+
+
+def _bench(options: argparse.Namespace) -> int:
+    from rakempc.experiments.bench.suite import run_suites
+
+    run_suites(options.suites, options.output, options.quick)
+    return OK
+
+
+def _doctor(options: argparse.Namespace) -> int:
+    from rakempc.experiments.doctor import diagnose
+
+    problems = diagnose(options.address)
+    print("\n".join(f"to fix: {problem}" for problem in problems) or "nothing to fix")
+    return FAILED if problems else OK

@@ -1,0 +1,108 @@
+"""Drives a batch of episodes in lockstep and records what happened."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from rakempc.envs import Scene, Vehicle
+from rakempc.envs.scene import EGO_POINT
+from rakempc.mpc import Decision, Policy
+
+NO_SOLVER = -1
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Arrays of (time, episode, ...). `states` has one more time than `decisions`."""
+
+    states: dict[str, np.ndarray]
+    decisions: dict[str, np.ndarray]
+    steps: np.ndarray  # how long each episode lasted
+    final: dict[str, Any]  # the environment's last word on each episode
+    last_scene: Scene
+    solver_seconds: float
+    simulator_seconds: float
+    setup_seconds: float  # in the policy's reset, which is where it compiles
+
+    @property
+    def vehicle(self) -> Vehicle:
+        return self.last_scene.vehicle
+
+
+def drive(
+    envs: VectorEnv[Any, Any, Any],
+    policy: Policy,
+    seeds: Sequence[int],
+    before_setup: Callable[[], None] = lambda: None,
+    on_step: Callable[[Scene], None] = lambda scene: None,
+) -> Trace:
+    clock, began = time.perf_counter, time.perf_counter()
+    observation, info = envs.reset(seed=list(seeds))  # type: ignore[arg-type]
+    simulating, scene = clock() - began, Scene.of(observation)
+    before_setup()
+    began = clock()
+    policy.reset(scene)
+    setup = clock() - began
+
+    active, steps = np.ones(len(seeds), bool), np.zeros(len(seeds), int)
+    states, decisions = [_state(scene, info)], []
+    while active.any():
+        began = clock()
+        decision = policy.act(scene, active.copy())
+        decisions.append(_decision(decision, active, 1e3 * (clock() - began)))
+        on_step(scene)
+        began = clock()
+        observation, _, terminated, truncated, info = envs.step(decisions[-1]["control"])
+        simulating += clock() - began
+        scene = Scene.of(observation)
+        states.append(_state(scene, info))
+        steps, active = steps + active, active & ~(terminated | truncated)
+    solving = sum(row["solve_ms"][0] for row in decisions) / 1e3
+    return Trace(
+        _stacked(states), _stacked(decisions), steps, info, scene, solving, simulating, setup
+    )
+
+
+def _state(scene: Scene, info: dict[str, Any]) -> dict[str, np.ndarray]:
+    road = scene.road
+    # Copies, so that a view does not keep the whole observation alive.
+    return {
+        "ego": scene.ego.copy(),
+        "users": np.array(info.get("true_states", scene.users.state)),
+        "sizes": scene.users.size.copy(),
+        "kinds": scene.users.kind.copy(),
+        "road": np.c_[
+            road.centre[:, EGO_POINT],
+            road.heading[:, EGO_POINT],
+            road.speed[:, EGO_POINT],
+            road.lane_width,
+        ],
+    }
+
+
+def _decision(decision: Decision, active: np.ndarray, elapsed_ms: float) -> dict[str, np.ndarray]:
+    control, count = np.asarray(decision.control, float), len(active)
+    if control.shape != (count, 2):
+        raise ValueError(f"the policy's control has shape {control.shape}, expected {(count, 2)}")
+    if not np.isfinite(control[active]).all():
+        raise ValueError("the policy's control is not finite")
+
+    def column(values: Any, default: float) -> np.ndarray:
+        return np.full(count, default if values is None else values)
+
+    return {
+        "control": np.where(active[:, None], control, 0),
+        "iterations": column(decision.iterations, 0),
+        "status": column(decision.status, NO_SOLVER),
+        "fallback": column(decision.fallback, 0),
+        "solve_ms": column(decision.solve_ms, elapsed_ms),
+        "batch": np.full(count, active.sum()),
+    }
+
+
+def _stacked(rows: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {key: np.stack([row[key] for row in rows]) for key in rows[0]}

@@ -1,0 +1,134 @@
+"""Expands settings into the points of a sweep, and checks every one."""
+
+import itertools
+import json
+import math
+from dataclasses import asdict, dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from rakempc.experiments.config.checks import MAX_EPISODES, check
+from rakempc.experiments.config.compose import build_config, lookup, require_option
+from rakempc.experiments.config.schema import Config
+from rakempc.experiments.config.sources import (
+    MAX_POINTS,
+    Axis,
+    Settings,
+    parse_overrides,
+    read_experiment,
+)
+from rakempc.platform.errors import Refusal
+
+EPISODE_GROUPS = ("env", "policy", "tree", "solver")
+BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
+_SEED_KEYS = ("seed", "episodes")
+
+
+@dataclass
+class Point:
+    name: str
+    config: Config
+    swept: list[str]
+    seeds: list[range]
+    files: list[Path]  # for env=commonroad: the file of each seed, from `config.seed` on
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """All that decides an episode, as the manifest stores it."""
+        identity = {group: asdict(getattr(self.config, group)) for group in EPISODE_GROUPS}
+        if measured := [key for key in BENCHMARK_KEYS if key in self.swept]:
+            identity["cluster"] = {
+                key.partition(".")[2]: lookup(self.config, key) for key in measured
+            }
+        return json.loads(json.dumps(identity))
+
+
+def load_points(words: list[str], multirun: bool = False) -> list[Point]:
+    """`words` are an optional experiment file and `key=value` overrides, which win."""
+    is_file = [
+        w.lower().endswith((".yaml", ".yml")) and ("=" not in w or Path(w).is_file()) for w in words
+    ]
+    settings: Settings = {}
+    for word in itertools.compress(words, is_file):
+        settings |= read_experiment(Path(word))
+    settings |= parse_overrides(
+        [w for w, file in zip(words, is_file, strict=True) if not file], multirun
+    )
+    if (experiment := settings.pop("experiment", None)) is not None:
+        if isinstance(experiment, Axis):
+            raise Refusal("experiment: cannot be swept")
+        packaged = (
+            resources.files("rakempc.conf")
+            / "experiment"
+            / f"{require_option('experiment', experiment)}.yaml"
+        )
+        with resources.as_file(packaged) as path:
+            settings = read_experiment(path) | settings
+    return expand(settings)
+
+
+def expand(settings: Settings) -> list[Point]:
+    axes = {key: value.values for key, value in settings.items() if isinstance(value, Axis)}
+    for key, values in axes.items():
+        if not values:
+            raise Refusal(f"{key}: the sweep has no values")
+        if key in ("output", "label", "report", "retry_errors") or (
+            key.startswith("cluster") and key not in BENCHMARK_KEYS
+        ):
+            raise Refusal(f"{key}: is the same for a whole run and cannot be swept")
+    if math.prod(map(len, axes.values())) > MAX_POINTS:
+        raise Refusal(f"sweep: {' x '.join(axes)} has more than the limit of {MAX_POINTS} points")
+    swept = [key for key in axes if key not in _SEED_KEYS]
+    points: dict[str, Point] = {}
+    for values in itertools.product(*axes.values()):
+        config = build_config(settings | dict(zip(axes, values, strict=True)))
+        check(config)
+        files = _scenario_files(config)
+        parts = [config.env.name, config.policy.name]
+        parts += [
+            f"{key}={_shown(lookup(config, key))}" for key in swept if key not in ("env", "policy")
+        ]
+        point = Point("-".join(parts), config, swept, [], files)
+        known = points.setdefault(point.name, point)
+        if known is not point and (
+            known.identity != point.identity or (files and known.config.seed != config.seed)
+        ):
+            raise Refusal(f"sweep: two different points would both be named {point.name}")
+        known.seeds = merged(
+            [*known.seeds, range(config.seed, config.seed + (len(files) or config.episodes))]
+        )
+    if sum(len(seeds) for point in points.values() for seeds in point.seeds) > MAX_EPISODES:
+        raise Refusal(f"episodes: the sweep has more than the limit of {MAX_EPISODES} in all")
+    return list(points.values())
+
+
+def merged(ranges: list[range]) -> list[range]:
+    union: list[range] = []
+    for seeds in sorted(ranges, key=lambda r: r.start):
+        if union and seeds.start <= union[-1].stop:
+            union[-1] = range(union[-1].start, max(seeds.stop, union[-1].stop))
+        else:
+            union.append(seeds)
+    return union
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def _scenario_files(config: Config) -> list[Path]:
+    if not getattr(config.env, "path", None):
+        return []
+    path = Path(config.env.path).expanduser().absolute()
+    config.env.path = str(path)
+    if not path.exists():
+        raise Refusal(f"env.path: {path} does not exist")
+    if not path.is_dir():
+        return [path]
+    files = sorted(
+        f for f in path.iterdir() if f.suffix.lower() == ".xml" and not f.name.startswith(".")
+    )
+    if not files:
+        raise Refusal(f"env.path: {path} holds no .xml files")
+    return files

@@ -1,0 +1,102 @@
+"""The structured configs: every key, its type and its default."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from rakempc.mpc.settings import Model, TreeShape, Weights
+
+
+@dataclass
+class EnvConfig:
+    name: str = "custom"
+    _target_: str | None = None  # a callable that returns a gymnasium env observing Scenes
+    options: dict[str, Any] = field(default_factory=dict)  # its arguments, or highway-env's config
+
+
+@dataclass
+class TrafficConfig(EnvConfig):
+    duration: float = 8.0
+    noise: float = 1.0
+
+
+@dataclass
+class HighwayConfig(EnvConfig):
+    scenario: str = "highway-fast-v0"
+    duration: float = 30.0
+    destination: str | None = None
+    speed_limit: float | None = None
+    policy_frequency: int = 5
+
+
+@dataclass
+class CommonRoadConfig(EnvConfig):
+    path: str | None = None
+
+
+@dataclass
+class PolicyConfig:
+    name: str = "tree"
+    _target_: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # arguments of `_target_` or of `idm`
+    alpha: float = 0.3
+    weights: Weights = field(default_factory=Weights)
+    model: Model = field(default_factory=Model)
+
+
+@dataclass
+class TreeConfig(TreeShape):
+    name: str = "default"
+
+
+@dataclass
+class SolverConfig:
+    name: str = "realtime"
+    method: str = "auto"
+    tolerance: float = 1e-4
+    max_iterations: int = 60
+    refinement: int = 0
+    deadline_ms: float | None = None  # by default, the environment's step
+
+
+@dataclass
+class ClusterConfig:
+    name: str = "default"
+    address: str | None = None
+    device: str = "auto"
+    actors: int | None = None  # by default, as many as fit
+    gpu_fraction: float = 1.0
+    batch: int = 16
+    wait: bool = False
+    timeout: float = 120.0
+    retries: int = 2
+    cache_dir: str | None = None
+
+
+@dataclass
+class Config:
+    env: Any = None  # one of ENV_SCHEMAS
+    policy: PolicyConfig = field(default_factory=PolicyConfig)
+    tree: TreeConfig = field(default_factory=TreeConfig)
+    solver: SolverConfig = field(default_factory=SolverConfig)
+    cluster: ClusterConfig = field(default_factory=ClusterConfig)
+    episodes: int = 100
+    seed: int = 0
+    output: str | None = None
+    label: str | None = None
+    report: bool = False
+    retry_errors: bool = False
+    sweep: dict[str, Any] = field(default_factory=dict)
+
+
+ENV_SCHEMAS: dict[str, type[EnvConfig]] = {
+    "env": EnvConfig,
+    "traffic": TrafficConfig,
+    "highway": HighwayConfig,
+    "commonroad": CommonRoadConfig,
+}
+GROUP_SCHEMAS = {
+    "policy": PolicyConfig,
+    "tree": TreeConfig,
+    "solver": SolverConfig,
+    "cluster": ClusterConfig,
+}

@@ -1,0 +1,40 @@
+"""Says what a command would do, without starting Ray or writing anything."""
+
+import yaml
+
+from rakempc.experiments.config.points import Point
+from rakempc.experiments.config.sources import flattened
+from rakempc.experiments.factory import compile_key, tree_layout
+from rakempc.experiments.manifest import extended
+from rakempc.experiments.preflight import preflight
+from rakempc.experiments.runner import missing_jobs
+from rakempc.mpc.topology import build_topology
+from rakempc.platform.store import Store
+
+
+def describe(points: list[Point]) -> None:
+    preflight(points)
+    first = points[0]
+    total = left = sum(len(seeds) for point in points for seeds in point.seeds)
+    if first.config.output:
+        store = Store(first.config.output)
+        if manifest := store.manifest():
+            left = sum(
+                len(job.seeds) for job in missing_jobs(store, extended(manifest, points), points)
+            )
+    print(
+        yaml.safe_dump(first.identity, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    )
+    shown = dict(flattened(first.identity))
+    for point in points:
+        seeds = ", ".join(f"{r.start} to {r.stop - 1}" for r in point.seeds)
+        layout = tree_layout(point.config)
+        size = f", {build_topology(layout).tree.size} nodes" if layout else ""
+        changes = " ".join(
+            f"{key}={value}" for key, value in flattened(point.identity) if shown.get(key) != value
+        )
+        print(f"{point.name}: seeds {seeds}{size}; {changes or 'as above'}")
+    solvers = len({compile_key(point.config) for point in points} - {None})
+    print(
+        f"{len(points)} point(s), {total} episodes, {left} still to run, {solvers} solver(s) to compile"
+    )

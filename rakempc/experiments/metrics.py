@@ -1,0 +1,109 @@
+"""What each episode is scored on. Every threshold is here; comfort and TTC follow nuPlan."""
+
+import numpy as np
+
+from rakempc.envs import Kind, boxes
+from rakempc.experiments.closed_loop import Trace
+from rakempc.mpc.settings import Weights
+
+ACCELERATION_RANGE = (-4.05, 2.40)
+MAX_LATERAL_ACCELERATION = 4.89
+MAX_JERK = 4.13
+MAX_YAW_RATE = 0.95
+TTC_HORIZON = 3.0
+TTC_FLAG = 0.95
+STANDSTILL_SPEED = 0.05
+_ROUNDING = 1e-6  # an actuator limit may equal a comfort bound
+
+
+def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.ndarray]:
+    """One value per episode. NaN means that there is none, such as the gap on an empty road."""
+    decisions, final, count = trace.decisions, trace.final, len(trace.steps)
+    ran = np.arange(len(decisions["status"]))[:, None] < trace.steps
+    deadline = deadline_ms or 1e3 * trace.vehicle.dt
+    return {
+        "steps": trace.steps,
+        "collided": final["collided"],
+        "off_road": final["off_road"],
+        "goal_reached": final.get("goal_reached", np.zeros(count, bool)),
+        "progress": final["progress"],
+        "mean_speed": final["progress"] / (trace.steps * trace.vehicle.dt),
+        "solver_failures": (ran & (decisions["status"] > 0)).sum(0),
+        "fallbacks": (ran & (decisions["fallback"] > 0)).sum(0),
+        "deadline_misses": (ran & (decisions["solve_ms"] > deadline)).sum(0),
+        **_safety(trace),
+        **_motion(trace, ran),
+    }
+
+
+def _safety(trace: Trace) -> dict[str, np.ndarray]:
+    states, count = trace.states, len(trace.steps)
+    lived = np.arange(len(states["ego"]))[:, None] <= trace.steps
+    time, episode, slot = np.nonzero(lived[..., None] & (states["kinds"] != Kind.EMPTY))
+    ego, other = states["ego"][time, episode], states["users"][time, episode, slot]
+    size = np.c_[trace.vehicle.length, trace.vehicle.width][episode]
+    pair = (ego, size, other, states["sizes"][time, episode, slot])
+    gap, ttc = boxes.gap(*pair), boxes.time_to_collision(*pair)
+
+    def least(values: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        smallest = np.full(count, np.inf)
+        np.minimum.at(smallest, episode[among], values[among])
+        return smallest
+
+    # Simulators push crashed cars apart, so the one that was hit is the nearest at the end.
+    at_end = time == trace.steps[episode]
+    hit = at_end & (gap <= least(gap, at_end)[episode])
+    ahead, _ = boxes.in_frame(ego, other[:, 0], other[:, 1])
+    from_behind = (ahead < -size[:, 0] / 2) & (np.cos(other[:, 2] - ego[:, 2]) > 0)
+    # An impact changes the speed, so standing still is judged at both ends of the last step.
+    last = [states["ego"][trace.steps - back, np.arange(count), 3] for back in (0, 1)]
+    excused = np.zeros(count, bool)
+    excused[episode[hit]] = True
+    excused[episode[hit & ~from_behind]] = False
+    collided, least_gap, least_ttc = trace.final["collided"], least(gap), least(ttc)
+    return {
+        "at_fault": collided & ~excused & (np.abs(last).max(0) > STANDSTILL_SPEED),
+        "min_gap": np.where(collided, 0, np.where(np.isfinite(least_gap), least_gap, np.nan)),
+        "min_ttc": np.where(collided, 0, np.minimum(least_ttc, TTC_HORIZON)),
+        "low_ttc": collided | (least_ttc <= TTC_FLAG),
+    }
+
+
+def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
+    ego, road, dt, weights = (
+        trace.states["ego"],
+        trace.states["road"][1:],
+        trace.vehicle.dt,
+        Weights(),
+    )
+    acceleration, yaw_rate = (ran * np.diff(ego[..., k], axis=0) / dt for k in (3, 2))
+    lateral = ego[:-1, :, 3] * yaw_rate
+    jerk = ran * np.diff(acceleration, axis=0, prepend=acceleration[:1]) / dt
+    peaks = {
+        "max_braking": -acceleration.min(0),
+        "max_acceleration": acceleration.max(0),
+        "max_lateral_acceleration": abs(lateral).max(0),
+        "max_jerk": abs(jerk).max(0),
+        "max_yaw_rate": abs(yaw_rate).max(0),
+    }
+    limits = (
+        -ACCELERATION_RANGE[0],
+        ACCELERATION_RANGE[1],
+        MAX_LATERAL_ACCELERATION,
+        MAX_JERK,
+        MAX_YAW_RATE,
+    )
+    offset, lane_width = boxes.in_frame(road, ego[1:, :, 0], ego[1:, :, 1])[1], road[..., 4]
+    # The default weights for every policy, so that costs can be compared.
+    running = (
+        weights.speed * (ego[1:, :, 3] - road[..., 3]) ** 2
+        + weights.offset * (offset - np.rint(offset / lane_width) * lane_width) ** 2
+        + weights.acceleration * acceleration**2
+        + weights.lateral_acceleration * lateral**2
+    )
+    within = [peak <= limit + _ROUNDING for peak, limit in zip(peaks.values(), limits, strict=True)]
+    return {
+        **peaks,
+        "comfortable": np.all(within, axis=0),
+        "cost": dt * np.cumsum(ran * running, axis=0)[-1],
+    }

@@ -1,0 +1,66 @@
+"""The progress bar, and messages that must show while it runs."""
+
+import time
+from typing import Self
+
+from rich import progress
+from rich.console import Console
+
+from rakempc.platform.actor import Failure
+
+_MOST_MESSAGES = 20
+_LOG_SECONDS = 30.0
+
+
+def plain_console(stderr: bool = False) -> Console:
+    """Users' text is never read as markup, and a log file gets whole lines."""
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+class Progress:
+    def __init__(self, total: int, done: int) -> None:
+        self.console = plain_console(stderr=True)
+        self.bar = progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
+            console=self.console,
+            refresh_per_second=2,
+        )
+        self.task = self.bar.add_task("starting Ray", total=total, completed=done)
+        self.said: set[str] = set()
+        self.errors, self.logged = 0, time.monotonic()
+
+    def __enter__(self) -> Self:
+        self.bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bar.stop()
+
+    def advance(self, episodes: int) -> None:
+        self.bar.advance(self.task, episodes)
+
+    def show_actors(self, count: int) -> None:
+        state = f"episodes on {count} actor(s)" if count else "waiting for actors"
+        self.bar.update(self.task, description=state)
+        if not self.console.is_terminal and time.monotonic() - self.logged > _LOG_SECONDS:
+            task, self.logged = self.bar.tasks[0], time.monotonic()
+            self.console.print(f"{task.completed:.0f}/{task.total:.0f} {state}")
+
+    def warn(self, message: str) -> None:
+        if message not in self.said and len(self.said) < _MOST_MESSAGES:
+            self.said.add(message)
+            self.console.print(f"warning: {message}", style="yellow", soft_wrap=True)
+
+    def error(self, episode: str, failure: Failure) -> None:
+        self.errors += 1
+        if self.errors <= _MOST_MESSAGES:
+            self.console.print(f"error: {episode}: {failure.message}", style="red", soft_wrap=True)
+        if self.errors == 1 and failure.details and not failure.message.startswith("ScenarioError"):
+            self.console.print(failure.details, style="dim", soft_wrap=True)

@@ -1,0 +1,1 @@
+"""The HTML report, the terminal summary and the replay."""

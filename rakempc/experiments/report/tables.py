@@ -1,0 +1,115 @@
+"""The numbers of a run as text, for the terminal and the page alike."""
+
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from rakempc.experiments.statistics import RATES
+
+TITLES = {
+    "collided": "collisions",
+    "at_fault": "at fault",
+    "off_road": "off road",
+    "goal_reached": "goal reached",
+    "progress": "progress, m",
+    "mean_speed": "speed, m/s",
+    "min_gap_p05": "least gap (5th pct), m",
+    "low_ttc": "TTC under 0.95 s",
+    "comfortable": "comfortable",
+    "cost": "cost",
+    "fallbacks": "fallbacks per episode",
+    "deadline_misses": "late steps per episode",
+    "error": "errors",
+}
+_COSTS = {
+    "nodes": ("nodes", "{}"),
+    "method": ("method", "{}"),
+    "actors": ("actors", "{}"),
+    "replans_per_actor_s": ("replans/s per actor", "{:.1f}"),
+    "batch": ("mean batch", "{:.1f}"),
+    "solve_ms_p50": ("solve p50, ms", "{:.2f}"),
+    "solve_ms_p99": ("p99, ms", "{:.2f}"),
+    "iterations": ("iterations", "{:.1f}"),
+    "converged": ("converged", "{:.2%}"),
+    "compile_s": ("compile, s", "{:.1f}"),
+    "compiles": ("compiles", "{}"),
+    "cache_hits": ("cache hits", "{}"),
+}
+
+
+class Grid(NamedTuple):
+    """Each cell is a value and its interval, which may be empty."""
+
+    header: list[str]
+    rows: list[list[tuple[str, str]]]
+
+
+def estimate(row: dict[str, Any], signed: bool = False) -> tuple[str, str]:
+    if row["estimate"] is None:
+        return "-", ""
+    scale, unit = (100, "%") if row["metric"] in RATES else (1, "")
+    digits = (
+        2 if row["metric"] in ("min_gap_p05", "mean_speed", "fallbacks", "deadline_misses") else 1
+    )
+    value, low, high = (
+        f"{scale * (row[k] or 0):{'+' * signed}.{digits}f}" for k in ("estimate", "low", "high")
+    )
+    return value + unit, "" if row["low"] is None else f"[{low}, {high}]"
+
+
+def outcomes(summary: pa.Table) -> Grid:
+    points: dict[str, dict[str, Any]] = {}
+    for row in summary.to_pylist():
+        points.setdefault(row["point"], {})[row["metric"]] = row
+    # A column for something that cannot or did not happen anywhere would only be noise.
+    shown = [
+        metric
+        for metric in dict.fromkeys(summary["metric"].to_pylist())
+        if metric not in ("goal_reached", "error")
+        or any(p[metric]["estimate"] for p in points.values())
+    ]
+    rows = [
+        [(name, ""), (str(metrics["collided"]["n"]), ""), *(estimate(metrics[m]) for m in shown)]
+        for name, metrics in points.items()
+    ]
+    return Grid(["point", "episodes", *(TITLES[metric] for metric in shown)], rows)
+
+
+def costs(performance: pa.Table) -> Grid:
+    rows = [
+        [
+            (row["point"], ""),
+            *(
+                ("-" if row[key] is None else form.format(row[key]), "")
+                for key, (_, form) in _COSTS.items()
+            ),
+        ]
+        for row in performance.to_pylist()
+    ]
+    return Grid(["point", *(title for title, _ in _COSTS.values())], rows)
+
+
+def verdicts(paired: pa.Table) -> list[str]:
+    """One sentence per pair, which claims a difference only if its interval excludes zero."""
+    pairs: dict[tuple[str, str], dict[str, Any]] = {}
+    for row in paired.to_pylist():
+        pairs.setdefault((row["point"], row["baseline"]), {})[row["metric"]] = row
+
+    def clause(row: dict[str, Any], less: str, unclear: str, more: str, unit: str) -> str:
+        value, interval = estimate(row, signed=True)
+        words = (
+            unclear
+            if row["low"] is None or row["low"] <= 0 <= row["high"]
+            else less
+            if row["high"] < 0
+            else more
+        )
+        return f"{words} ({value.rstrip('%')} {unit} {interval}".rstrip() + ")"
+
+    return [
+        f"Against {baseline}, {point} "
+        f"{clause(rows['collided'], 'collides less', 'shows no clear difference in collisions', 'collides more', 'points')} and "
+        f"{clause(rows['progress'], 'makes less progress', 'shows no clear difference in progress', 'makes more progress', 'm')}"
+        f", on {rows['collided']['n']} common seeds."
+        for (point, baseline), rows in pairs.items()
+    ]

@@ -1,0 +1,42 @@
+"""The summary that a run ends with."""
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from rakempc.experiments.performance import performance
+from rakempc.experiments.progress import plain_console
+from rakempc.experiments.report import tables
+from rakempc.experiments.results import Run
+from rakempc.experiments.statistics import summary
+
+_METRICS = ("collided", "off_road", "goal_reached", "progress", "error")
+_NARROW_COSTS = (
+    "point",
+    "replans/s per actor",
+    "solve p50, ms",
+    "converged",
+    "compiles",
+    "cache hits",
+)
+
+
+def print_summary(run: Run) -> None:
+    console = plain_console()
+    print_grid(tables.outcomes(summary(run, _METRICS)), "Outcomes, with 95% intervals")
+    costs = tables.costs(performance(run))
+    if console.width < 150:
+        keep = [costs.header.index(title) for title in _NARROW_COSTS]
+        costs = tables.Grid(list(_NARROW_COSTS), [[row[k] for k in keep] for row in costs.rows])
+    print_grid(costs, "Computation")
+
+
+def print_grid(grid: tables.Grid, title: str) -> None:
+    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD)
+    for index, name in enumerate(grid.header):
+        table.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in grid.rows:
+        table.add_row(
+            *(Text.assemble(value, (f" {interval}".rstrip(), "dim")) for value, interval in row)
+        )
+    plain_console().print(table)

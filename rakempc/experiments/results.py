@@ -1,0 +1,62 @@
+"""Reads a run folder, a few columns at a time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rakempc.experiments import schemas
+from rakempc.platform.errors import Refusal
+from rakempc.platform.store import Store
+
+
+class Run:
+    def __init__(self, location: str | Path) -> None:
+        self.store = Store(location)
+        if (manifest := self.store.manifest()) is None:
+            state = "is empty" if self.store.folder.kind().name == "Directory" else "does not exist"
+            raise Refusal(f"{self} {state}: no run was written there")
+        self.manifest = manifest
+        self.points: dict[str, dict[str, Any]] = manifest["points"]
+        self.swept: dict[str, str] = manifest.get("columns", {})
+
+    def __str__(self) -> str:
+        return str(self.store.folder)
+
+    @property
+    def planned(self) -> int:
+        return sum(stop - start for entry in self.points.values() for start, stop in entry["seeds"])
+
+    def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
+        """`where` is a pyarrow.compute expression."""
+        return self.store.read(
+            "episodes", schemas.with_swept(schemas.EPISODES, self.swept), columns, where
+        )
+
+    def steps(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
+        return self.store.read(
+            "steps", schemas.with_swept(schemas.STEPS, self.swept), columns, where
+        )
+
+
+def as_run(run: Run | str | Path) -> Run:
+    return run if isinstance(run, Run) else Run(run)
+
+
+def grouped(table: pa.Table, keys: list[str]) -> dict[tuple[Any, ...], pa.Table]:
+    """The rows of each distinct value of the keys."""
+    index = pa.array(np.arange(len(table)))
+    groups = (
+        table.select(keys)
+        .append_column("_row", index)
+        .group_by(keys, use_threads=False)
+        .aggregate([("_row", "list")])
+    )
+    table = table.combine_chunks()
+    labels = zip(*(groups[key].to_pylist() for key in keys), strict=True)
+    return {
+        label: table.take(rows.values)
+        for label, rows in zip(labels, groups["_row_list"], strict=True)
+    }

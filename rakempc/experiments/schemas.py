@@ -1,0 +1,52 @@
+"""The columns of the two datasets. Swept keys are added to both as further columns."""
+
+from typing import Any
+
+import pyarrow as pa
+
+TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa.string()}
+
+
+def _schema(**groups: str) -> pa.Schema:
+    fields = [
+        (name, TYPES[kind.rstrip("_")]) for kind, names in groups.items() for name in names.split()
+    ]
+    return pa.schema(fields)
+
+
+EPISODES = _schema(
+    str="point env policy",
+    int="seed steps",
+    bool="collided at_fault off_road goal_reached low_ttc comfortable",
+    float="progress mean_speed min_gap min_ttc cost max_braking max_acceleration "
+    "max_lateral_acceleration max_jerk max_yaw_rate",
+    int_="solver_failures fallbacks deadline_misses nodes compiles cache_hits",
+    str_="error scenario truth method host device actor part",
+    float_="started_at finished_at wall_s solver_s simulator_s compile_s peak_memory_mb",
+)
+STEPS = _schema(
+    str="point env policy",
+    int="seed step",
+    float="t x y speed heading acceleration steering solve_ms",
+    int_="batch iterations",
+    bool="converged fallback",
+    str_="solver_status fallback_to",
+)
+
+
+def with_swept(schema: pa.Schema, columns: dict[str, str]) -> pa.Schema:
+    return pa.schema([*schema, *((name, TYPES[kind]) for name, kind in columns.items())])
+
+
+def table_of(schema: pa.Schema, rows: int, columns: dict[str, Any]) -> pa.Table:
+    """Single values are repeated, NaN becomes null, and so does a column that is not given."""
+
+    def array(field: pa.Field) -> pa.Array:
+        value = columns.get(field.name)
+        if isinstance(value, pa.Array):
+            return value
+        if hasattr(value, "__len__") and not isinstance(value, str):
+            return pa.array(value, field.type, from_pandas=pa.types.is_floating(field.type))
+        return pa.repeat(pa.scalar(value, field.type), rows)
+
+    return pa.Table.from_arrays([array(field) for field in schema], schema=schema)

@@ -1,0 +1,135 @@
+"""What an actor does with a chunk: drive its episodes, a batch at a time, into Arrow tables."""
+
+import json
+import os
+import resource
+import socket
+import sys
+import time
+from contextlib import closing
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+
+from rakempc.envs.batching import member
+from rakempc.experiments import schemas
+from rakempc.experiments.chunk import Chunk, ChunkResult
+from rakempc.experiments.closed_loop import NO_SOLVER, Trace, drive
+from rakempc.experiments.factory import make_envs, make_policy
+from rakempc.experiments.metrics import episode_metrics
+from rakempc.mpc import Policy
+from rakempc.mpc.policy import FALLBACKS
+from rakempc.mpc.program import compiled_program
+from rakempc.platform import compile_cache
+from rakempc.platform.actor import Watchdog
+from rakempc.platform.devices import describe_device
+from rakempc.platform.folder import Folder
+from rakempc.platform.store import new_part
+from rakempc.solvers import Status, configure
+
+_COMPILE_ALLOWANCE = 1800.0  # seconds that a policy's reset may take beyond cluster.timeout
+_STATUS_NAMES = pa.array([*(status.name.lower() for status in Status), "none"])
+_FALLBACK_NAMES = pa.array(FALLBACKS)
+
+
+def prepare_process(cache_dir: str | None) -> str | None:
+    configure()
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # a second thread only adds latency
+    return compile_cache.enable(compile_cache.cache_folder(cache_dir))
+
+
+class Worker:
+    def __init__(
+        self, watchdog: Watchdog, cache_dir: str | None, uri: str | None, columns: dict[str, str]
+    ) -> None:
+        self.watchdog, self.warning = watchdog, prepare_process(cache_dir)
+        self.folder = Folder(uri) if uri else None
+        self.episodes, self.steps = (
+            schemas.with_swept(s, columns) for s in (schemas.EPISODES, schemas.STEPS)
+        )
+        host = socket.gethostname()
+        self.place = {"host": host, "device": describe_device(), "actor": f"{host}:{os.getpid()}"}
+
+    def __call__(self, chunk: Chunk) -> ChunkResult:
+        policy, size = make_policy(chunk.config), chunk.config.cluster.batch
+        batches = [
+            self._batch(chunk, policy, slice(k, k + size)) for k in range(0, len(chunk.seeds), size)
+        ]
+        episodes, steps = (
+            pa.concat_tables(tables).combine_chunks() for tables in zip(*batches, strict=True)
+        )
+        if self.folder:
+            part = new_part()
+            self.folder.write_table(f"steps/{part}", steps)
+            steps = part
+        return ChunkResult(episodes, steps, sum(episodes["wall_s"].to_pylist()), self.warning)
+
+    def _batch(self, chunk: Chunk, policy: Policy, which: slice) -> tuple[pa.Table, pa.Table]:
+        seeds, files, started = chunk.seeds[which], chunk.files[which], time.time()
+        programs, hits = compiled_program.cache_info().misses, compile_cache.events["cache_hits"]
+        with closing(make_envs(chunk.config, len(seeds), files)) as envs:
+            building = time.time() - started
+            trace = drive(
+                envs,
+                policy,
+                seeds,
+                lambda: self.watchdog.feed(_COMPILE_ALLOWANCE),
+                lambda _: self.watchdog.feed(),
+            )
+        steps = schemas.table_of(
+            self.steps, trace.steps.sum(), chunk.labels | _step_columns(trace, seeds)
+        )
+        columns: dict[str, Any] = episode_metrics(trace, chunk.config.solver.deadline_ms)
+        if truth := trace.final.get("truth"):
+            columns["truth"] = [json.dumps(member(truth, k)) for k in range(len(seeds))]
+        built = compiled_program.cache_info().misses - programs
+        hits = min(compile_cache.events["cache_hits"] - hits, built)
+        compiling, finished = trace.setup_seconds if built else 0.0, time.time()
+        # Costs that the batch shared are split by length, or go to its first episode.
+        share, first = trace.steps / trace.steps.sum(), np.arange(len(seeds)) == 0
+        columns |= {
+            "seed": seeds,
+            "scenario": [path.name for path, _ in files] or None,
+            "method": getattr(policy, "method", None),
+            "nodes": getattr(policy, "nodes", None),
+            "compiles": first * (built - hits),
+            "cache_hits": first * hits,
+            "compile_s": first * compiling,
+            "started_at": started + compiling,
+            "finished_at": finished,
+            "wall_s": share * (finished - started - compiling),
+            "solver_s": share * trace.solver_seconds,
+            "simulator_s": share * (trace.simulator_seconds + building),
+            "peak_memory_mb": peak_memory_mb(),
+        }
+        return schemas.table_of(
+            self.episodes, len(seeds), chunk.labels | self.place | columns
+        ), steps
+
+
+def peak_memory_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def _step_columns(trace: Trace, seeds: list[int]) -> dict[str, Any]:
+    episode, step = np.nonzero(np.arange(trace.steps.max()) < trace.steps[:, None])
+    rows = {name: values[step, episode] for name, values in trace.decisions.items()}
+    status, fallback = rows.pop("status"), rows.pop("fallback")
+    return {
+        **rows,
+        **dict(
+            zip(("x", "y", "heading", "speed"), trace.states["ego"][step, episode].T, strict=True)
+        ),
+        **dict(zip(("acceleration", "steering"), rows["control"].T, strict=True)),
+        "seed": np.array(seeds)[episode],
+        "step": step,
+        "t": step * trace.vehicle.dt[episode],
+        "converged": pa.array(status == Status.CONVERGED, mask=status == NO_SOLVER),
+        "solver_status": _STATUS_NAMES.take(status % len(_STATUS_NAMES)),
+        "fallback": fallback > 0,
+        "fallback_to": _FALLBACK_NAMES.take(fallback),
+    }

@@ -1,0 +1,74 @@
+"""The Ray actor: confines itself to its device, builds a worker, and dies if that worker hangs."""
+
+import faulthandler
+import os
+import pkgutil
+import sys
+import time
+import traceback
+from dataclasses import dataclass, field
+from typing import Any
+
+from rakempc.platform.devices import Share
+from rakempc.platform.errors import Refusal, StorageError
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Plain data only, so that nothing imports JAX before the actor is confined."""
+
+    worker: str  # "module:name", called with a Watchdog and `arguments`
+    share: Share
+    timeout: float
+    arguments: dict[str, Any] = field(default_factory=dict)
+    environment: dict[str, str] = field(default_factory=dict)
+    import_paths: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+    details: str = ""
+
+
+class Watchdog:
+    """Ends the process unless fed. It runs outside the interpreter, so any kind of hang is caught."""
+
+    def __init__(self, timeout: float) -> None:
+        self.timeout, self.rearm_at = timeout, 0.0
+
+    def feed(self, extra: float = 0.0) -> None:
+        now, slack = time.monotonic(), min(self.timeout / 10, 2.0)
+        if extra or now >= self.rearm_at:  # arming starts a thread, so not at every step
+            faulthandler.dump_traceback_later(self.timeout + slack + extra, exit=True, file=2)
+            self.rearm_at = 0.0 if extra else now + slack
+
+    def rest(self) -> None:
+        faulthandler.cancel_dump_traceback_later()
+        self.rearm_at = 0.0
+
+
+class Actor:
+    def start(self, recipe: Recipe) -> Refusal | None:
+        os.environ.update(recipe.environment)
+        sys.path.extend(path for path in recipe.import_paths if path not in sys.path)
+        recipe.share.confine()
+        self.watchdog = Watchdog(recipe.timeout)
+        try:
+            self.worker = pkgutil.resolve_name(recipe.worker)(self.watchdog, **recipe.arguments)
+        except Refusal as refusal:
+            return refusal
+        except Exception as error:
+            return Refusal(f"an actor on {os.uname().nodename} could not start: {error!r}")
+        return None
+
+    def run(self, task: Any) -> Any:
+        self.watchdog.feed()
+        try:
+            return self.worker(task)
+        except StorageError as error:
+            return error
+        except (Exception, SystemExit) as error:
+            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
+        finally:
+            self.watchdog.rest()

@@ -1,0 +1,129 @@
+"""Starts a private Ray that stays on loopback, or joins the user's cluster.
+
+Ray reads some of these switches on import, so nothing imports it before they are set.
+"""
+
+import logging
+import os
+import secrets
+import socket
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from rakempc.platform.errors import Refusal
+
+_OBJECT_STORE_BYTES = 256 * 2**20
+_LONGEST_TEMP_PATH = 24  # Ray's socket paths below it must fit in 107 bytes
+_ALWAYS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Under `uv run`, Ray would otherwise build a new environment for every worker.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def quiet_ray_variables() -> Iterator[dict[str, str]]:
+    """The environment in which a Ray head contacts no cloud metadata or statistics service."""
+    base = tempfile.gettempdir()
+    short = len(base) <= _LONGEST_TEMP_PATH and base.isascii() and " " not in base
+    with (
+        tempfile.TemporaryDirectory(
+            prefix="rk", dir=base if short else "/tmp", ignore_cleanup_errors=True
+        ) as home,
+        socket.socket() as sink,
+    ):
+        sink.bind(("127.0.0.1", 0))  # ours, and never listening
+        # With this file in its home, Ray does not ask the cloud what kind of machine it is on.
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        yield {
+            **_ALWAYS,
+            "HOME": home,
+            "RAY_TMPDIR": home,
+            "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{sink.getsockname()[1]}/",
+        }
+
+
+@contextmanager
+def connect(address: str | None, **local_resources: int) -> Iterator[None]:
+    """Be connected to Ray inside the block. If the caller already is, that connection is used."""
+    with ExitStack() as stack:
+        loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"} if address is None else {}
+        stack.enter_context(environment({**_ALWAYS, **loopback}))
+        import ray
+
+        if not ray.is_initialized():
+            stack.enter_context(
+                _private_ray(local_resources) if address is None else _joined(address)
+            )
+        yield
+
+
+@contextmanager
+def _private_ray(resources: dict[str, int]) -> Iterator[None]:
+    import ray
+    from ray._private import ray_constants
+
+    # One token per process, because Ray remembers the first that it reads.
+    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    strangers = set(psutil.Process().children(recursive=True))
+    was_cluster, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+    with quiet_ray_variables() as variables:
+        try:
+            with environment(variables):
+                ray.init(
+                    address="local",
+                    include_dashboard=False,
+                    object_store_memory=_OBJECT_STORE_BYTES,
+                    logging_level=logging.ERROR,
+                    log_to_driver=False,
+                    resources={"TPU": 0},
+                    **resources,  # type: ignore[arg-type]
+                )
+            yield
+        finally:
+            ours = set(psutil.Process().children(recursive=True)) - strangers
+            ray.shutdown()
+            ray_constants.ENABLE_RAY_CLUSTER = was_cluster
+            for process in ours:
+                with suppress(psutil.Error):
+                    process.kill()
+            psutil.wait_procs(ours, timeout=2)
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    import ray
+
+    if address == "local":
+        raise Refusal("cluster.address: leave it out to get a private local Ray")
+    host, _, port = address.rpartition(":")
+    try:
+        if port.isdigit() and "://" not in host:  # Ray itself would retry for minutes
+            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+    except Exception as error:
+        hint = " Set RAY_AUTH_TOKEN to the cluster's token." if "uthenticat" in repr(error) else ""
+        cause = (str(error).strip() or repr(error)).splitlines()[0]
+        raise Refusal(f"cluster.address: cannot join {address}: {cause}{hint}") from None
+    try:
+        yield
+    finally:
+        ray.shutdown()

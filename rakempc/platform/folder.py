@@ -1,0 +1,104 @@
+"""A local folder or any pyarrow.fs URI, with writes that appear whole or not at all."""
+
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from rakempc.platform.errors import Refusal, StorageError
+
+_OBJECT_STORES = ("s3", "gcs", "abfs")
+
+
+def is_uri(location: str) -> bool:
+    return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", location))
+
+
+class Folder:
+    def __init__(self, location: str | Path) -> None:
+        self.location = str(location)
+        if is_uri(self.location):
+            try:
+                self.system, self.root = fs.FileSystem.from_uri(self.location)
+            except (ValueError, OSError) as error:
+                raise Refusal(f"cannot open {self}: {error}") from None
+        else:
+            self.system, self.root = (
+                fs.LocalFileSystem(),
+                str(Path(location).expanduser().absolute()),
+            )
+        self.is_local = self.system.type_name == "local"
+
+    def __str__(self) -> str:
+        """The location without any credentials in it."""
+        return re.sub(r"(?<=://)[^/@]*@", "", self.location)
+
+    def path(self, name: str) -> str:
+        return f"{self.root.rstrip('/')}/{name}".rstrip("/") or "/"
+
+    def kind(self, name: str = "") -> fs.FileType:
+        return self.system.get_file_info(self.path(name)).type
+
+    def names(self, below: str = "") -> list[str]:
+        selector = fs.FileSelector(self.path(below), allow_not_found=True)
+        return sorted(info.base_name for info in self.system.get_file_info(selector))
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            with self.system.open_input_stream(self.path(name)) as file:
+                return file.read()
+        except FileNotFoundError:
+            return None
+
+    def make(self, name: str = "") -> None:
+        with self._writing(name):
+            self.system.create_dir(self.path(name))
+
+    def delete(self, name: str) -> None:
+        with self._writing(name), suppress(FileNotFoundError):
+            self.system.delete_file(self.path(name))
+
+    def write_table(self, name: str, table: pa.Table) -> None:
+        buffer = pa.BufferOutputStream()
+        labels = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+        pq.write_table(table, buffer, use_dictionary=labels)
+        self.write(name, buffer.getvalue())
+
+    def write(self, name: str, content: bytes | pa.Buffer) -> None:
+        target = self.path(name)
+        # Readers skip names that start with a dot. An object store's upload is atomic as it is.
+        draft = f"{os.path.dirname(target)}/.{secrets.token_hex(8)}.tmp"
+        with self._writing(name):
+            if self.system.type_name in _OBJECT_STORES:
+                with self.system.open_output_stream(target) as stream:
+                    stream.write(content)
+                return
+            try:
+                with (
+                    open(draft, "wb")
+                    if self.is_local
+                    else self.system.open_output_stream(draft) as file
+                ):
+                    file.write(content)
+                    file.flush()
+                    if self.is_local:
+                        os.fsync(file.fileno())
+                self.system.move(draft, target)
+            except BaseException:
+                with suppress(OSError):
+                    self.system.delete_file(draft)
+                raise
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else str(error)
+            raise StorageError(f"cannot write {name or 'the folder'} in {self}: {cause}") from None

@@ -1,0 +1,151 @@
+"""A run folder: a manifest, and the datasets `episodes` and `steps`.
+
+An episode exists once its row does. Its steps are written first, and the row names their file in
+`part`, so a crash in between leaves only a file that nothing names, which the next writer deletes.
+"""
+
+import json
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from rakempc.platform.errors import Refusal
+from rakempc.platform.folder import Folder
+from rakempc.platform.lock import LOCK
+
+FORMAT_VERSION = 1
+MANIFEST = "_manifest.json"
+DATASETS = ("episodes", "steps")
+_FLUSH_ROWS = 25_000
+_LONGEST_FLUSH_SECONDS = 30.0
+
+
+def new_part() -> str:
+    return f"part-{time.time_ns():016x}-{secrets.token_hex(4)}.parquet"
+
+
+class Store:
+    def __init__(self, location: str | Path) -> None:
+        self.folder = Folder(location)
+
+    def manifest(self) -> dict[str, Any] | None:
+        """None for a folder that is missing or empty. Anything else that is no run is refused."""
+        try:
+            if self.folder.kind() == fs.FileType.File:
+                raise Refusal(f"{self.folder} is a file, not a run folder")
+            content = (
+                self.folder.read(MANIFEST) if self.folder.kind() == fs.FileType.Directory else None
+            )
+            strays = [n for n in self.folder.names() if n != LOCK and not n.startswith(".")]
+        except OSError as error:
+            raise Refusal(f"cannot read {self.folder}: {error}") from None
+        if content is None:
+            if strays:
+                raise Refusal(
+                    f"{self.folder} is not a rakempc run: it holds {strays[0]} but no {MANIFEST}"
+                )
+            return None
+        try:
+            manifest = json.loads(content)
+        except ValueError as error:
+            raise Refusal(f"{self.folder} has a damaged {MANIFEST}: {error}") from None
+        version = manifest.get("format_version") if isinstance(manifest, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise Refusal(
+                f"{self.folder} has the newer format {version}, and this rakempc reads up to "
+                f"format {FORMAT_VERSION}: upgrade rakempc"
+            )
+        if version != FORMAT_VERSION or not isinstance(manifest.get("points"), dict):
+            raise Refusal(
+                f"{self.folder} is not a rakempc run: its {MANIFEST} is some other program's"
+            )
+        return manifest
+
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        content = {**manifest, "format_version": FORMAT_VERSION}
+        self.folder.write(MANIFEST, json.dumps(content, indent=1).encode())
+        for name in DATASETS:
+            self.folder.make(name)
+
+    def files(self, dataset: str) -> list[str]:
+        return [name for name in self.folder.names(dataset) if not name.startswith((".", "_"))]
+
+    def read(
+        self,
+        dataset: str,
+        schema: pa.Schema,
+        columns: Sequence[str] | None = None,
+        where: Any = None,
+    ) -> pa.Table:
+        paths = [self.folder.path(f"{dataset}/{name}") for name in self.files(dataset)]
+        try:
+            data = ds.dataset(paths, schema, "parquet", self.folder.system)
+            return data.to_table(columns and {name: pc.field(name) for name in columns}, where)
+        except (pa.ArrowInvalid, OSError) as error:
+            raise Refusal(f"cannot read {dataset}/ in {self.folder}: {error}") from None
+
+    def sweep_up(self) -> None:
+        """Delete what an interrupted writer left: drafts, and steps that no episode names."""
+        named = set(
+            self.read("episodes", pa.schema({"part": pa.string()}))["part"].unique().to_pylist()
+        )
+        for dataset in ("", *DATASETS):
+            for name in self.folder.names(dataset):
+                orphan = dataset == "steps" and name.startswith("part-") and name not in named
+                if orphan or (name.startswith(".") and name.endswith(".tmp")):
+                    self.folder.delete(f"{dataset}/{name}".lstrip("/"))
+
+    def rewrite(self, dataset: str, change: Callable[[pa.Table], pa.Table]) -> None:
+        for name in self.files(dataset):
+            table = pq.read_table(
+                self.folder.path(f"{dataset}/{name}"),
+                filesystem=self.folder.system,
+                partitioning=None,
+            )
+            if (changed := change(table)) is not table:
+                self.folder.write_table(f"{dataset}/{name}", changed)
+
+
+class Writer:
+    """Gathers results into few files: at once at first, later every half minute or 25,000 steps."""
+
+    def __init__(self, store: Store) -> None:
+        self.folder, self.interval, self.due = store.folder, 0.5, 0.0
+        self.pending: list[tuple[pa.Table, pa.Table | str | None]] = []
+        self.rows = 0
+
+    def add(self, episodes: pa.Table, steps: pa.Table | str | None) -> None:
+        """`steps` is the table, the name of the file that already holds it, or None."""
+        self.pending.append((episodes, steps))
+        self.rows += len(steps if isinstance(steps, pa.Table) else episodes)
+
+    def flush_if_due(self) -> None:
+        if self.pending and (self.rows >= _FLUSH_ROWS or time.monotonic() >= self.due):
+            self.flush()
+
+    def flush(self) -> None:
+        # Taken first: if this is interrupted, a second flush must not write the rows again.
+        pending, self.pending, self.rows, part = self.pending, [], 0, new_part()
+        if tables := [steps for _, steps in pending if isinstance(steps, pa.Table)]:
+            self.folder.write_table(f"steps/{part}", pa.concat_tables(tables))
+        if pending:
+            rows = pa.concat_tables(episodes for episodes, _ in pending)
+            parts = [
+                name
+                for episodes, steps in pending
+                for name in [part if isinstance(steps, pa.Table) else steps] * len(episodes)
+            ]
+            rows = rows.set_column(
+                rows.schema.get_field_index("part"), "part", pa.array(parts, pa.string())
+            )
+            self.folder.write_table(f"episodes/{part}", rows.combine_chunks())
+        self.interval = min(1.5 * self.interval, _LONGEST_FLUSH_SECONDS)
+        self.due = time.monotonic() + self.interval
