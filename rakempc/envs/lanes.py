@@ -11,6 +11,7 @@ from rakempc.envs.scene import PATHS, Array, Kind, RoadUser, path_distances
 _HEADING_COST = 4.0  # metres of offset that weigh as much as a radian of heading
 _RIVAL_MARGIN = 0.6  # a lane that fits this nearly as well may be the one it is in
 _WORST_FIT = 4.5
+_SOON = 2.0  # seconds
 _MOST_BRANCHES = 12
 
 
@@ -76,8 +77,12 @@ class LaneMap:
                 for path in self._follow(name, s + distances):
                     if all(np.hypot(*(path[-1] - other[-1])) > 2.5 for other in paths):
                         paths.append(path)
+        # A lane that begins beside it within moments counts as its neighbour already.
+        near = [best]
+        if best.line.length - places[0][1] < _SOON * user.speed:
+            near += [self.lanes[name] for name in self.straightest_first(places[0][0])[:1]]
         width = float(best.width.mean())
-        lanes = (width * (best.left is not None), -width * (best.right is not None))
+        lanes = (width * any(a.left is not None for a in near), -width * any(a.right is not None for a in near))
         return replace(user, paths=paths[:PATHS], lanes=lanes)
 
     def straightest_first(self, name: Hashable) -> list[Hashable]:

@@ -7,6 +7,7 @@ from rakempc.envs.scene import EGO_POINT, LOOK_AHEAD, ROAD_POINTS, Array, Road
 
 _RESOLUTION = 0.5
 _SMOOTHING = 1.5  # metres over which the kinks of a map's polylines are rounded
+_WIDE_SMOOTHING, _WOBBLE = 6.0, 0.2  # used wherever it moves the line by less than this
 _CURVE_ACCELERATION = 3.5
 _SLOWING = 2.0
 _SEARCH_RADIUS = 30.0  # more than one step's travel, and less than the length of a loop
@@ -60,6 +61,20 @@ class Polyline:
         )
 
 
+def _smoothed(points: Array) -> Array:
+    """Surveyed lanes wobble, which reads as tight curves at speed. Real curves must stay."""
+
+    def blurred(values: Array, metres: float) -> Array:
+        reach = int(4 * metres / _RESOLUTION)
+        bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * _RESOLUTION / metres) ** 2)
+        return np.transpose([np.convolve(np.pad(c, reach, "edge"), bell / bell.sum(), "valid") for c in values.T])
+
+    light, heavy = blurred(points, _SMOOTHING), blurred(points, _WIDE_SMOOTHING)
+    bends = np.hypot(*(heavy - light).T)[:, None] > _WOBBLE
+    near_bend = blurred(blurred(bends, _WIDE_SMOOTHING / 2) > 0.01, _WIDE_SMOOTHING / 2)
+    return heavy + near_bend * (light - heavy)
+
+
 class Route:
     """A centre line with its drivable offsets and speed limit, each a number or one per point."""
 
@@ -76,12 +91,9 @@ class Route:
         """`left` is positive and `right` negative. Past its end the road goes on straight."""
         given = Polyline(centre)
         count = max(int(given.length / _RESOLUTION), 2) + 1
-        pad = int(4 * _SMOOTHING / _RESOLUTION)
+        pad = int(8 * _WIDE_SMOOTHING / _RESOLUTION)
         s = np.arange(-pad, count + pad) * given.length / (count - 1)
-        bell = np.exp(-0.5 * (np.arange(-pad, pad + 1) * _RESOLUTION / _SMOOTHING) ** 2)
-        self.line = Polyline(
-            np.transpose([np.convolve(c, bell / bell.sum(), "valid") for c in given.at(s).T])
-        )
+        self.line = Polyline(_smoothed(given.at(s))[pad:-pad])
         s, distance = s[pad:-pad][self.line.kept], self.line.distance
 
         def resampled(values: ArrayLike) -> Array:

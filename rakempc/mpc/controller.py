@@ -9,7 +9,7 @@ from jax import Array
 
 from rakempc.envs import bicycle
 from rakempc.envs.scene import Scene
-from rakempc.mpc import belief, ocp, risk
+from rakempc.mpc import belief, ocp, risk, warm_start
 from rakempc.mpc.clearance import Context
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.prediction import predict
@@ -95,7 +95,7 @@ class Controller:
         scene = _within_bounds(scene, model)
         layout, started = self.structure.layout, memory.started > 0
         dt, road = self._time_steps(scene, numbers), RoadTable(scene.road, scene.ego[2])
-        shifted = self._shifted(memory.solution, dt)
+        shifted = warm_start.shifted(self.topology, memory.solution, dt)
         cruising = road.at(scene.ego[3] * jnp.append(0, jnp.cumsum(dt)))
         offset = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
         cruise = jnp.stack(
@@ -114,10 +114,8 @@ class Controller:
         odds = jnp.where(numbers.likeliest_only > 0, likeliest, odds)
         context = Context(dt, grip.value, memory.control, last_lane, tracks, odds)
         scenarios = build_scenarios(layout, scene, road, context, weights, model)
-        x = shifted.x.at[:, :4].set(jnp.where(started, shifted.x[:, :4], scenarios.anchor_states))
-        return memory._replace(
-            belief=believed, grip=grip, solution=shifted._replace(x=x)
-        ), scenarios
+        guess = warm_start.repaired(self.topology, shifted, scenarios, started)
+        return memory._replace(belief=believed, grip=grip, solution=guess), scenarios
 
     def solve(self, scenarios: Scenarios, ego: Array, guess: Solution, alpha: Array) -> Solution:
         if self.structure.cvar:
@@ -156,28 +154,6 @@ class Controller:
         steps, first = self.structure.layout.steps, scene.vehicle.dt
         rest = jnp.maximum(numbers.horizon - first, 0.1 * first) / max(steps - 1, 1)
         return jnp.where(np.arange(steps) == 0, first, rest)
-
-    def _shifted(self, solution: Solution, dt: Array) -> Solution:
-        """Read each node off the path to its likeliest leaf, one environment step later."""
-        tree, stage = self.topology.tree, self.topology.stage
-        successor = self.topology.successor
-        hops = dt[0] / dt[-1]
-        share = jnp.where(stage == 0, 1, jnp.minimum(hops, 1))[:, None]
-        with_control = np.where(tree.is_leaf[successor], np.arange(tree.size), successor)
-
-        def later(values: Array, towards: np.ndarray = successor) -> Array:
-            return values + share * (values[towards] - values)
-
-        x, old = solution.x, solution.multipliers
-        beyond = x + share * (x - x[tree.parent_or_self])
-        multipliers = Multipliers(*map(later, old))._replace(
-            control_bounds=later(old.control_bounds, with_control)
-        )
-        return solution._replace(
-            x=jnp.where(tree.is_leaf[:, None], beyond, later(x)),
-            u=later(solution.u, with_control),
-            multipliers=multipliers,
-        )
 
 
 def _within_bounds(scene: Scene, model: Model) -> Scene:

@@ -25,10 +25,13 @@ class Stage(NamedTuple):
     curvature: Any
     left: Any
     right: Any
+    half_length: Any
     # The step into the node.
     dt: Any
     grip: Any
     half_wheelbase: Any
+    course: Any  # that the coarse manoeuvre takes
+    stretch: Any  # zero on the first step, which is exact
     # Each pair is a target and the weight on missing it.
     speed: Any
     speed_weight: Any
@@ -53,6 +56,7 @@ class RiskStage(NamedTuple):
 
 
 _SPEED_TOLERANCE = 0.3
+_YAW_ROUNDING = 0.1
 
 
 def road_coordinates(x: Any, p: Stage) -> tuple[Any, Any, Any]:
@@ -81,7 +85,9 @@ def limits(x: Any, p: Stage) -> list[Any]:
     """Both edges of the road, the speed limit, and the walls."""
     along, across, offset = road_coordinates(x, p)
     walls = zip(*p.walls[:4], strict=True)
-    return [offset - p.left, p.right - offset, x[3] - p.speed - _SPEED_TOLERANCE] + [
+    yaw = x[2] - p.heading - p.curvature * along
+    swing = p.half_length * ((yaw**2 + _YAW_ROUNDING**2) ** 0.5 - _YAW_ROUNDING)  # of the corners
+    return [offset + swing - p.left, p.right - offset + swing, x[3] - p.speed - _SPEED_TOLERANCE] + [
         a * along + b * across + c * x[3] - limit for a, b, c, limit in walls
     ]
 
@@ -92,7 +98,11 @@ def penalties(p: Stage) -> list[Any]:
 
 def dynamics(x: Any, u: Any, p: Stage, substeps: int, xp: Any) -> list[Any]:
     state = [x[k] for k in range(4)]
-    return bicycle.advance(state, p.grip * u[0], u[1], p.dt, p.half_wheelbase, substeps, xp)
+    new = bicycle.advance(state, p.grip * u[0], u[1], p.dt, p.half_wheelbase, substeps, xp)
+    # A plan that cannot brake in time would weave to lose ground, which is bad driving and a hard,
+    # nonconvex problem. Cancelling that gain to second order removes both.
+    gain = p.stretch * (x[2] + u[1] - p.course) ** 2 / 2
+    return [new[k] + gain * (new[k] - x[k]) for k in (0, 1)] + new[2:]
 
 
 def expected_cost_problem(tree: Tree, substeps: int, xp: Any) -> Problem:

@@ -28,8 +28,10 @@ _INTENT = np.arange(INTENTS)[:, None]
 _BRAKING, _PUSHING, _PUSH_BY = 3.0, 1.8, 4.0
 _REACTION = np.array([[2.0], [4.0], [2.0], [0.0]])  # the hardest it brakes for the ego
 _WALKING = np.array([[0.0], [0.0], [1.4], [2.0]])
-_LANE_GAIN, _LANE_SPEED, _LANE_RATE = 1.5, 1.8, 2.5
+_LANE_GAIN, _LANE_SPEED, _LANE_RATE = 1.5, 2.0, 2.5
+_SETTLING_RATE = 8.0
 _LEAST_GAP, _RECKLESS = 0.5, 0.03
+_BLOCKED_TIME, _FORCED = 7.0, 8.0
 _KERB_REACH = 7.0  # pedestrians further than this from the route are not expected to cross it
 
 
@@ -93,9 +95,11 @@ def predict(
         change = jnp.clip((intents.speed - along) / dt, -intents.rate, intents.rate)
         change += jnp.where(follows, jnp.maximum(braking, -intents.reaction), 0)
         new_along = jnp.maximum(along + dt * change, jnp.minimum(along, 0))
-        fastest = jnp.minimum(_LANE_SPEED, 0.3 * abs(along))
+        fastest = jnp.maximum(jnp.minimum(_LANE_SPEED, 0.3 * abs(along)), abs(across))
         wanted = jnp.clip(_LANE_GAIN * (intents.offset - offset), -fastest, fastest)
-        new_across = across + jnp.clip(wanted - across, -_LANE_RATE * dt, _LANE_RATE * dt)
+        # Drivers ease into a lane change, but end it as sharply as they must.
+        rate = dt * jnp.where((wanted * across < across**2) & (abs(across) > _LANE_SPEED), _SETTLING_RATE, _LANE_RATE)
+        new_across = across + jnp.clip(wanted - across, -rate, rate)
         s, offset = s + dt * (along + new_along) / 2, offset + dt * (across + new_across) / 2
         x, y, cos, sin = place(s, offset)
         forward = abs(new_along) + 1e-3
@@ -136,6 +140,12 @@ def _intents(scene: Scene, road: RoadTable, model: Model) -> _Intents:
     lead = cos * (x - scene.ego[0]) + sin * (y - scene.ego[1])
     beside_ego = abs(lead) < (users.size[:, 0] + scene.vehicle.length) / 2 + _LEAST_GAP
     inclination = cuts_in * jnp.where(beside_ego, _RECKLESS, 1)
+
+    # One whose lane is blocked ahead has little choice.
+    dx, dy, cos_i, sin_i = x[None] - x[:, None], y[None] - y[:, None], cos[:, None], sin[:, None]
+    distance, aside = cos_i * dx + sin_i * dy, cos_i * dy - sin_i * dx
+    in_way = (distance > 0) & (distance < _BLOCKED_TIME * speed[:, None]) & (abs(aside) < 1.5 + 0.05 * distance)
+    inclination *= jnp.where((in_way & (users.kind == Kind.STATIC)[None]).any(1), _FORCED, 1)
 
     # Someone who is already crossing goes on in the same direction.
     across = speed * (sin * beside.cos - cos * beside.sin)

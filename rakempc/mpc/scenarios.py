@@ -19,7 +19,7 @@ from rakempc.solvers.blocks import materialized
 
 _LEAST_PROBABILITY = 2e-3  # keeps a branch with no intent left in it well posed
 _FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
-_EDGE_MARGIN = 0.1
+_EDGE_MARGIN = 0.15
 _STEERING_WEIGHT = 40.0  # keeps the wheel calm at speeds where lateral acceleration does not
 
 
@@ -27,7 +27,7 @@ class Scenarios(NamedTuple):
     params: Stage
     probability: Array
     control_bounds: tuple[Array, Array]
-    anchor_states: Array  # (nodes, 4): the coarse manoeuvre, as a first guess
+    anchor: tuple[Array, Array]  # states and controls of the coarse manoeuvre, as a guess
 
 
 def build_scenarios(
@@ -59,10 +59,10 @@ def build_scenarios(
     steering = weights.lateral_acceleration * lateral_gain**2 + _STEERING_WEIGHT
 
     # The root's control also pays for differing from the last one; two squares make one.
-    jerk = (topology.stage == 0) * weights.jerk / dt_out**2
+    jerk = (topology.stage == 0) * weights.jerk / dt_out
     effort = weights.acceleration + jerk
     smooth_steering = jerk * (lateral_gain**2 + _STEERING_WEIGHT)
-    clearance = vehicle.width / 2 + _EDGE_MARGIN + vehicle.length / 4 * abs(slope)
+    clearance = vehicle.width / 2 + _EDGE_MARGIN
     middle = (frame.left + frame.right) / 2
     params = Stage(
         *frame[:4],
@@ -70,6 +70,9 @@ def build_scenarios(
         curvature=frame.curvature,
         left=jnp.maximum(frame.left - clearance, middle),
         right=jnp.minimum(frame.right + clearance, middle),
+        half_length=vehicle.length / 2 * ones,
+        course=(frame.heading + slope)[topology.tree.parent_or_self],
+        stretch=(topology.stage > 1) * ones,
         dt=dt_in,
         grip=context.grip * ones,
         half_wheelbase=vehicle.half_wheelbase * ones,
@@ -94,7 +97,8 @@ def build_scenarios(
         jnp.stack([vehicle.max_acceleration * ones, most_slip], axis=1),
     )
     states = jnp.stack([*frame.world(offset), frame.heading + slope, speed], axis=1)
-    return Scenarios(params, probability, bounds, states)
+    controls = jnp.stack([(speed[topology.successor] - speed) / (dt_out * context.grip), slip], axis=1)
+    return Scenarios(params, probability, bounds, (states, controls))
 
 
 def _duty_of_care(scene: Scene) -> Array:

@@ -32,7 +32,7 @@ class Weights:
     heading: float = 30.0
     acceleration: float = 0.4
     lateral_acceleration: float = 0.4
-    jerk: float = 0.04
+    jerk: float = 0.08  # on the change of the control that is applied
     off_route: float = 1.0  # per metre between the chosen lane and the route
     speeding: float = 20.0
     off_road: float = 2000.0

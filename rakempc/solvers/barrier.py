@@ -35,7 +35,7 @@ class Point(NamedTuple):
     z_e: Array
 
     def moved(self, step: "Point", primal: Array, dual: Array) -> "Point":
-        lengths = [primal] * 5 + [dual] * 3
+        lengths = [primal] * 4 + [dual] * 4
         return Point(*(a + t * d for a, t, d in zip(self, lengths, step, strict=True)))
 
 
