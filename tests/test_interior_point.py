@@ -84,7 +84,7 @@ def test_solves_the_random_problems_that_ipopt_solves(controls, method, count):
         ours, theirs = solver.solve(*data), twin.solve(*data, x=data[0])
         if ours.converged:
             assert check(ours, *data) <= 2e-8
-        if theirs.success:
+        if theirs.converged:
             solved.append(bool(ours.converged))
             gaps.append(float(ours.objective) - theirs.objective)
     assert len(solved) > count / 2
@@ -106,7 +106,7 @@ def test_classic_problems_against_ipopt(name):
     assert kkt_checker(build(jnp, tree))(ours, *data) <= 2e-8
     twin = IpoptTwin(build(casadi, tree), 4, 2)
     cold = twin.solve(*data, x=x0)
-    assert cold.success
+    assert cold.converged
     assert ours.objective <= cold.objective + 1e-4
     if name == "cart_pole":
         np.testing.assert_allclose(ours.x[tree.is_leaf, 1], np.pi, atol=0.05)

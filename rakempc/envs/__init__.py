@@ -5,6 +5,7 @@ import gymnasium
 from rakempc.envs.adapter import Adapter, Outcome, SceneEnv
 from rakempc.envs.route import Route
 from rakempc.envs.scene import Kind, Road, RoadUser, Scene, Users, Vehicle
+from rakempc.envs.slots import fill_slots
 
 __all__ = [
     "Adapter",
@@ -17,6 +18,7 @@ __all__ = [
     "SceneEnv",
     "Users",
     "Vehicle",
+    "fill_slots",
 ]
 
 for _name, _story in (("CutIn", "cut_in"), ("Merge", "merge"), ("Crossing", "crossing")):

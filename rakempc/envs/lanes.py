@@ -82,7 +82,10 @@ class LaneMap:
         if best.line.length - places[0][1] < _SOON * user.speed:
             near += [self.lanes[name] for name in self.straightest_first(places[0][0])[:1]]
         width = float(best.width.mean())
-        lanes = (width * any(a.left is not None for a in near), -width * any(a.right is not None for a in near))
+        lanes = (
+            width * any(a.left is not None for a in near),
+            -width * any(a.right is not None for a in near),
+        )
         return replace(user, paths=paths[:PATHS], lanes=lanes)
 
     def straightest_first(self, name: Hashable) -> list[Hashable]:

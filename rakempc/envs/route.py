@@ -67,7 +67,9 @@ def _smoothed(points: Array) -> Array:
     def blurred(values: Array, metres: float) -> Array:
         reach = int(4 * metres / _RESOLUTION)
         bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) * _RESOLUTION / metres) ** 2)
-        return np.transpose([np.convolve(np.pad(c, reach, "edge"), bell / bell.sum(), "valid") for c in values.T])
+        return np.transpose(
+            [np.convolve(np.pad(c, reach, "edge"), bell / bell.sum(), "valid") for c in values.T]
+        )
 
     light, heavy = blurred(points, _SMOOTHING), blurred(points, _WIDE_SMOOTHING)
     bends = np.hypot(*(heavy - light).T)[:, None] > _WOBBLE

@@ -31,7 +31,7 @@ class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
         "render_modes": ["rgb_array"],
         "render_fps": 5,
         "autoreset_mode": AutoresetMode.DISABLED,
-    }  # noqa: RUF012
+    }
 
     def __init__(
         self,

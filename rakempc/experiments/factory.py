@@ -1,14 +1,14 @@
 """Builds the environments and the policy that a config describes."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import gymnasium
 from gymnasium.vector import VectorEnv
-from pkgutil import resolve_name
 
 from rakempc.envs.batching import Lockstep
 from rakempc.envs.simulator import TrafficVectorEnv
@@ -17,7 +17,7 @@ from rakempc.mpc import Policy
 from rakempc.mpc.idm_policy import IdmPolicy
 from rakempc.mpc.topology import Layout, layout_of
 from rakempc.mpc.tree_policy import BRANCHING_KINDS, KINDS, TreePolicy
-from rakempc.solvers import Settings
+from rakempc.solvers import PRESETS
 
 ScenarioFile = tuple[Path, bytes]
 
@@ -53,7 +53,12 @@ def make_policy(config: Config) -> Policy:
         return resolve_name(policy._target_)(**policy.options)
     if policy.name == "idm":
         return IdmPolicy(**policy.options)
-    settings = Settings(solver.tolerance, solver.max_iterations, solver.refinement)
+    settings = replace(
+        PRESETS["realtime"],
+        tolerance=solver.tolerance,
+        max_iterations=solver.max_iterations,
+        refinement=solver.refinement,
+    )
     return TreePolicy(
         policy.name,
         policy.alpha,

@@ -3,16 +3,15 @@
 import inspect
 import json
 from dataclasses import asdict
-from typing import Any
-
 from pkgutil import resolve_name
+from typing import Any
 
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_scenario
+from rakempc.envs.stories import STORIES
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.config.schema import HighwayConfig, TrafficConfig
-from rakempc.envs.stories import STORIES
 from rakempc.experiments.factory import make_envs
 from rakempc.mpc.idm_policy import IdmPolicy
 from rakempc.mpc.tree_policy import KINDS

@@ -3,15 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rakempc.envs.scene import Scene
+from rakempc.envs.scene import USER_SLOTS, Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import INTENTS, Model
+from rakempc.solvers.blocks import pick
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
+_REACTION_HORIZON = 1.8
 _FINAL_BRAKING = 4.0
 
 
@@ -22,8 +25,13 @@ class Context(NamedTuple):
     grip: Array
     last_control: Array
     last_lane: Array
-    tracks: Tracks
+    tracks: Tracks  # (steps, INTENTS * USER_SLOTS)
     intent_probability: Array  # (INTENTS, USER_SLOTS)
+
+    @property
+    def soon(self) -> Array:
+        """The steps within which a surprise would leave no time to replan."""
+        return jnp.cumsum(self.dt) <= _REACTION_HORIZON
 
     @property
     def caution(self) -> Array:
@@ -44,12 +52,15 @@ class Encounter(NamedTuple):
 
 
 def track_sizes(scene: Scene) -> tuple[Array, Array]:
-    length, width = jnp.tile(scene.users.size.T, (1, INTENTS))
+    length, width = (
+        pick(size, np.arange(INTENTS * USER_SLOTS) % USER_SLOTS) for size in scene.users.size.T
+    )
     return length, width
 
 
 def encounter(
     scene: Scene,
+    sizes: tuple[Array, Array],
     frame: Frame,
     speed: Array,
     track: Tracks,
@@ -61,8 +72,8 @@ def encounter(
     `caution` scales the margins along the road, for each track.
     """
     frame, speed = Frame(*(field[:, None] for field in frame)), speed[:, None]
-    track = Tracks(*(field.reshape(1, -1) for field in track))
-    length, width = (size[None] for size in track_sizes(scene))
+    track = Tracks(*(field[None] for field in track))
+    length, width = (size[None] for size in sizes)
     along, across = frame.local(track.x, track.y)
     cos = frame.cos * track.cos + frame.sin * track.sin
     sin = frame.cos * track.sin - frame.sin * track.cos

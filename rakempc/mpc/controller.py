@@ -112,7 +112,8 @@ class Controller:
         end = plan[-1:].T
         last_lane = road.nearest(end[0], end[1]).local(end[0], end[1])[1][0]
         odds = jnp.where(numbers.likeliest_only > 0, likeliest, odds)
-        context = Context(dt, grip.value, memory.control, last_lane, tracks, odds)
+        flat = jax.tree.map(lambda field: field.reshape(layout.steps, -1), tracks)
+        context = Context(dt, grip.value, memory.control, last_lane, flat, odds)
         scenarios = build_scenarios(layout, scene, road, context, weights, model)
         guess = warm_start.repaired(self.topology, shifted, scenarios, started)
         return memory._replace(belief=believed, grip=grip, solution=guess), scenarios

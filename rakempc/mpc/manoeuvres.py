@@ -5,14 +5,14 @@ information pattern as the tree: the lane and the first phase of the speed profi
 all branches, and each branch then has its own second phase.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import Scene
-from rakempc.mpc.clearance import ALONG_SCALE, Context, Encounter, encounter
+from rakempc.mpc.clearance import ALONG_SCALE, Context, encounter, track_sizes
 from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.settings import Model, Weights
 from rakempc.solvers.blocks import materialized, total
@@ -22,6 +22,7 @@ _FIRST_PHASE = np.array([-1.0, -0.4, 0.0, 1.0])
 _SECOND_PHASE = np.array([-1.0, -0.5, -0.2, 0.0, 1.0])
 _LANES = np.array([-1.0, 0.0, 1.0])
 _LANE_CHANGE_RATE = 1.6  # 1/s of a critically damped move
+_URBAN_SPEED = 13.0
 _ONCOMING_COST = 40.0
 _INDECISION_COST = 1.0
 
@@ -36,6 +37,7 @@ class Candidates(NamedTuple):
     lane: Array  # (lanes,) the offset steered for
     cost: Array  # (lanes, profiles) on an empty road
     danger: Array  # (lanes, profiles, tracks) if that track is the true one
+    near_danger: Array  # the same, if the track is followed only while it is `soon`
 
 
 class Anchor(NamedTuple):
@@ -86,34 +88,40 @@ def candidates(
     preference = dt.sum() * weights.off_route * abs(lane) + _INDECISION_COST * abs(lane - last_lane)
     cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
 
-    def accumulate(carry: tuple[Array, Array], stage: tuple) -> tuple[tuple[Array, Array], None]:  # type: ignore[type-arg]
-        (worst, danger), (frame, speed, offset, track, dt, last) = carry, stage
-        met: Encounter = encounter(scene, frame, speed, track, last, context.caution, model)
-        along, reach, aside = map(
-            materialized,
-            ((met.reach_along - abs(met.along)) / ALONG_SCALE, met.reach_across, met.across),
+    sizes, caution = track_sizes(scene), context.caution
+
+    def accumulate(carry: tuple[Array, ...], stage: Any) -> tuple[tuple[Array, ...], None]:
+        (worst, danger, near), (frame, speed, offset, track, dt, last, soon) = carry, stage
+        met = encounter(scene, sizes, frame, speed, track, last, caution, model)
+        along, reach, aside = (
+            materialized(part.astype(worst.dtype))
+            for part in (
+                (met.reach_along - abs(met.along)) / ALONG_SCALE,
+                met.reach_across,
+                met.across,
+            )
         )
-        across = reach[None] - abs(aside[None] - offset[..., None])
+        across = reach[None] - abs(aside[None] - offset[..., None].astype(worst.dtype))
         # A hit counts until the horizon, so driving through quickly gains nothing.
         worst = jnp.maximum(worst, jnp.minimum(along[None], across))
-        return (worst, danger + dt * worst), None
+        return (worst, danger + dt.astype(worst.dtype) * worst, jnp.where(soon, worst, near)), None
 
-    zero = jnp.zeros((*cost.shape, tracks.x[0].size))
-    stages = (
-        Frame(*(f[1:] for f in frame)),
-        speed[1:],
-        side,
-        tracks,
-        dt,
-        np.arange(len(dt)) == len(dt) - 1,
-    )
-    danger = lax.scan(accumulate, (zero, zero), stages)[0][1]
-    return Candidates(distance, speed, offset, slope, lane, cost, weights.collision * danger)
+    zero = jnp.zeros((*cost.shape, tracks.x[0].size), jnp.float32)  # ample for a coarse search
+    later = Frame(*(field[1:] for field in frame))
+    stages = (later, speed[1:], side, tracks, dt, np.arange(len(dt)) == len(dt) - 1, context.soon)
+    _, danger, near = lax.scan(accumulate, (zero, zero, zero), stages)[0]
+    # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
+    price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
+    danger, near = price * danger, price * (dt * ~context.soon).sum() * near
+    return Candidates(distance, speed, offset, slope, lane, cost, danger, near)
 
 
-def choose(options: Candidates, branch_probability: Array, track_weights: Array) -> Anchor:
+def choose(
+    options: Candidates, branch_probability: Array, track_weights: Array, lasting: Array
+) -> Anchor:
     """`track_weights` is (branches, tracks): what each track counts for, given the branch."""
-    cost = options.cost[None] + total(options.danger[None] * track_weights[:, None, None], -1)
+    danger = jnp.where(lasting[None, None], options.danger, options.near_danger)
+    cost = options.cost[None] + total(danger[None] * track_weights[:, None, None], -1)
     cost = cost.reshape(len(cost), len(_LANES) * len(_FIRST_PHASE), len(_SECOND_PHASE))
     common = jnp.argmin((branch_probability[:, None] * cost.min(-1)).sum(0))
     lane, first = jnp.divmod(common, len(_FIRST_PHASE))

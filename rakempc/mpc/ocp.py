@@ -81,15 +81,17 @@ def control_cost(x: Any, u: Any, p: Stage) -> Any:
     )
 
 
-def limits(x: Any, p: Stage) -> list[Any]:
+def limits(x: Any, p: Stage, xp: Any) -> list[Any]:
     """Both edges of the road, the speed limit, and the walls."""
     along, across, offset = road_coordinates(x, p)
     walls = zip(*p.walls[:4], strict=True)
     yaw = x[2] - p.heading - p.curvature * along
-    swing = p.half_length * ((yaw**2 + _YAW_ROUNDING**2) ** 0.5 - _YAW_ROUNDING)  # of the corners
-    return [offset + swing - p.left, p.right - offset + swing, x[3] - p.speed - _SPEED_TOLERANCE] + [
-        a * along + b * across + c * x[3] - limit for a, b, c, limit in walls
-    ]
+    swing = p.half_length * (xp.sqrt(yaw**2 + _YAW_ROUNDING**2) - _YAW_ROUNDING)  # of the corners
+    return [
+        offset + swing - p.left,
+        p.right - offset + swing,
+        x[3] - p.speed - _SPEED_TOLERANCE,
+    ] + [a * along + b * across + c * x[3] - limit for a, b, c, limit in walls]
 
 
 def penalties(p: Stage) -> list[Any]:
@@ -113,7 +115,7 @@ def expected_cost_problem(tree: Tree, substeps: int, xp: Any) -> Problem:
         node_cost=node_cost,
         control_cost=control_cost,
         state_bounds=([-np.inf, -np.inf, -np.inf, 0], np.inf),
-        node_constraints=[Constraint(limits, penalty=penalties)],
+        node_constraints=[Constraint(lambda x, p: limits(x, p, xp), penalty=penalties)],
     )
 
 
@@ -135,7 +137,7 @@ def cvar_problem(tree: Tree, substeps: int, xp: Any) -> Problem:
         control_cost=lambda x, u, p: p.is_root * u[2] + (1 - p.is_root) * u[2] ** 2,
         state_bounds=([-np.inf, -np.inf, -np.inf, 0, -np.inf], np.inf),
         node_constraints=[
-            Constraint(lambda x, p: limits(x, p.own), penalty=lambda p: penalties(p.own)),
+            Constraint(lambda x, p: limits(x, p.own, xp), penalty=lambda p: penalties(p.own)),
             Constraint(lambda x, p: x[4] + node_cost(x, p.own), penalty=lambda p: p.tail_penalty),
         ],
     )

@@ -98,7 +98,9 @@ def predict(
         fastest = jnp.maximum(jnp.minimum(_LANE_SPEED, 0.3 * abs(along)), abs(across))
         wanted = jnp.clip(_LANE_GAIN * (intents.offset - offset), -fastest, fastest)
         # Drivers ease into a lane change, but end it as sharply as they must.
-        rate = dt * jnp.where((wanted * across < across**2) & (abs(across) > _LANE_SPEED), _SETTLING_RATE, _LANE_RATE)
+        rate = dt * jnp.where(
+            (wanted * across < across**2) & (abs(across) > _LANE_SPEED), _SETTLING_RATE, _LANE_RATE
+        )
         new_across = across + jnp.clip(wanted - across, -rate, rate)
         s, offset = s + dt * (along + new_along) / 2, offset + dt * (across + new_across) / 2
         x, y, cos, sin = place(s, offset)
@@ -144,7 +146,11 @@ def _intents(scene: Scene, road: RoadTable, model: Model) -> _Intents:
     # One whose lane is blocked ahead has little choice.
     dx, dy, cos_i, sin_i = x[None] - x[:, None], y[None] - y[:, None], cos[:, None], sin[:, None]
     distance, aside = cos_i * dx + sin_i * dy, cos_i * dy - sin_i * dx
-    in_way = (distance > 0) & (distance < _BLOCKED_TIME * speed[:, None]) & (abs(aside) < 1.5 + 0.05 * distance)
+    in_way = (
+        (distance > 0)
+        & (distance < _BLOCKED_TIME * speed[:, None])
+        & (abs(aside) < 1.5 + 0.05 * distance)
+    )
     inclination *= jnp.where((in_way & (users.kind == Kind.STATIC)[None]).any(1), _FORCED, 1)
 
     # Someone who is already crossing goes on in the same direction.

@@ -19,6 +19,7 @@ from rakempc.solvers.blocks import materialized
 
 _LEAST_PROBABILITY = 2e-3  # keeps a branch with no intent left in it well posed
 _FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
+_LIKELY = 0.4  # of the likeliest intent's probability
 _EDGE_MARGIN = 0.15
 _STEERING_WEIGHT = 40.0  # keeps the wheel calm at speeds where lateral acceleration does not
 
@@ -37,15 +38,23 @@ def build_scenarios(
     options = manoeuvres.candidates(scene, road, context, layout.commit_stage, weights, model)
     duty = _duty_of_care(scene)
     relevance = _relevance(options, context.intent_probability, duty)
-    probability, given = _condition(topology, context.intent_probability, relevance)
+    foremost = lax.top_k(relevance, layout.depth)[1]
+    probability, given = _condition(topology, context.intent_probability, foremost)
+    # The other users' unlikely intents are guarded against only in the short term.
+    odds, is_foremost = (
+        context.intent_probability,
+        (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0),
+    )
+    lasting = (is_foremost[None] | (odds >= _LIKELY * odds.max(0, keepdims=True))).ravel()
+    counts = lasting[:, None] | context.soon[np.maximum(topology.stage - 1, 0)][None]
     track_weights = materialized(given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
     heads = np.unique(
         np.where(topology.stage >= layout.commit_stage, topology.branch, -1), return_index=True
     )[1][1:]
-    anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads].T)
+    anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads].T, lasting)
     frames = road.at(anchor.distance)
     walls = build_walls(
-        scene, topology, anchor, frames, context, track_weights, layout.slots, model
+        scene, topology, anchor, frames, context, track_weights * counts, layout.slots, model
     )
 
     place = topology.stage * len(heads) + topology.branch
@@ -97,7 +106,9 @@ def build_scenarios(
         jnp.stack([vehicle.max_acceleration * ones, most_slip], axis=1),
     )
     states = jnp.stack([*frame.world(offset), frame.heading + slope, speed], axis=1)
-    controls = jnp.stack([(speed[topology.successor] - speed) / (dt_out * context.grip), slip], axis=1)
+    controls = jnp.stack(
+        [(speed[topology.successor] - speed) / (dt_out * context.grip), slip], axis=1
+    )
     return Scenarios(params, probability, bounds, (states, controls))
 
 
@@ -120,7 +131,7 @@ def _relevance(options: manoeuvres.Candidates, probability: Array, duty: Array) 
     return duty * (1e-6 + (probability * (appeal * abs(danger - expected)).sum(0)).sum(0))
 
 
-def _condition(topology: Topology, probability: Array, relevance: Array) -> tuple[Array, Array]:
+def _condition(topology: Topology, probability: Array, users: Array) -> tuple[Array, Array]:
     """Each node's probability, and the intents' probabilities there as (INTENTS, users, nodes)."""
     index = np.arange(INTENTS)
     likelier = (
@@ -129,8 +140,7 @@ def _condition(topology: Topology, probability: Array, relevance: Array) -> tupl
     rank = (likelier > 0).sum(0)
     reached = jnp.ones(topology.tree.size)
     given = probability[..., None] * reached[None, None]
-    users = lax.top_k(relevance, len(topology.possible))[1]
-    for user, possible in zip(users, topology.possible, strict=True):
+    for user, possible in zip(users, topology.possible, strict=False):
         allowed, own = jnp.asarray(possible, float)[rank[:, user]], probability[:, user, None]
         floored = jnp.maximum(own, _LEAST_PROBABILITY)
         share = (allowed * floored).sum(0) / floored.sum()

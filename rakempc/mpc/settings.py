@@ -20,7 +20,7 @@ class TreeShape:
     branch_times: list[float] = field(default_factory=lambda: [0.5, 1.25, 2.0, 2.75])
     width: int = 3  # children per branching; the last one stands for all remaining intents
     max_nodes: int = 110  # the least likely branches are merged to fit
-    slots: int = 5  # collision constraints per node
+    slots: int = 4  # collision constraints per node
 
 
 @dataclass

@@ -20,6 +20,7 @@ class Layout(NamedTuple):
     """What a compiled controller is specific to."""
 
     steps: int
+    depth: int  # how many road users have all their intents planned for, branching or not
     branch_stages: tuple[int, ...]
     commit_stage: int  # until here a manoeuvre is common to all branches
     width: int
@@ -34,8 +35,10 @@ def layout_of(shape: TreeShape, branching: bool = True) -> Layout:
     stages = [stage for stage in stages if stage <= shape.steps]
     commit = stages[0] if stages else max(shape.steps // 8, 1)
     if not branching or shape.width == 1 or not stages:
-        return Layout(shape.steps, (), commit, 1, shape.steps + 1, shape.slots)
-    return Layout(shape.steps, tuple(stages), commit, shape.width, shape.max_nodes, shape.slots)
+        return Layout(shape.steps, shape.depth, (), commit, 1, shape.steps + 1, shape.slots)
+    return Layout(
+        shape.steps, shape.depth, tuple(stages), commit, shape.width, shape.max_nodes, shape.slots
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,7 +69,8 @@ def _planes(
 ) -> tuple[Array, tuple[Array, ...]]:
     """One half-plane for each stage, branch and track, on the side that the anchor passes."""
     tracks, steps, caution = context.tracks, len(context.dt), context.caution[None, None]
-    met = jax.vmap(lambda *stage: encounter(scene, *stage, context.caution, model))(
+    sizes = track_sizes(scene)
+    met = jax.vmap(lambda *stage: encounter(scene, sizes, *stage, context.caution, model))(
         Frame(*(field[1:] for field in frames)),
         anchor.speed[1:],
         tracks,
@@ -99,7 +100,7 @@ def _planes(
             length * abs(along * cos + across * sin) + width * abs(across * cos - along * sin)
         ) / 2
 
-    length, width = (size[None, None] for size in track_sizes(scene))
+    length, width = (materialized(size)[None, None] for size in sizes)
     yaw = anchor.slope[1:, :, None]
     ego = support(scene.vehicle.length, scene.vehicle.width, 1 - yaw**2 / 2, yaw)
     margin = caution * model.margin_along * abs(along) + model.margin_across * abs(across)

@@ -147,6 +147,8 @@ def pick(values: Array, columns: Any) -> Array:
 def copy_nodes_last(rows: Array) -> Array:
     """`nodes_last` as a real copy. XLA fuses a transpose into its readers, unvectorizing them."""
     count, *block = rows.shape
+    if not block:
+        return rows
     entries = math.prod(block)
     return _elements(rows, np.arange(entries), np.arange(count) * entries).reshape(*block, count)
 

@@ -1,6 +1,7 @@
 """First and second derivatives of a model, by automatic differentiation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -28,14 +29,14 @@ def jacobian(function: Callable[..., Array], *columns: Array) -> Array:
     return jax.vmap(along, out_axes=1)(jnp.eye(count, dtype=columns[0].dtype))
 
 
-def gradient(function: Callable[..., Array]) -> Callable[..., Array]:
+def gradient(function: Callable[..., Array], *columns: Array) -> Array:
     """The gradient, node by node, of the sum of a function's outputs."""
+    value, pull_back = jax.vjp(function, *map(list, columns))
+    return jnp.stack(jax.tree.leaves(pull_back(jnp.ones_like(value))))
 
-    def stacked(*columns: Array) -> Array:
-        value, pull_back = jax.vjp(function, *columns)
-        return jnp.concatenate(pull_back(jnp.ones_like(value)))
 
-    return stacked
+def hessian(function: Callable[..., Array], *columns: Array) -> Array:
+    return jacobian(partial(gradient, function), *columns)
 
 
 class Linearization(NamedTuple):
@@ -83,9 +84,9 @@ class Linearization(NamedTuple):
         )
         # The root's state is fixed, so curvature there could only bring in its unused params.
         inner = model.tree.has_parent
-        state += masked(inner, jacobian(gradient(node_terms), x))
-        edge += masked(inner, jacobian(gradient(edge_terms), *model.edge_inputs(x, u)))
-        own = jacobian(gradient(model.control_cost), model.decision_state(x), u)
+        state += masked(inner, hessian(node_terms, x))
+        edge += masked(inner, hessian(edge_terms, *model.edge_inputs(x, u)))
+        own = hessian(model.control_cost, model.decision_state(x), u)
         own = masked(model.has_control, own)
         if model.problem.controls == "node":
             own += sum_children(model.tree, edge)
@@ -103,7 +104,7 @@ class Linearization(NamedTuple):
 def linearize(model: Model, x: Array, u: Array) -> Linearization:
     n, edge = len(x), model.edge_inputs(x, u)
     _, node_on, _, edge_on = model.split(model.active)
-    own = masked(model.has_control, gradient(model.control_cost)(model.decision_state(x), u))
+    own = masked(model.has_control, gradient(model.control_cost, model.decision_state(x), u))
     from_controls = (
         own[:n] if model.problem.controls == "node" else sum_children(model.tree, own[:n])
     )
@@ -113,7 +114,7 @@ def linearize(model: Model, x: Array, u: Array) -> Linearization:
     )
     return Linearization(
         model,
-        gradient(model.node_cost)(x) + from_controls,
+        gradient(model.node_cost, x) + from_controls,
         own[n:],
         masked(model.tree.has_parent, jacobian(model.dynamics, *edge)),
         jnp.concatenate(

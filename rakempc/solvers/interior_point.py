@@ -133,6 +133,9 @@ def _iterate(
             Status.LINE_SEARCH_FAILED: stuck,
             Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
         }
+        if not (settings.one_kernel and method == "sequential"):
+            # XLA never makes one kernel of a loop that sorts. This is `stuck` once more.
+            outcomes[Status.LINE_SEARCH_FAILED] = lax.sort(jnp.array([stuck, finite & stuck]))[1]
         status = jnp.select(list(outcomes.values()), [jnp.int32(s) for s in outcomes], _RUNNING)
         state = state._replace(status=status, residuals=residuals)
 

@@ -18,7 +18,7 @@ _BACKTRACKS = 20
 
 
 class Filter(NamedTuple):
-    """Pairs of (violation, merit) that a new point must beat in at least one."""
+    """Recent pairs of (violation, merit) that a new point must beat in at least one."""
 
     violation: Array
     merit: Array
@@ -28,10 +28,7 @@ class Filter(NamedTuple):
         return Filter(*jnp.full((2, _FILTER_SIZE), jnp.inf, dtype))
 
     def plus(self, violation: Array, merit: Array) -> "Filter":
-        """Drops the most violated pair. The sort also keeps XLA from making one kernel of the
-        whole method, which would double the compile time for no gain."""
-        pairs = (jnp.append(self.violation, violation), jnp.append(self.merit, merit))
-        return Filter(*(column[:-1] for column in lax.sort(pairs)))
+        return Filter(jnp.append(self.violation[1:], violation), jnp.append(self.merit[1:], merit))
 
 
 class Trial(NamedTuple):

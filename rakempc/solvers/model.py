@@ -2,6 +2,7 @@
 
 Nodes run along the last axis. Bounds and constraints are stacked as rows c <= 0 or c = 0, in
 three groups by what they depend on: a node's state, a control, or an edge's state and control.
+The user's functions also accept a state or control as the list of its components.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.solvers.blocks import nodes_last, total
+from rakempc.solvers.blocks import copy_nodes_last, total
+from rakempc.solvers.heap import datum_like
 from rakempc.solvers.neighbours import at_parent, masked
 from rakempc.solvers.problem import Constraint, Problem
-from rakempc.solvers.trigonometry import computing_once
+from rakempc.solvers.rewrite import rewritten
 
 _NEGLIGIBLE_PENALTY = 1e-13
 
@@ -48,7 +50,7 @@ class Model:
         self, problem: Problem, x0: Array, params: Any, probability: Array, boxes: tuple[Box, Box]
     ) -> None:
         self.problem, self.tree, self.x0, self.probability = problem, problem.tree, x0, probability
-        self.params = params
+        self.params = jax.tree.map(lambda leaf: copy_nodes_last(jnp.asarray(leaf)), params)
         self._traced: dict[tuple[int, int], Callable[..., Array]] = {}
         self.state_box, self.control_box = boxes
         self.has_control = self.tree.has_control(problem.controls)
@@ -113,12 +115,10 @@ class Model:
 
         key = (id(function), len(columns))
         if key not in self._traced:
-            example = jax.eval_shape(
-                lambda: ([c[:, 0] for c in columns], jax.tree.map(lambda a: a[0], self.params))
-            )
-            self._traced[key] = computing_once(flat, *example[0], example[1])
-        mapped = jax.vmap(self._traced[key], (*[-1] * len(columns), 0), axis_size=self.tree.size)
-        return nodes_last(mapped(*columns, self.params))
+            vectors = [jax.ShapeDtypeStruct((len(c),), self.x0.dtype) for c in columns]
+            self._traced[key] = rewritten(flat, vectors, datum_like(self.params))
+        mapped = jax.vmap(self._traced[key], -1, -1, axis_size=self.tree.size)
+        return mapped([list(column) for column in columns], self.params)
 
     def _cost(self, function: Callable[..., Any] | None, *columns: Array) -> Array:
         if function is None:
@@ -127,7 +127,7 @@ class Model:
 
     def _stacked(self, constraints: Sequence[Constraint], *columns: Array) -> Array:
         parts = [self._at_every_node(constraint.function, *columns) for constraint in constraints]
-        return jnp.concatenate([columns[0][:0], *parts])
+        return jnp.concatenate([jnp.zeros((0, self.tree.size), self.x0.dtype), *parts])
 
     def _bound_rows(self, box: Box, applies: np.ndarray) -> tuple[Any, ...]:
         no = np.zeros(len(box.selector), bool)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.solvers.blocks import pick, total
+from rakempc.solvers.blocks import materialized, pick, total
 from rakempc.solvers.tree import Indices, Tree
 
 _RADIX = 4
+_FEW_JUMPS = 12
 
 
 def masked(mask: np.ndarray | Array, values: Array, otherwise: Array | float = 0.0) -> Array:
@@ -19,7 +20,16 @@ def masked(mask: np.ndarray | Array, values: Array, otherwise: Array | float = 0
 
 def at_parent(tree: Tree, values: Array) -> Array:
     """The parent's value at every node; the root keeps its own."""
-    return pick(values, tree.parent_or_self)
+    if (jumps := _jumps(tree)) is None:
+        return pick(values, tree.parent_or_self)
+    moved = jnp.concatenate([values[..., :1], values[..., :-1]], axis=-1)
+    for node, parent in jumps:
+        moved = masked(
+            np.arange(tree.size) == node,
+            jnp.broadcast_to(values[..., parent, None], values.shape),
+            moved,
+        )
+    return moved
 
 
 def sum_children(tree: Tree, values: Array) -> Array:
@@ -27,6 +37,13 @@ def sum_children(tree: Tree, values: Array) -> Array:
 
     Gathers in logarithmic depth rather than a scatter, whose order of addition varies on a GPU.
     """
+    if (jumps := _jumps(tree)) is not None:
+        values, node = materialized(values), np.arange(tree.size)
+        following = jnp.concatenate([values[..., 1:], values[..., :1]], axis=-1)
+        sums = masked(np.roll(tree.parents, -1) == node, following)
+        for child, parent in jumps:
+            sums += masked(node == parent, jnp.broadcast_to(values[..., child, None], values.shape))
+        return materialized(sums)
     rounds, final = _summation(tree)
     for groups in rounds:
         sums = total(masked(groups >= 0, pick(values, np.maximum(groups, 0))), -2)
@@ -35,6 +52,15 @@ def sum_children(tree: Tree, values: Array) -> Array:
         jnp.concatenate([values, jnp.zeros_like(values[..., :1])], axis=-1),
         final % (values.shape[-1] + 1),
     )
+
+
+@lru_cache(maxsize=64)
+def _jumps(tree: Tree) -> list[tuple[int, int]] | None:
+    """The edges that do not join consecutive nodes, if there are few. Then a shift beats a gather."""
+    nodes = np.flatnonzero(tree.parents != np.arange(tree.size) - 1)
+    if tree.root != 0 or len(nodes) > _FEW_JUMPS:
+        return None
+    return [(int(node), int(tree.parents[node])) for node in nodes]
 
 
 @lru_cache(maxsize=64)

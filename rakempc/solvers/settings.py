@@ -10,9 +10,11 @@ class Settings:
     max_iterations: int = 500
     refinement: int = 2
     """The most steps of iterative refinement on one Newton system."""
+    one_kernel: bool = False
+    """On a CPU, run all of the sequential method as one kernel: 15% faster, slower to compile."""
     barrier: float = 3.0
     """The first barrier parameter of a cold start, relative to the scale of the cost."""
-    warm_barrier: float = 1e-2
+    warm_barrier: float = 2e-3
     """The same when a guess is given."""
 
     def __post_init__(self) -> None:
@@ -26,5 +28,5 @@ class Settings:
 
 PRESETS = {
     "accurate": Settings(),
-    "realtime": Settings(tolerance=1e-4, max_iterations=60, refinement=0),
+    "realtime": Settings(tolerance=1e-4, max_iterations=60, refinement=0, one_kernel=True),
 }

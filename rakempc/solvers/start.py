@@ -6,7 +6,7 @@ from jax import Array
 
 from rakempc.solvers.barrier import Point, max_abs, sum_all
 from rakempc.solvers.blocks import mv, nodes_first, nodes_last, total
-from rakempc.solvers.derivatives import gradient, jacobian
+from rakempc.solvers.derivatives import gradient, hessian, jacobian
 from rakempc.solvers.methods import METHODS
 from rakempc.solvers.model import Box, Model
 from rakempc.solvers.neighbours import masked
@@ -74,7 +74,7 @@ def cost_scale(model: Model, point: Point) -> Array:
         (model.node_cost, (point.x,), model.tree.has_parent),
         (model.control_cost, (model.decision_state(point.x), point.u), model.has_control),
     ):
-        slope, curvature = gradient(cost)(*columns), jacobian(gradient(cost), *columns)
+        slope, curvature = gradient(cost, *columns), hessian(cost, *columns)
         sizes.append(total(masked(used, abs(slope) + total(abs(curvature), 0)), 1))
     size = jnp.concatenate(sizes) / total(model.probability, 0)
     # A geometric mean, so that one variable in small units does not set the scale for all.

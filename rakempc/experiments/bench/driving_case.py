@@ -9,7 +9,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from rakempc.solvers import Problem, Tree
 from rakempc.solvers.tree import Controls
@@ -56,8 +55,8 @@ class Case:
     agents: np.ndarray  # (N, 3, 2): adjacent car, lead car, cyclist as (s, l)
 
     @property
-    def params(self) -> dict[str, np.ndarray]:
-        return {"grip": self.grip, "agents": self.agents}
+    def params(self) -> np.ndarray:
+        return np.c_[self.grip, self.agents.reshape(-1, 6)]
 
 
 def agents_at(t: float, seen: list[str]) -> list[tuple[float, float]]:
@@ -91,19 +90,19 @@ def build(steps: int = 16) -> Case:
     return Case(dt, *(np.array(column) for column in zip(*rows, strict=True)))
 
 
-def problem(case: Case, controls: Controls) -> Problem:
+def problem(case: Case, controls: Controls, xp: Any = jnp) -> Problem:
+    """`xp` is jax.numpy, or casadi for IPOPT."""
     dt = case.dt
 
-    def dynamics(x: Array, u: Array, p: Any) -> Array:
-        _, _, v, psi = x
-        rate = [v * jnp.cos(psi), v * jnp.sin(psi), p["grip"] * u[0], p["grip"] * u[1]]
-        return x + dt * jnp.stack(rate)
+    def dynamics(x: Any, u: Any, p: Any) -> list[Any]:
+        rate = [x[2] * xp.cos(x[3]), x[2] * xp.sin(x[3]), p[0] * u[0], p[0] * u[1]]
+        return [x[k] + dt * rate[k] for k in range(4)]
 
-    def node_cost(x: Array, p: Any) -> Array:
+    def node_cost(x: Any, p: Any) -> Any:
         s, lateral, v, psi = x
         cost = (v - 10) ** 2 / 2 + 0.3 * lateral**2 + 2 * psi**2
-        for s_k, l_k in p["agents"]:
-            cost += 60 * jnp.exp(-(((s - s_k) / 5) ** 2) - ((lateral - l_k) / 1.4) ** 2)
+        for s_k, l_k in ((p[k], p[k + 1]) for k in (1, 3, 5)):
+            cost += 60 * xp.exp(-(((s - s_k) / 5) ** 2) - ((lateral - l_k) / 1.4) ** 2)
         return dt * cost
 
     return Problem(

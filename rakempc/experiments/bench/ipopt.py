@@ -21,8 +21,8 @@ class Result:
     u: np.ndarray
     objective: float
     iterations: int
-    success: bool
-    primal_dual: dict[str, Any]  # pass as `warm` to start from this result
+    converged: bool
+    multipliers: dict[str, Any]  # pass as `warm` to start from them
 
 
 class IpoptTwin:
@@ -128,7 +128,7 @@ class IpoptTwin:
             float(out["f"]),
             stats["iter_count"],
             stats["return_status"] == "Solve_Succeeded",
-            {"x0": out["x"], "lam_x0": out["lam_x"], "lam_g0": out["lam_g"]},
+            {"lam_x0": out["lam_x"], "lam_g0": out["lam_g"]},
         )
 
 

@@ -1,0 +1,116 @@
+"""One worker's closed loop on `cut_in`, beside IPOPT on the driving case and on our own problem."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from rakempc.envs import Scene
+from rakempc.envs.simulator import TrafficVectorEnv
+from rakempc.experiments.bench import driving_case
+from rakempc.experiments.bench.refinement import ipopt_from_coasting
+from rakempc.experiments.bench.timing import HAS_CASADI, median_ms
+from rakempc.experiments.chunk import Chunk
+from rakempc.experiments.config.compose import build_config
+from rakempc.experiments.worker import Worker
+from rakempc.mpc.tree_policy import TreePolicy
+from rakempc.platform.actor import Watchdog
+
+_ROUNDS, _EPISODES_PER_ROUND = 7, 16
+
+
+def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
+    watchdog = Watchdog(3600)
+    worker, labels = Worker(watchdog, None, None, {}), {"point": "bench"}
+    peer = ipopt_from_coasting(driving_case.build(16), "node") if HAS_CASADI else None
+    results: dict[int, list[Any]] = {1: [], 16: []}
+    peer_ms, twin = [], _Comparison() if HAS_CASADI else None
+    for turn in range(1 if quick else _ROUNDS):
+        seeds = list(range(turn * _EPISODES_PER_ROUND, (turn + 1) * _EPISODES_PER_ROUND))
+        for batch, found in results.items():
+            began = time.perf_counter()
+            result = worker(Chunk(build_config({"cluster.batch": batch}), seeds, labels, []))
+            pq.write_table(result.steps, pa.BufferOutputStream())
+            found.append(
+                (result, time.perf_counter() - began - pc.sum(result.episodes["compile_s"]).as_py())
+            )
+            peer_ms += median_ms({"ipopt": peer}).values() if peer and batch == 1 else []
+        if twin:
+            twin.drive(seeds[0])
+    watchdog.rest()
+
+    steps = {
+        batch: pa.concat_tables(result.steps for result, _ in found)
+        for batch, found in results.items()
+    }
+    replan_ms = 1e3 * sum(seconds for _, seconds in results[16]) / len(steps[16])
+    ipopt_ms = float(np.mean(peer_ms)) if peer_ms else None
+    row = {
+        "case": "cut_in",
+        "nodes": results[1][0][0].episodes["nodes"][0].as_py(),
+        "solver": results[1][0][0].episodes["method"][0].as_py(),
+        **{name: pc.mean(steps[16][name]).as_py() for name in ("iterations", "converged")},
+    }
+    yield row | {
+        "work": "median solve at batch 1; peer: driving case",
+        "ms": float(np.median(steps[1]["solve_ms"])),
+        "peer_ms": ipopt_ms,
+    }
+    yield row | {
+        "work": "whole replan at batch 16; peer: driving case",
+        "ms": replan_ms,
+        "peer_ms": ipopt_ms,
+    }
+    if twin:
+        ms, iterations, converged, gap = np.transpose(twin.records)
+        yield row | {
+            "work": "whole replan at batch 16; peer: warm twin",
+            "ms": replan_ms,
+            "peer_ms": ms.mean(),
+        }
+        yield row | {
+            "solver": "ipopt",
+            "work": "warm twin",
+            "ms": ms.mean(),
+            "iterations": iterations.mean(),
+            "converged": converged.mean(),
+            "control_gap_p50": np.median(gap),
+            "control_gap_p99": np.percentile(gap, 99),
+        }
+
+
+class _Comparison:
+    """Gives IPOPT every problem that the policy meets in an episode."""
+
+    def __init__(self) -> None:
+        self.policy, self.records = TreePolicy(), list[tuple[float, ...]]()
+        self.twin: Any = None
+
+    def drive(self, seed: int) -> None:
+        from rakempc.experiments.bench.twin import DrivingTwin
+
+        env, policy, ended = TrafficVectorEnv(1, "cut_in"), self.policy, False
+        scene = Scene.of(env.reset(seed=seed)[0])
+        policy.reset(scene)
+        if self.twin is None:
+            self.observe = jax.jit(policy.program.controller.observe)
+        while not ended:
+            alone = jax.tree.map(lambda values: values[0], scene)
+            memory, scenarios = jax.device_get(
+                self.observe(policy.program.recall(policy.memories, 0), alone, policy.numbers)
+            )
+            self.twin = self.twin or DrivingTwin(
+                policy.tree, scenarios.params, policy.settings.tolerance
+            )
+            decision, began = policy.act(scene, np.ones(1, bool)), time.perf_counter()
+            theirs = self.twin.solve(scenarios, alone.ego, memory.solution.x, memory.solution.u)
+            elapsed = 1e3 * (time.perf_counter() - began)
+            gap = abs(policy.program.recall(policy.memories, 0).solution.u[0] - theirs.u[0]).max()
+            self.records.append((elapsed, theirs.iterations, theirs.converged, gap))
+            observation, _, terminated, truncated, _ = env.step(decision.control)
+            scene, ended = Scene.of(observation), terminated[0] or truncated[0]

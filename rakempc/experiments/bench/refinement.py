@@ -1,0 +1,86 @@
+"""The paper's second and third tables: the driving case, whole and as one Newton system."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from rakempc.experiments.bench import driving_case
+from rakempc.experiments.bench.synthetic import factor_and_solve
+from rakempc.experiments.bench.timing import HAS_CASADI, compiled, median_ms
+from rakempc.solvers import Problem, Solution, Solver
+from rakempc.solvers.tree import Controls
+
+STEPS = (16, 80, 320, 1296)
+
+
+def driving_rows(quick: bool) -> Iterator[dict[str, Any]]:
+    for steps in STEPS[:1] if quick else STEPS:
+        case = driving_case.build(steps)
+        problem = driving_case.problem(case, "edge")
+        methods = ["sequential"] if quick else ["sequential", "rake_compress"]
+        data = (np.array(driving_case.X0), case.params, case.probability)
+        programs = {(m, "nonlinear"): compiled(Solver(problem, m).solve, *data) for m in methods}
+        solutions = {key: program.run() for key, program in programs.items()}
+        system = _newton_system(problem, case, solutions["sequential", "nonlinear"])
+        for method in methods:
+            parts = factor_and_solve(problem.tree, *system, "edge", method, split=True)
+            programs |= {(method, work): parts[work] for work in ("factor", "solve")}
+        contenders, peer = (
+            {key: program.run for key, program in programs.items()},
+            ("ipopt", "nonlinear"),
+        )
+        if HAS_CASADI:
+            contenders[peer] = ipopt_from_coasting(case, "edge")
+            solutions[peer] = contenders[peer]()
+        times = median_ms(contenders)
+        for key, ms in times.items():
+            row = {
+                "case": "driving",
+                "nodes": problem.tree.size,
+                "solver": key[0],
+                "work": key[1],
+                "ms": ms,
+            }
+            if key in programs:
+                row |= {"compile_s": programs[key].seconds, "memory_mb": programs[key].memory_mb}
+            if (found := solutions.get(key)) is not None:
+                row |= {
+                    "iterations": float(found.iterations),
+                    "objective": float(found.objective),
+                    "converged": float(found.converged),
+                    "peer_ms": times.get(peer),
+                }
+            yield row
+
+
+def ipopt_from_coasting(case: driving_case.Case, controls: Controls) -> Callable[[], Any]:
+    import casadi
+
+    from rakempc.experiments.bench.ipopt import IpoptTwin
+
+    problem = driving_case.problem(case, controls, casadi)
+    twin, start = IpoptTwin(problem, 4, case.params.shape[1]), np.array(driving_case.X0)
+    coasting = start + np.outer(problem.tree.depth * case.dt * start[2], [1, 0, 0, 0])
+    return lambda: twin.solve(start, case.params, case.probability, coasting)
+
+
+def _newton_system(
+    problem: Problem, case: driving_case.Case, at: Solution
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The dynamics linearized at the solution. The time of an LQR does not depend on its costs."""
+    above = at.x[problem.tree.parent_or_self]
+    A, B = jax.vmap(jax.jacfwd(lambda *a: jax.numpy.array(problem.dynamics(*a)), (0, 1)))(
+        above, at.u, case.params
+    )
+    weight = (case.dt * case.probability)[:, None, None]
+    matrices = {
+        "Q": weight * np.eye(4),
+        "M": np.zeros(B.shape),
+        "R": weight * np.eye(2),
+        "A": A,
+        "B": B,
+        "delta": None,
+    }
+    return matrices, {"q": at.x, "r": at.u, "c": at.x}

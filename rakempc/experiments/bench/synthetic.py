@@ -1,0 +1,84 @@
+"""The paper's first timing table: the tree LQR with n = 8 and m = 2, on four families of tree."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rakempc.experiments.bench.timing import HAS_CASADI, Compiled, compiled, median_ms
+from rakempc.solvers import Tree, family, lqr
+from rakempc.solvers.tree import FAMILIES
+
+SIZES = (128, 512, 2048, 4096, 8192)
+_STATES, _CONTROLS, _DELTA = 8, 2, 0.02
+
+
+def lqr_rows(quick: bool) -> Iterator[dict[str, Any]]:
+    for name in FAMILIES[:1] if quick else FAMILIES:
+        for size in SIZES[:1] if quick else SIZES:
+            yield from measure(name, size)
+
+
+def measure(name: str, size: int, split: bool = True) -> Iterator[dict[str, Any]]:
+    tree, (matrices, vectors) = family(name, size), _instance(size)
+    programs = {}
+    for method in ("sequential", "rake_compress") if split else ("rake_compress",):
+        parts = factor_and_solve(tree, matrices, vectors, "edge", method, split)
+        programs |= {(method, work): program for work, program in parts.items()}
+    plain = factor_and_solve(
+        tree, {**matrices, "delta": None}, vectors, "node", "sequential", False
+    )
+    programs["sequential", "both, node controls, delta = 0"] = plain["both"]
+    contenders = {key: program.run for key, program in programs.items()}
+    peer = ("hpipm", "both, node controls, delta = 0")
+    if HAS_CASADI:
+        from rakempc.experiments.bench.hpipm import hpipm_solver
+
+        with suppress(OSError):
+            contenders[peer] = hpipm_solver(tree, matrices | vectors)
+    times = median_ms(contenders)
+    for key, ms in times.items():
+        row = {"case": name, "nodes": size, "solver": key[0], "work": key[1], "ms": ms}
+        if key in programs:
+            row |= {"compile_s": programs[key].seconds, "memory_mb": programs[key].memory_mb}
+        yield row | {"peer_ms": times.get(peer)}
+
+
+def factor_and_solve(
+    tree: Tree,
+    matrices: dict[str, Any],
+    vectors: dict[str, Any],
+    controls: Any,
+    method: str,
+    split: bool,
+) -> dict[str, Compiled]:
+    """Programs for both steps in one call, and with `split` for each alone."""
+
+    def factor(matrices: dict[str, Any]) -> lqr.Factors:
+        return lqr.factor(tree, **matrices, controls=controls, method=method)
+
+    programs = {"both": compiled(lambda m, v: lqr.solve(factor(m), **v), matrices, vectors)}
+    if split:
+        # Only the new factors count as output, not a copy of the matrices beside them.
+        programs["factor"] = compiled(lambda m: factor(m).gains, matrices)
+        factors = lqr.Factors(
+            lqr.checked_matrices(tree, **matrices), programs["factor"].run(), tree, controls, method
+        )
+        programs["solve"] = compiled(lambda f, v: lqr.solve(f, **v), factors, vectors)
+    return programs
+
+
+def _instance(size: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    rng, n, m = np.random.default_rng(0), _STATES, _CONTROLS
+    matrices = {
+        "Q": np.tile(2 * np.eye(n), (size, 1, 1)),
+        "M": 0.02 * rng.normal(size=(size, n, m)),
+        "R": np.tile(np.eye(m), (size, 1, 1)),
+        "A": 0.25 * rng.normal(size=(size, n, n)),
+        "B": 0.35 * rng.normal(size=(size, n, m)),
+        "delta": np.tile(_DELTA * np.eye(n), (size, 1, 1)),
+    }
+    return matrices, {
+        name: rng.normal(size=(size, k)) for name, k in (("q", n), ("r", m), ("c", n))
+    }

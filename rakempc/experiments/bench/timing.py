@@ -1,0 +1,42 @@
+"""Measuring side by side."""
+
+import importlib.util
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+HAS_CASADI = importlib.util.find_spec("casadi") is not None
+_ROUNDS = 5
+_CALLS, _SECONDS_PER_TURN = 5, 0.3
+
+
+class Compiled(NamedTuple):
+    run: Callable[[], Any]
+    seconds: float  # to trace, lower and compile
+    memory_mb: float  # arguments, results and scratch space
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
+    arguments, began = jax.device_put(arguments), time.perf_counter()
+    program = jax.jit(lambda *values: function(*values)).lower(*arguments).compile()
+    seconds, memory = time.perf_counter() - began, program.memory_analysis()
+    size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
+    return Compiled(lambda: jax.block_until_ready(program(*arguments)), seconds, size / 2**20)
+
+
+def median_ms(contenders: Mapping[Any, Callable[[], Any]]) -> dict[Any, float]:
+    """The contenders take turns, so that a machine whose speed drifts treats all alike."""
+    samples: dict[Any, list[float]] = {name: [] for name in contenders}
+    for _ in range(_ROUNDS):
+        for name, run in contenders.items():
+            turn_ends = time.perf_counter() + _SECONDS_PER_TURN
+            for _ in range(_CALLS):
+                began = time.perf_counter()
+                run()
+                samples[name].append(time.perf_counter() - began)
+                if time.perf_counter() > turn_ends:
+                    break
+    return {name: 1e3 * float(np.median(times)) for name, times in samples.items()}

@@ -1,0 +1,241 @@
+"""Real clusters, inside network namespaces that have no route out."""
+
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pyarrow.dataset as ds
+import pytest
+from helpers import (
+    assert_same_run,
+    end_family,
+    finish,
+    rakempc,
+    saved,
+    started,
+    table,
+    trajectories,
+    wait_for,
+)
+from pyarrow import fs
+from scenario_files import scenario
+from test_faults import EPISODES, RUN, can, undisturbed  # noqa: F401
+
+from rakempc.platform.cluster import quiet_ray_variables
+
+pytestmark = pytest.mark.slow
+needs_namespaces = pytest.mark.skipif(
+    not (
+        can("unshare", "--net", "--mount", "--uts", "ip", "link", "add", "type", "veth")
+        and can("nsenter", "-V")
+    ),
+    reason="needs network namespaces and iproute2",
+)
+RAY = str(Path(sys.executable).parent / "ray")
+HEAD, WORKER = "192.0.2.1", "192.0.2.2"
+
+
+@contextmanager
+def host(name):
+    """A prefix that runs a command on a host with its own network, name and mounts."""
+    script = f"ip link set lo up && hostname {name} && echo up && exec sleep 3000"
+    with started(program=["unshare", "--net", "--mount", "--uts", "sh", "-c", script]) as holder:
+        assert holder.stdout.readline() == "up\n"
+        yield [
+            "nsenter",
+            "--net",
+            "--mount",
+            "--uts",
+            f"--wd={Path(__file__).parent}",
+            "--target",
+            str(holder.pid),
+        ]
+
+
+@contextmanager
+def ray_node(prefix, token, *arguments):
+    with quiet_ray_variables() as variables:
+        env = variables | token
+        fixed = ["--block", "--object-store-memory=100000000", "--disable-usage-stats"]
+        with started("start", *arguments, *fixed, prefix=prefix, program=[RAY], env=env) as node:
+            assert any("runtime started" in line for line in node.stdout)
+            yield node
+
+
+@pytest.fixture
+def two_hosts():
+    with host("head") as head, host("worker") as worker:
+        link = [
+            "ip",
+            "link",
+            "add",
+            "wire",
+            "type",
+            "veth",
+            "peer",
+            "name",
+            "wire",
+            "netns",
+            worker[-1],
+        ]
+        subprocess.run([*head, *link], check=True)
+        for prefix, address in ((head, HEAD), (worker, WORKER)):
+            subprocess.run(
+                [*prefix, "sh", "-c", f"ip addr add {address}/24 dev wire && ip link set wire up"],
+                check=True,
+            )
+        yield head, worker
+
+
+@needs_namespaces
+def test_nodes_join_work_and_die_with_no_shared_disk(two_hosts, undisturbed, tmp_path):  # noqa: F811
+    head, worker = two_hosts
+    (tmp_path / "a.xml").write_text(scenario())
+    subprocess.run([*worker, "mount", "-t", "tmpfs", "none", tmp_path], check=True)
+    token = {
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(16),
+        "RAKEMPC_CACHE_DIR": f"{tmp_path}/cache",
+    }
+    joining, folder = [f"cluster.address={HEAD}:6379"], tmp_path / "run"
+    worker_node = [f"--address={HEAD}:6379", f"--node-ip-address={WORKER}", "--num-cpus=1"]
+
+    def hosts():
+        return set(table(folder, "episodes")["host"].to_pylist()) if saved(folder) else set()
+
+    with ExitStack() as stack:
+        stack.enter_context(
+            ray_node(
+                head,
+                token,
+                "--head",
+                f"--node-ip-address={HEAD}",
+                "--num-cpus=0",
+                "--include-dashboard=false",
+            )
+        )
+        stranger = token | {"RAY_AUTH_TOKEN": "wrong"}
+        assert "cannot join" in rakempc(
+            *RUN, *joining, f"output={folder}", prefix=head, env=stranger, code=2
+        )
+        assert "has 0 CPU" in rakempc(
+            *RUN, *joining, f"output={folder}", prefix=head, env=token, code=2
+        )
+
+        process = stack.enter_context(
+            started(*RUN, *joining, "cluster.wait=true", f"output={folder}", prefix=head, env=token)
+        )
+        with ray_node(worker, token, *worker_node) as node:
+            wait_for(hosts)
+            end_family(node.pid)
+        assert hosts() == {"worker"}
+        assert saved(folder) < EPISODES
+        with ray_node(
+            head, token, f"--address={HEAD}:6379", f"--node-ip-address={HEAD}", "--num-cpus=1"
+        ):
+            finish(process)
+        assert hosts() == {"worker", "head"}
+        assert_same_run(folder, undisturbed)
+
+        with ray_node(worker, token, *worker_node, "--num-gpus=1"):
+            files = [
+                "run",
+                "env=commonroad",
+                f"env.path={tmp_path}",
+                "policy=idm",
+                *joining,
+                f"output={tmp_path}/files",
+                "cluster.wait=true",
+            ]
+            assert "`cuda` extra" in rakempc(
+                *files, "cluster.device=gpu", prefix=head, env=token, code=2
+            )
+            rakempc(*files, "cluster.device=cpu", prefix=head, env=token)
+        (row,) = table(tmp_path / "files", "episodes").to_pylist()
+        assert (row["host"], row["device"], row["goal_reached"]) == ("worker", "cpu", True)
+
+
+@needs_namespaces
+@pytest.mark.skipif(not can("strace", "true"), reason="needs strace")
+def test_a_private_ray_tries_no_address_but_loopback(tmp_path):
+    with host("alone") as alone:
+        trace = [
+            "strace",
+            "-f",
+            "--seccomp-bpf",
+            "-e",
+            "trace=connect,bind,sendto",
+            "-o",
+            tmp_path / "calls",
+        ]
+        rakempc(
+            "run", "policy=idm", "episodes=2", f"output={tmp_path}/run", prefix=[*alone, *trace]
+        )
+    calls = [
+        line
+        for line in (tmp_path / "calls").read_text().splitlines()
+        if "sa_family=AF_INET" in line
+    ]
+    assert calls
+    assert not [line for line in calls if '127.0.0.1"' not in line and '"::1"' not in line]
+
+
+def test_logical_gpus_are_shared_out():
+    found = json.loads(rakempc("show_shares.py", program=[sys.executable]).splitlines()[-1])
+
+    def shares(device):
+        return sorted(
+            (a["CUDA_VISIBLE_DEVICES"], a["XLA_CLIENT_MEM_FRACTION"], a["JAX_PLATFORMS"])
+            for a in found[device]
+        )
+
+    assert shares("auto") == [("0", "0.900", "cuda"), ("1", "0.900", "cuda")]
+    assert shares("gpu") == [(gpu, "0.450", "cuda") for gpu in "0011"]
+    assert shares("cpu") == [("", None, "cpu")] * 4
+    assert {actor["PJRT_NPROC"] for actor in found["cpu"]} == {"1"}
+
+
+def test_s3(undisturbed, monkeypatch):  # noqa: F811
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    for name, value in {
+        "EC2_METADATA_DISABLED": "true",
+        "ACCESS_KEY_ID": "a",
+        "SECRET_ACCESS_KEY": "b",
+    }.items():
+        monkeypatch.setitem(os.environ, f"AWS_{name}", value)
+    uri = f"s3://runs/a?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1&allow_bucket_creation=true"
+    with started(
+        "-H",
+        "127.0.0.1",
+        "-p",
+        port,
+        program=["sh", "-c", 'exec "$0" -m moto.server "$@" >/dev/null 2>&1', sys.executable],
+    ):
+        wait_for(
+            lambda: can(
+                sys.executable,
+                "-c",
+                f"import socket; socket.create_connection(('127.0.0.1', {port}))",
+            )
+        )
+        system, root = fs.FileSystem.from_uri(uri)
+        system.create_dir("runs")
+        with started(*RUN, "cluster.actors=1", f"output={uri}") as process:
+            wait_for(
+                lambda: system.get_file_info(
+                    fs.FileSelector(f"{root}/episodes", allow_not_found=True)
+                )
+            )
+            assert "another run" in rakempc(*RUN, f"output={uri}", code=2)
+            end_family(process.pid)
+        rakempc(*RUN, f"output={uri}", "report=true")
+        steps = ds.dataset(f"{root}/steps", filesystem=system).to_table()
+        assert trajectories(steps).equals(trajectories(table(undisturbed, "steps")))
+        assert system.get_file_info(f"{root}/report.html").size > 0

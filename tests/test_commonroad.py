@@ -1,0 +1,94 @@
+import random
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from scenario_files import point, rectangle, scenario, tag, value
+
+from rakempc.envs.commonroad import reader
+from rakempc.envs.commonroad.elements import ScenarioError
+from rakempc.envs.commonroad.env import CommonRoadEnv
+from rakempc.envs.commonroad.mission import reached
+
+CAR = [(30 + 0.5 * k, 3.5, 0, 5) for k in range(40)]
+CLEAN = scenario(parked=[50], moving=[CAR])
+
+
+def observed(content, steps=5):
+    env = CommonRoadEnv("a.xml", content if isinstance(content, bytes) else content.encode())
+    env.reset()
+    return [env.step(np.zeros(2)) for _ in range(steps)][-1]
+
+
+def shuffled(text):
+    root = ElementTree.fromstring(text)
+    for element in root.iter():
+        if not element.tag.endswith("Bound"):  # the order of its points is their meaning
+            element[:] = random.Random(0).sample(list(element), len(element))
+    return ElementTree.tostring(root)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("UTF-8", "UTF-16").encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n"),
+        shuffled(CLEAN),
+        scenario("2018b", parked=[50], moving=[CAR]),
+        CLEAN.replace(value("velocity", 5), value("velocity", (4, 6))),
+        CLEAN.replace(point(12, 0), rectangle(1, 1, point(12, 0, "center"))),
+    ],
+    ids=["bom", "utf16", "utf16be", "crlf", "reordered", "2018b", "interval", "region"],
+)
+def test_the_spelling_of_a_file_changes_nothing(variant):
+    np.testing.assert_equal(observed(variant), observed(CLEAN))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN[:2000], "truncated"),
+        ("", "truncated"),
+        (CLEAN.replace("planningProblem", "comment"), "no planning problem"),
+        (
+            '<!DOCTYPE a [<!ENTITY b "bb"><!ENTITY c "&b;&b;">]><commonRoad>&c;</commonRoad>',
+            "entities",
+        ),
+        (CLEAN.replace("2020a", "2017a"), "format version 2017a"),
+        ("<html/>", "not a CommonRoad scenario"),
+        (CLEAN.replace("30.0000", "nan"), "not a finite number"),
+        (CLEAN.replace('<lanelet ref="3"', '<lanelet ref="77"'), "lanelet 77"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_bad_files_are_named_with_their_cause(content, cause):
+    with pytest.raises(ScenarioError, match=rf"^a\.xml: .*{cause}"):
+        observed(content)
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (tmp_path / "big.xml").open("wb") as file:
+        file.truncate(reader.MAX_BYTES + 1)
+    with pytest.raises(ScenarioError, match=r"big\.xml: is larger than the limit of 64 MiB"):
+        reader.read_scenario(tmp_path / "big.xml")
+
+
+def test_the_recorded_future_stays_hidden():
+    swerving = scenario(parked=[50], moving=[CAR[:6] + [(33, 0, 1, 0)] * 30])
+    np.testing.assert_equal(observed(swerving, 5), observed(CLEAN, 5))
+    assert not np.allclose(
+        observed(swerving, 6)[0]["users"]["state"], observed(CLEAN, 6)[0]["users"]["state"]
+    )
+
+
+def test_a_goal_needs_place_time_speed_and_heading_at_once():
+    parts = value("time", (10, 20)), value("velocity", (4, 6)), value("orientation", (3.0, 3.3))
+    goal = tag("position", rectangle(4, 2, point(40, 0, "center"))) + "".join(parts)
+    (goal,) = reader.read_scenario(Path("a.xml"), scenario(goal=goal).encode()).goals
+    ego = np.array([41, 0.5, -3.1, 5])
+    assert reached(goal, 15, ego)
+    assert not reached(goal, 9, ego)
+    assert not any(reached(goal, 15, ego + change) for change in np.diag([2, 1, 0.5, 2]))

@@ -1,0 +1,165 @@
+"""The whole path through the real command, Ray and Parquet."""
+
+import json
+import shutil
+
+import psutil
+import pyarrow.compute as pc
+import pytest
+from helpers import ROOT, alive, assert_same_run, finish, rakempc, saved, started, table, wait_for
+from PIL import Image
+from scenario_files import scenario
+
+from rakempc.experiments import statistics
+from rakempc.experiments.cli import main
+from rakempc.experiments.performance import performance
+
+pytestmark = pytest.mark.xdist_group("runs")
+LABEL = "<script>alert(1)</script> $x^$ [bold]"
+SWEEP = ["run", "-m", "policy=tree,idm", "env=cut_in,crossing", "episodes=6", "cluster.batch=4"]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "r\u00e9sum\u00e9 a=1"
+    with started(*SWEEP, "cluster.actors=1", f"output={folder}", f"label={LABEL}") as process:
+        wait_for(lambda: saved(folder) or process.poll() is not None, 600)
+        family = psutil.Process(process.pid).children(recursive=True)
+        sockets = [c for member in alive(family) for c in member.net_connections("inet")]
+        output = finish(process)
+    return folder, output, family, sockets
+
+
+def test_a_run_writes_what_the_format_promises(run):
+    folder, output, *_ = run
+    episodes, steps = table(folder, "episodes"), table(folder, "steps")
+    assert (len(episodes), episodes["error"].null_count) == (24, 24)
+    assert len(steps) == pc.sum(episodes["steps"]).as_py()
+    assert set(episodes["device"].to_pylist()) == {"cpu"}
+    assert "wet" in json.loads(episodes.filter(pc.field("env") == "cut_in")["truth"][0].as_py())
+    planned = steps.filter(pc.field("policy") == "tree")
+    assert pc.mean(planned["converged"]).as_py() >= 0.99
+    assert pc.max(planned["batch"]).as_py() == 4
+    assert pc.sum(pc.add(episodes["compiles"], episodes["cache_hits"])).as_py() == 1
+    manifest = json.loads((folder / "_manifest.json").read_text())
+    assert manifest["points"]["crossing-idm"]["config"]["env"]["name"] == "crossing"
+    assert {"format_version", "packages", "hardware"} <= set(manifest)
+    assert "cut_in-tree" in output
+
+
+def test_the_private_ray_stays_on_loopback_and_leaves_nothing(run):
+    *_, family, sockets = run
+    addresses = {end.ip for c in sockets for end in (c.laddr, c.raddr) if end}
+    assert addresses
+    assert addresses <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+    assert not alive(family)
+
+
+def test_two_actors_and_another_batch_give_the_same_run_from_the_cache(run, tmp_path):
+    rakempc(*SWEEP, "cluster.actors=2", "cluster.batch=1", f"output={tmp_path}")
+    assert_same_run(tmp_path, run[0])
+    costs = performance(tmp_path)
+    assert pc.sum(costs["compiles"]).as_py() == 0
+    assert pc.sum(costs["cache_hits"]).as_py() in (1, 2)
+
+
+def test_a_run_can_be_extended_but_not_changed(run, tmp_path, capsys):
+    folder = shutil.copytree(run[0], tmp_path / "run")
+    assert main([*SWEEP, "tree.horizon=3", f"output={folder}"]) == 2
+    assert "tree.horizon was 4.0, is now 3.0" in capsys.readouterr().err
+    rakempc("run", "-m", "policy=idm", "env.noise=1,2", "episodes=8", f"output={folder}")
+    episodes = table(folder, "episodes")
+    assert len(episodes) == 24 + 2 + 8
+    assert len(episodes.filter(pc.field("env.noise") == 2)) == 8
+    assert table(folder, "steps")["env.noise"].null_count == 0
+    old = table(run[0], "episodes")["finished_at"]
+    assert pc.sum(pc.is_in(episodes["finished_at"], old)).as_py() == 24
+
+
+def test_statistics_agree_with_the_rows(run):
+    rows = table(run[0], "episodes").to_pandas().set_index(["point", "seed"])
+    summary = statistics.summary(run[0]).to_pandas().set_index(["point", "metric"])
+    assert summary.estimate["cut_in-idm", "progress"] == pytest.approx(
+        rows.progress["cut_in-idm"].mean()
+    )
+    paired = statistics.paired(run[0]).to_pandas().set_index(["point", "baseline", "metric"])
+    difference = (rows.progress["cut_in-tree"] - rows.progress["cut_in-idm"]).mean()
+    assert paired.estimate["cut_in-tree", "cut_in-idm", "progress"] == pytest.approx(difference)
+    assert pc.sum(statistics.summary(run[0], ["collided"], by="steps_out")["n"]).as_py() == 24
+
+
+def test_the_report_is_self_contained_and_labels_stay_text(run):
+    assert main(["report", str(run[0])]) == 0
+    page = (run[0] / "report.html").read_text()
+    assert "&lt;script&gt;alert(1)" in page
+    assert "<script" not in page
+    assert "http" not in page.replace("data:image", "").split("base64")[0]
+    assert page.count('src="') == page.count('src="data:image/png') == 2
+    assert "Against cut_in-idm, cut_in-tree" in page
+    assert "rakempc replay" in page
+
+
+def test_a_replay_repeats_the_episode(run, tmp_path):
+    output = rakempc("replay", run[0], "crossing-tree", 1, "-o", tmp_path / "a.gif")
+    assert "strays" not in output
+    assert Image.open(tmp_path / "a.gif").n_frames == 41
+    assert "did you mean crossing-tree" in rakempc("replay", run[0], "crosing-tree", 1, code=2)
+
+
+def test_report_says_what_a_folder_is(run, tmp_path, capsys):
+    def said(code=2):
+        assert main(["report", str(folder)]) == code
+        return "".join(capsys.readouterr())
+
+    folder = tmp_path / "run"
+    assert "does not exist" in said()
+    folder.mkdir()
+    assert "is empty" in said()
+    (folder / "thesis.tex").touch()
+    assert "not a rakempc run" in said()
+    assert main(["run", f"output={folder}"]) == 2
+    assert [path.name for path in folder.iterdir()] == ["thesis.tex"]
+    (folder / "_manifest.json").write_text('{"format_version": 99}')
+    assert "newer format 99" in said()
+    shutil.copytree(run[0], folder, dirs_exist_ok=True)
+    max((folder / "episodes").iterdir()).unlink()
+    assert "partial" in said(0)
+    assert "This run is partial" in (folder / "report.html").read_text()
+
+
+def test_one_bad_scenario_file_does_not_stop_the_folder(tmp_path):
+    (tmp_path / "good.xml").write_text(scenario())
+    (tmp_path / "cut.xml").write_text(scenario()[:900])
+    command = ["run", "env=commonroad", "policy=idm", f"output={tmp_path}/run"]
+    assert "cut.xml: is truncated" in rakempc(*command, f"env.path={tmp_path}/cut.xml", code=2)
+    assert "cut.xml: is truncated" in rakempc(*command, f"env.path={tmp_path}", code=1)
+    rows = table(tmp_path / "run", "episodes").sort_by("scenario")
+    assert rows["scenario"].to_pylist() == ["cut.xml", "good.xml"]
+    assert rows["goal_reached"].to_pylist() == [None, True]
+    collided = statistics.summary(tmp_path / "run", ["collided"]).to_pylist()[0]
+    assert (collided["n"], collided["estimate"]) == (2, 0.5)
+
+
+def test_the_example_policy_runs_beside_ours(tmp_path):
+    arguments = (
+        "-m",
+        "policy=cruise_policy.Cruise,idm",
+        "env=crossing",
+        "episodes=2",
+        f"output={tmp_path}",
+    )
+    rakempc("run", *arguments, cwd=ROOT / "examples")
+    assert set(table(tmp_path, "episodes")["policy"].to_pylist()) == {"Cruise", "idm"}
+
+
+def test_missing_resources_are_refused(tmp_path):
+    output = rakempc(
+        "run", "cluster.device=gpu", "cluster.actors=4000", f"output={tmp_path}", code=2
+    )
+    assert "need 4000 actor(s) with 1 CPU and 1 GPU each, but the cluster has" in output
+    assert not (tmp_path / "_manifest.json").exists()
+
+
+def test_doctor():
+    output = rakempc("doctor")
+    assert all(word in output for word in ("jax ", "JAX devices: ", "compile cache: ", "1 node(s)"))
