@@ -1,6 +1,6 @@
-"""A gymnasium env that knows nothing of rakempc, and the adapter that plugs it in. From this folder:
+"""A gymnasium env that knows nothing of rakempc, and the adapter that plugs it in.
 
-rakempc run env._target_=own_env.make env.options.radius=40 episodes=4
+From this folder: rakempc run env._target_=own_env.make env.options.radius=40 episodes=4
 """
 
 from typing import Any

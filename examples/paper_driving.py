@@ -59,7 +59,8 @@ def main() -> None:
     problem = driving_case.problem(case, options.controls)
     solution = Solver(problem, options.method).solve(driving_case.X0, case.params, case.probability)
     print(
-        f"{solution.message} Objective {solution.objective:.8f} in {solution.iterations} iterations."
+        f"{solution.message} "
+        f"Objective {solution.objective:.8f} in {solution.iterations} iterations."
     )
     draw(case, problem.tree, np.asarray(solution.x)).savefig(options.output, dpi=120)
 

@@ -68,7 +68,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, expected, capsys,
         ("a.yaml", FILE.replace("1000", "01000").encode()),
         (
             "a.yaml",
-            b"# @package _global_\ndefaults:\n- override /env: merge\n- override /policy: cvar\nepisodes: 1000\npolicy.alpha: .5",
+            b"# @package _global_\ndefaults:\n- override /env: merge\n"
+            b"- override /policy: cvar\nepisodes: 1000\npolicy.alpha: .5",
         ),
     ],
 )
@@ -145,7 +146,8 @@ def test_dry_run_shows_the_work_and_does_none(capsys, tmp_path):
     [
         ("import rakempc.solvers", "ray hydra gymnasium"),
         (
-            "from rakempc.experiments.cli import _parser; assert 'roundabout' in _parser().format_help()",
+            "from rakempc.experiments.cli import _parser\n"
+            "assert 'roundabout' in _parser().format_help()",
             "jax ray hydra numpy",
         ),
         (

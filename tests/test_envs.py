@@ -43,7 +43,7 @@ def test_drivers_react_to_the_ego_and_rain_weakens_the_brakes():
     def after(story, truth, acceleration):
         env = gymnasium.make(story)
         env.reset(seed=1, options={"truth": truth})
-        return [env.step(np.array([acceleration, 0])) for _ in range(5)][-1]
+        return [env.step(np.array([acceleration, 0])) for _ in range(12)][-1]
 
     speeds = [after(STORIES[1], {"gives_way": True}, a)[4]["true_states"][0, 3] for a in (2, -6)]
     assert abs(speeds[0] - speeds[1]) > 0.1

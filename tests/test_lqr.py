@@ -180,13 +180,11 @@ def test_rake_compress_lowers_for_cuda_with_short_loops():
 def assert_parallel(text, tree):
     assert "callback" not in text
     assert "custom_call" not in text
-    # A counted loop compares its counter with a constant, right at the top of its condition.
-    conditions = re.findall(r"cond \{\n(.*)\n(.*)", text)
-    limits = [
-        m[1]
-        for first, second in conditions
-        if "compare" in second and (m := re.search(r"dense<(\d+)>", first))
-    ]
+    # A counted loop compares its counter with a constant defined somewhere above it.
+    limits = []
+    for loop in re.finditer(r"cond \{\n.*compare +LT, %\w+, (%c\w*),", text):
+        above = text[text.rindex("func.func", 0, loop.start()) : loop.start()]
+        limits += re.findall(rf"{loop[1]} = stablehlo.constant dense<(\d+)>", above)[-1:]
     assert limits
     assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4
 

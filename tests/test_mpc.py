@@ -200,7 +200,9 @@ def test_cvar_matches_ipopt_equals_the_tree_at_one_and_tends_to_the_worst_case(t
     objective, control = epigraph_optimum(tree, scenarios, ego, 0.3, guess)
     assert averse.objective == pytest.approx(objective, rel=1e-5)
     np.testing.assert_allclose(averse.u[0, :2], control, atol=2e-3)
-    expected = DrivingTwin(tree, scenarios.params, 1e-9).solve(scenarios, ego, guess.x, guess.u)
+    expected = DrivingTwin(tree, scenarios.params, 1e-9, bound_relax_factor=0).solve(
+        scenarios, ego, guess.x, guess.u
+    )
     assert neutral.objective == pytest.approx(expected.objective, rel=1e-5)
     np.testing.assert_allclose(neutral.u[0, :2], expected.u[0], atol=2e-3)
     assert neutral.objective < averse.objective < extreme.objective

@@ -31,7 +31,7 @@ def stack(members: Sequence[Any]) -> Any:
     return np.array(members)
 
 
-class Lockstep(VectorEnv):  # type: ignore[type-arg]
+class Lockstep(VectorEnv):
     """An episode that has ended is no longer stepped, and repeats its last result."""
 
     metadata = {"autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012

@@ -47,7 +47,8 @@ def make_highway_env(
     frequency = options.get("simulation_frequency", defaults["simulation_frequency"])
     if frequency % policy_frequency:
         raise ValueError(
-            f"policy_frequency {policy_frequency} must divide the simulation frequency {frequency}, "
+            f"policy_frequency {policy_frequency} must divide "
+            f"the simulation frequency {frequency}, "
             "or highway-env's clock and physics part ways"
         )
     config = {
@@ -155,10 +156,10 @@ class HighwayAdapter:
 class _Isolated(SceneEnv):
     """Each env sees the driver constants that it set itself, and leaves none behind."""
 
-    def reset(self, **arguments: Any) -> Any:  # type: ignore[override]
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         self.constants = dict(_LEAKING)
         with _driver_constants(self.constants):
-            return super().reset(**arguments)
+            return super().reset(seed=seed, options=options)
 
     def step(self, action: Array) -> Any:
         with _driver_constants(self.constants):

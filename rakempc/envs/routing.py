@@ -56,7 +56,7 @@ def route_along(
     top_speed: float | None = None,
     through: Array | None = None,
 ) -> Route:
-    """`top_speed` replaces the map's limits. The centre line is nudged to pass `through` a point."""
+    """`top_speed` replaces the map's limits. The line is nudged to pass `through` a point."""
     stretches: list[list[Hashable]] = []
     for name in way:
         last = lanes.lanes[stretches[-1][-1]] if stretches else None

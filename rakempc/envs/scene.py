@@ -74,7 +74,8 @@ class Scene(NamedTuple):
         """The same data as a gymnasium observation."""
         parts = {
             name: {key: np.array(value, float) for key, value in part._asdict().items()}
-            for name, part in zip(self._fields[1:], self[1:], strict=True)
+            for name, part in self._asdict().items()
+            if name != "ego"
         }
         return {"ego": np.array(self.ego, float), **parts}
 
@@ -106,7 +107,7 @@ def path_distances(speed: Array) -> Array:
 
 
 def blank_scene() -> Scene:
-    road = Road(np.zeros((ROAD_POINTS, 2)), *np.zeros((5, ROAD_POINTS)), 0.0, 0.0)
+    road = Road._make([np.zeros((ROAD_POINTS, 2)), *np.zeros((5, ROAD_POINTS)), 0.0, 0.0])
     return Scene(np.zeros(4), Vehicle(), road, empty_slots())
 
 

@@ -21,13 +21,13 @@ _NOISE = np.array([0.05, 0.05, 0.005, 0.05])
 _COLLISION_REWARD = -100.0
 
 
-class TrafficVectorEnv(VectorEnv):  # type: ignore[type-arg]
+class TrafficVectorEnv(VectorEnv):
     """Episodes in lockstep. One that has ended keeps its flags until the next reset.
 
     `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them.
     """
 
-    metadata = {
+    metadata = {  # noqa: RUF012
         "render_modes": ["rgb_array"],
         "render_fps": 5,
         "autoreset_mode": AutoresetMode.DISABLED,

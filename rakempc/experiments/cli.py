@@ -1,4 +1,4 @@
-"""The `rakempc` command. Each command imports what it needs, so that help and refusals are quick."""
+"""The `rakempc` command. Each command imports what it needs, so help and refusals are quick."""
 
 import argparse
 import os
@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from rakempc import __version__
 from rakempc.experiments.config.groups import GROUPS, options_of
@@ -49,17 +50,17 @@ def _complain(message: str, code: int) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     groups = "\n".join(f"  {group + '=':12}{', '.join(options_of(group))}" for group in GROUPS)
-    style = {
+    style: dict[str, Any] = {
         "epilog": f"config groups:\n{groups}\n\n{_EXAMPLES}",
         "formatter_class": argparse.RawDescriptionHelpFormatter,
     }
     parser = argparse.ArgumentParser(
         "rakempc", description="Scenario-tree MPC in closed loop.", **style
-    )  # type: ignore[arg-type]
+    )
     parser.add_argument("--version", action="version", version=f"rakempc {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    run = commands.add_parser("run", help="run episodes, or finish an interrupted run", **style)  # type: ignore[arg-type]
+    run = commands.add_parser("run", help="run episodes, or finish an interrupted run", **style)
     run.add_argument("words", nargs="*", metavar="FILE.yaml | key=value")
     run.add_argument(
         "-m", "--multirun", action="store_true", help="sweep over a,b,c and range(...)"

@@ -57,7 +57,8 @@ def diagnose(address: str | None) -> list[str]:
     except Refusal as refusal:
         return [*problems, str(refusal)]
     print(
-        f"Ray ({address or 'private'}): {nodes} node(s), {total.get('CPU', 0):g} CPU, {total.get('GPU', 0):g} GPU"
+        f"Ray ({address or 'private'}): {nodes} node(s), "
+        f"{total.get('CPU', 0):g} CPU, {total.get('GPU', 0):g} GPU"
     )
     if address is None and total.get("GPU") and "gpu" not in probe.stdout:
         problems.append(f"Ray sees a GPU that JAX cannot use: {CUDA_ADVICE}")

@@ -36,5 +36,6 @@ def describe(points: list[Point]) -> None:
         print(f"{point.name}: seeds {seeds}{size}; {changes or 'as above'}")
     solvers = len({compile_key(point.config) for point in points} - {None})
     print(
-        f"{len(points)} point(s), {total} episodes, {left} still to run, {solvers} solver(s) to compile"
+        f"{len(points)} point(s), {total} episodes, {left} still to run, "
+        f"{solvers} solver(s) to compile"
     )

@@ -54,7 +54,8 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
         entry = entries.get(point.name, {"config": identity, "seeds": []})
         if changes := _differences(entry["config"], identity):
             raise Refusal(
-                f"point {point.name} is already in this folder with another config: {'; '.join(changes)}. "
+                f"point {point.name} is already in this folder with another config: "
+                f"{'; '.join(changes)}. "
                 "Choose another output, or sweep over the key"
             )
         if point.files:

@@ -9,8 +9,14 @@ import pyarrow.compute as pc
 
 from rakempc.experiments.results import Run, as_run, grouped
 
-_EPISODE_COLUMNS = "point steps nodes method actor started_at finished_at wall_s solver_s simulator_s compile_s compiles cache_hits peak_memory_mb"
-_NUMBERS = "replans_per_s replans_per_actor_s overhead solve_ms_p50 solve_ms_p95 solve_ms_p99 batch iterations converged compile_s peak_memory_mb efficiency"
+_EPISODE_COLUMNS = (
+    "point steps nodes method actor started_at finished_at wall_s solver_s simulator_s compile_s "
+    "compiles cache_hits peak_memory_mb"
+)
+_NUMBERS = (
+    "replans_per_s replans_per_actor_s overhead solve_ms_p50 solve_ms_p95 solve_ms_p99 batch "
+    "iterations converged compile_s peak_memory_mb efficiency"
+)
 _SCHEMA = pa.schema(
     dict.fromkeys(("point", "method"), pa.string())
     | dict.fromkeys(("nodes", "actors", "compiles", "cache_hits"), pa.int64())

@@ -1,4 +1,4 @@
-"""Tries what a config names before any actor starts: targets, options and a single scenario file."""
+"""Tries what a config names before any actor starts: targets, options and a lone scenario file."""
 
 import inspect
 import json

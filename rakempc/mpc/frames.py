@@ -37,11 +37,12 @@ class RoadTable:
         self.spacing, self.lane_width = road.spacing, road.lane_width
         curvature = jnp.gradient(heading) / road.spacing
         self.samples = Frame(
-            *road.centre.T,
+            road.centre[:, 0],
+            road.centre[:, 1],
             jnp.cos(heading),
             jnp.sin(heading),
             heading,
-            curvature,  # type: ignore[arg-type]
+            curvature,
             road.left,
             road.right,
             road.oncoming,

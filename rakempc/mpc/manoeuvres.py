@@ -108,8 +108,17 @@ def candidates(
 
     zero = jnp.zeros((*cost.shape, tracks.x[0].size), jnp.float32)  # ample for a coarse search
     later = Frame(*(field[1:] for field in frame))
-    stages = (later, speed[1:], side, tracks, dt, np.arange(len(dt)) == len(dt) - 1, context.soon)
-    _, danger, near = lax.scan(accumulate, (zero, zero, zero), stages)[0]
+    stages: Any = (
+        later,
+        speed[1:],
+        side,
+        tracks,
+        dt,
+        np.arange(len(dt)) == len(dt) - 1,
+        context.soon,
+    )
+    start: tuple[Array, ...] = (zero, zero, zero)
+    _, danger, near = lax.scan(accumulate, start, stages)[0]
     # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
     danger, near = price * danger, price * (dt * ~context.soon).sum() * near
@@ -144,9 +153,7 @@ def _speed_profiles(
     share = np.where(np.arange(len(dt))[:, None] < commit_stage, first, second)
     braking, accelerating = grip * scene.vehicle.max_braking, grip * scene.vehicle.max_acceleration
 
-    def advance(
-        state: tuple[Array, Array], stage: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], ...]:
+    def advance(state: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[Any, Any]:
         (distance, speed), (acceleration, dt) = state, stage
         distance = distance + dt * speed
         allowed = jnp.maximum(road.speed_at(distance), speed - 0.6 * braking * dt)
@@ -154,5 +161,7 @@ def _speed_profiles(
         return state, state
 
     start = jnp.zeros(len(first)), jnp.full(len(first), jnp.maximum(scene.ego[3], 0))
-    later = lax.scan(advance, start, (share * jnp.where(share < 0, braking, accelerating), dt))[1]  # type: ignore[arg-type]
+    later: Any = lax.scan(
+        advance, start, (share * jnp.where(share < 0, braking, accelerating), dt)
+    )[1]
     return jnp.concatenate([start[0][None], later[0]]), jnp.concatenate([start[1][None], later[1]])

@@ -113,7 +113,16 @@ def predict(
         track = Tracks(x, y, *direction, jnp.where(new_along < 0, -size, size))
         return (s, offset, new_along, new_across, x, y, cos, sin), track
 
-    now = (s, offset, cos * vx + sin * vy, cos * vy - sin * vx, x + zero, y + zero, cos, sin)
+    now: tuple[Array, ...] = (
+        s,
+        offset,
+        cos * vx + sin * vy,
+        cos * vy - sin * vx,
+        x + zero,
+        y + zero,
+        cos,
+        sin,
+    )
     tracks = lax.scan(advance, now, (plan[:-1], dt))[1]
     # Whatever stands still keeps its own orientation, which may differ from its lane's.
     still = abs(tracks.speed) < 0.3

@@ -24,16 +24,17 @@ class Packing:
         self.size = int(self.ends[-1])
 
     def pack(self, data: Any, xp: Any = np, batch: tuple[int, ...] = ()) -> Any:
-        leaves = self.tree.flatten_up_to(data)
+        leaves = jax.tree.leaves(data)
         return xp.concatenate(
             [xp.reshape(leaf, (*batch, -1)) for leaf in leaves], axis=-1, dtype=float
         )
 
     def unpack(self, vector: Any) -> Any:
-        return self.tree.unflatten(
+        leaves = [
             vector[end - math.prod(shape) : end].reshape(shape).astype(dtype)
             for end, (shape, dtype) in zip(self.ends, self.types, strict=True)
-        )
+        ]
+        return jax.tree.unflatten(self.tree, leaves)
 
 
 class Program:

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import USER_SLOTS, Scene
-from rakempc.mpc.clearance import ALONG_SCALE, Context, encounter, track_sizes
+from rakempc.mpc.clearance import ALONG_SCALE, Context, Encounter, encounter, track_sizes
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.manoeuvres import Anchor
+from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.topology import Topology
 from rakempc.solvers.blocks import largest, materialized, pick
@@ -70,12 +71,12 @@ def _planes(
     """One half-plane for each stage, branch and track, on the side that the anchor passes."""
     tracks, steps, caution = context.tracks, len(context.dt), context.caution[None, None]
     sizes = track_sizes(scene)
-    met = jax.vmap(lambda *stage: encounter(scene, sizes, *stage, context.caution, model))(
-        Frame(*(field[1:] for field in frames)),
-        anchor.speed[1:],
-        tracks,
-        np.arange(steps) == steps - 1,
-    )
+
+    def meet(frame: Frame, speed: Array, track: Tracks, last: Array) -> Encounter:
+        return encounter(scene, sizes, frame, speed, track, last, context.caution, model)
+
+    later = Frame(*(field[1:] for field in frames))
+    met = jax.vmap(meet)(later, anchor.speed[1:], tracks, jnp.arange(steps) == steps - 1)
     aside = met.across - anchor.offset[1:, :, None]
     gap_across = abs(aside) - met.reach_across
     clear_along = abs(met.along) > met.reach_along - caution * model.margin_along

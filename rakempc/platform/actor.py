@@ -32,7 +32,7 @@ class Failure:
 
 
 class Watchdog:
-    """Ends the process unless fed. It runs outside the interpreter, so any kind of hang is caught."""
+    """Ends the process unless fed. It runs outside the interpreter, so it catches any hang."""
 
     def __init__(self, timeout: float) -> None:
         self.timeout, self.rearm_at = timeout, 0.0

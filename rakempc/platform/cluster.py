@@ -55,6 +55,7 @@ def quiet_ray_variables() -> Iterator[dict[str, str]]:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         yield {
             **_ALWAYS,
+            "RAY_worker_niceness": "0",  # or any other busy program starves the actors
             "HOME": home,
             "RAY_TMPDIR": home,
             "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{sink.getsockname()[1]}/",

@@ -27,7 +27,7 @@ def why_unusable(folder: Path) -> str | None:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        return f"the compile cache {folder} cannot be written ({error.strerror}); set cluster.cache_dir"
+        return f"cannot write the compile cache {folder}: {error.strerror}; set cluster.cache_dir"
     return None
 
 

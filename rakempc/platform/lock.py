@@ -58,7 +58,8 @@ def _lease(folder: Folder) -> Iterator[None]:
         dead = holder["host"] == ours["host"] and not psutil.pid_exists(holder["pid"])
         if not dead and time.time() - holder["time"] < _EXPIRE_SECONDS:
             raise Refusal(
-                f"another run (process {holder['pid']} on {holder['host']}) is writing to {folder}; "
+                f"another run (process {holder['pid']} on {holder['host']}) "
+                f"is writing to {folder}; "
                 f"if it has died, its claim expires within {_EXPIRE_SECONDS:g} s"
             )
 

@@ -50,7 +50,7 @@ class _Member:
 
 class Pool:
     def __init__(self, recipe: Recipe, actors: int | None = None, wait: bool = False) -> None:
-        """`actors=None` fills the cluster. With `wait`, what is missing is left to an autoscaler."""
+        """`actors=None` fills the cluster. With `wait`, an autoscaler supplies what is missing."""
         self.recipe, self.actors, self.wait = recipe, actors, wait
         self.members: list[_Member] = []
         self.calls: dict[Any, _Member] = {}
@@ -152,6 +152,7 @@ class Pool:
             time.sleep(_POLL_SECONDS)
         raise Refusal(
             f"need {needed} actor(s) with {share} each, but the cluster has "
-            f"{supply.get('CPU', 0):g} CPU and {supply.get('GPU', 0):g} GPU{state}, room for {room}. "
+            f"{supply.get('CPU', 0):g} CPU and {supply.get('GPU', 0):g} GPU{state}, "
+            f"room for {room}. "
             "Change cluster.actors or cluster.device, or set cluster.wait=true for an autoscaler"
         )

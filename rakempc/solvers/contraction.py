@@ -154,7 +154,7 @@ def _run_stage(
     def packed(kind: Kind, data: Heap, at: Any) -> Heap:
         return heap.holding({0: compute(kind, data, at)}, sorted(data), length)
 
-    branches = [partial(packed, Kind(kind)) for kind in kinds]
+    branches: list[Callable[..., Heap]] = [partial(packed, Kind(kind)) for kind in kinds]
     # A lone branch would be inlined, its reads fused into the write, and the heap copied for it.
     branches += [lambda data, at: heap.holding({}, sorted(data), length)] * (len(kinds) == 1)
 

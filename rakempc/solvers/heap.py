@@ -17,7 +17,7 @@ Heap = dict[str, Array]
 
 
 class Address(NamedTuple):
-    """Scalar k of a datum is at `start + k * stride`: a batch is stored with its batch axis last."""
+    """Scalar k of a datum is at `start + k * stride`: batches are stored batch axis last."""
 
     start: Any
     stride: Any

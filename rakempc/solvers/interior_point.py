@@ -234,10 +234,10 @@ def _tightened(
 def _multipliers(model: Model, point: Point) -> Multipliers:
     state_bounds, node_rows, control_bounds, edge_rows = model.split(point.z)
     signed = [
-        tmv(box.selector.astype(z.dtype)[..., None], z)
+        tmv(jnp.asarray(box.selector, z.dtype)[..., None], z)
         for box, z in ((model.state_box, state_bounds), (model.control_box, control_bounds))
     ]
-    return nodes_first(Multipliers(point.y, *signed, node_rows, edge_rows))
+    return nodes_first(Multipliers(point.y, signed[0], signed[1], node_rows, edge_rows))
 
 
 def _solution(model: Model, state: _State) -> Solution:

@@ -89,7 +89,7 @@ def search(
         return Trial(moved, found, length, accepted, by_merit), new_violation
 
     class State(NamedTuple):
-        count: Array
+        tries: Array
         corrections_left: Array
         newton: Point
         lengths: tuple[Array, Array]
@@ -102,7 +102,7 @@ def search(
         lengths = longest_steps(point, step, fraction)
         slope = sum_all(linear.cost_x * step.x) + sum_all(linear.cost_u * step.u)
         newton, first_lengths, slope = choose(
-            state.count == 0,
+            state.tries == 0,
             (step, lengths, slope + barrier.slope(point, step)),
             (state.newton, state.lengths, state.slope),
         )
@@ -111,7 +111,7 @@ def search(
         targets = jax.tree.map(lambda old, new: lengths[0] * old + new, state.targets, left)
         worth_it = (reached >= violation) & jnp.isfinite(reached)
         corrections = jnp.where(worth_it, state.corrections_left - 1, 0)
-        return State(state.count + 1, corrections, newton, first_lengths, slope, targets, trial)
+        return State(state.tries + 1, corrections, newton, first_lengths, slope, targets, trial)
 
     zero, no = jnp.zeros_like(merit), jnp.array(False)
     targets = (values.defect, barrier.residual(values.rows, point))

@@ -34,7 +34,7 @@ class Factors:
 
     @property
     def convex(self) -> Array:
-        """Whether every pivot G was positive definite; with delta = 0, whether x, u is a minimum."""
+        """Whether every G was positive definite; with delta = 0, whether x, u is a minimum."""
         return self.gains.convex
 
 

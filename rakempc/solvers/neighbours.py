@@ -56,7 +56,7 @@ def sum_children(tree: Tree, values: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _jumps(tree: Tree) -> list[tuple[int, int]] | None:
-    """The edges that do not join consecutive nodes, if there are few. Then a shift beats a gather."""
+    """The edges that do not join consecutive nodes, if so few that a shift beats a gather."""
     nodes = np.flatnonzero(tree.parents != np.arange(tree.size) - 1)
     if tree.root != 0 or len(nodes) > _FEW_JUMPS:
         return None

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from rakempc.solvers.tree import Controls, Tree
 
@@ -16,14 +15,14 @@ Bounds = tuple[Any, Any]
 class Constraint:
     """`function(...) <= 0`, or `== 0`, elementwise.
 
-    With a `penalty` the constraint is soft: a violation costs `probability * penalty * |violation|`.
+    With a `penalty` it is soft: a violation costs `probability * penalty * |violation|`.
     The penalty is exact, so a large enough one gives the hard constraint's answer. It may be a
     function of the row's params, and where it is zero the constraint is off.
     """
 
-    function: Callable[..., ArrayLike]
+    function: Callable[..., Any]
     equality: bool = False
-    penalty: float | Callable[[Any], ArrayLike] | None = None
+    penalty: float | Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -46,9 +45,9 @@ class Problem:
     tree: Tree
     control_size: int
     _: KW_ONLY
-    dynamics: Callable[..., ArrayLike]
-    node_cost: Callable[..., ArrayLike] | None = None
-    control_cost: Callable[..., ArrayLike] | None = None
+    dynamics: Callable[..., Any]
+    node_cost: Callable[..., Any] | None = None
+    control_cost: Callable[..., Any] | None = None
     controls: Controls = "node"
     state_bounds: Bounds | None = None
     control_bounds: Bounds | None = None

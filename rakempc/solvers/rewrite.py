@@ -33,7 +33,7 @@ cos.defjvps(lambda tangent, _, angle: -tangent * sin(angle))
 def rewritten(
     function: Callable[..., Array], vectors: Sequence[Any], params: Any
 ) -> Callable[..., Array]:
-    """Trace `function(*vectors, params)` once. The result takes each vector as a list of scalars."""
+    """Trace `function(*vectors, params)` once. The result takes vectors as lists of scalars."""
     scalars = [[jax.ShapeDtypeStruct((), v.dtype)] * v.shape[0] for v in vectors]
     traced = jax.make_jaxpr(lambda vectors, _, params: function(*vectors, params))(
         vectors, scalars, params

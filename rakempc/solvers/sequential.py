@@ -130,7 +130,7 @@ def _sweep_down(tree: Tree, step: Callable[..., tuple[PyTree, PyTree]], zero: Py
     """Collect both outputs of step(node, its parent's value) -> (value, result)."""
     order = _visits(tree)[0].node[::-1]
 
-    def visit(carry: PyTree, at: tuple[Array, Array]) -> tuple[PyTree, None]:
+    def visit(carry: PyTree, at: PyTree) -> tuple[PyTree, None]:
         outputs = _put(carry[0], at[0], step(at[0], carry[1]))
         return (outputs, _row(outputs[0], at[1])), None
 
@@ -160,14 +160,14 @@ def _buffers(like: PyTree, rows: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), like)
 
 
-def _row(arrays: PyTree, index: Array) -> PyTree:
+def _row(arrays: PyTree, index: Array | Indices) -> PyTree:
     return jax.tree.map(
         lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False),
         arrays,
     )
 
 
-def _put(arrays: PyTree, index: Array, values: PyTree) -> PyTree:
+def _put(arrays: PyTree, index: Array | Indices, values: PyTree) -> PyTree:
     def put(leaf: Array, value: Array) -> Array:
         return lax.dynamic_update_index_in_dim(leaf, value, index, 0, allow_negative_indices=False)
 

@@ -101,7 +101,7 @@ def _inside(box: Box, values: Array, margin: Array | float) -> Array:
 
 
 def _per_side(box: Box, signed: Array) -> Array:
-    return jnp.maximum(mv(box.selector.astype(signed.dtype)[..., None], signed), 0)
+    return jnp.maximum(mv(jnp.asarray(box.selector, signed.dtype)[..., None], signed), 0)
 
 
 def _point(x: Array, u: Array, y: Array, z: Array) -> Point:

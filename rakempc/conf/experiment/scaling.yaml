@@ -1,11 +1,11 @@
 # @package _global_
 # Closed-loop throughput by tree size, method, batch and actor count.
-episodes: 16
+episodes: 8
 report: true
 env:
-  duration: 2.0
+  duration: 1.0
 sweep:
   tree: [n128, n512, n2048, n8192]
   solver.method: [sequential, rake_compress]
-  cluster.batch: [1, 8]
+  cluster.batch: [1, 4]
   cluster.actors: [1, 2]

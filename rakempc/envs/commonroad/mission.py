@@ -92,5 +92,5 @@ def _goal_lanes(scenario: Scenario, goal: Goal) -> set[Hashable]:
     return {
         name
         for region in goal.regions
-        for name, *_ in scenario.lanes.locate(*region.centre, heading)
-    }  # type: ignore[call-arg]
+        for name, *_ in scenario.lanes.locate(region.centre[0], region.centre[1], heading)
+    }

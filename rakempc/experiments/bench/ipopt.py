@@ -48,7 +48,7 @@ class IpoptTwin:
         applied = u[:, np.searchsorted(self.owners, inner if on_edges else above).tolist()]
         owners = self.owners.tolist()
 
-        cost = 0
+        cost: Any = 0
         if problem.node_cost:
             cost += ca.dot(probability, _mapped(problem.node_cost, x, p))
         if problem.control_cost:
@@ -84,7 +84,7 @@ class IpoptTwin:
             "f": cost,
             "g": ca.vertcat(*rows),
         }
-        settings = {"print_level": 0, "sb": "yes", "tol": tolerance, **options}
+        settings: Any = {"print_level": 0, "sb": "yes", "tol": tolerance, **options}
         self.solver = ca.nlpsol("twin", "ipopt", nlp, {"print_time": False, "ipopt": settings})
 
     def solve(

@@ -29,7 +29,7 @@ def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
     worker, labels = Worker(watchdog, None, None, {}), {"point": "bench"}
     peer = ipopt_from_coasting(driving_case.build(16), "node") if HAS_CASADI else None
     results: dict[int, list[Any]] = {1: [], 16: []}
-    peer_ms, twin = [], _Comparison() if HAS_CASADI else None
+    peer_ms, twin = list[float](), _Comparison() if HAS_CASADI else None
     for turn in range(1 if quick else _ROUNDS):
         seeds = list(range(turn * _EPISODES_PER_ROUND, (turn + 1) * _EPISODES_PER_ROUND))
         for batch, found in results.items():

@@ -22,7 +22,7 @@ def lqr_rows(quick: bool) -> Iterator[dict[str, Any]]:
 
 def measure(name: str, size: int, split: bool = True) -> Iterator[dict[str, Any]]:
     tree, (matrices, vectors) = family(name, size), _instance(size)
-    programs = {}
+    programs: dict[tuple[str, str], Compiled] = {}
     for method in ("sequential", "rake_compress") if split else ("rake_compress",):
         parts = factor_and_solve(tree, matrices, vectors, "edge", method, split)
         programs |= {(method, work): program for work, program in parts.items()}

@@ -33,7 +33,7 @@ def casadi_problem(tree: Tree, example: ocp.Stage) -> Problem:
                 p[end - 1] if leaf.ndim == 1 else p[end - leaf[0].size : end]
                 for leaf, end in zip(leaves, ends, strict=True)
             ]
-            return function(*arguments[:-1], structure.unflatten(fields))
+            return function(*arguments[:-1], jax.tree.unflatten(structure, fields))
 
         return call
 
@@ -58,9 +58,14 @@ def flat_params(params: ocp.Stage) -> np.ndarray:
 class DrivingTwin:
     """Starts from our shifted states and controls, and from its own last multipliers."""
 
-    def __init__(self, tree: Tree, example: ocp.Stage, tolerance: float) -> None:
+    def __init__(self, tree: Tree, example: ocp.Stage, tolerance: float, **options: Any) -> None:
         self.twin = IpoptTwin(
-            casadi_problem(tree, example), 4, flat_params(example).shape[1], tolerance, **_WARM
+            casadi_problem(tree, example),
+            4,
+            flat_params(example).shape[1],
+            tolerance,
+            **_WARM,
+            **options,
         )
         self.multipliers: dict[str, Any] = {}
 

@@ -1,1 +1,1 @@
-"""From files and overrides to checked points. It imports nothing heavy, so mistakes show at once."""
+"""From files and overrides to checked points. Nothing heavy is imported, so mistakes show early."""

@@ -53,7 +53,8 @@ def check(config: Config) -> None:
     for key, choices in _CHOICES.items():
         if (value := lookup(config, key)) not in choices:
             raise Refusal(
-                f"{key}: unknown name {value!r}; did you mean {nearest(value, choices)}? (choices: {', '.join(choices)})"
+                f"{key}: unknown name {value!r}; did you mean {nearest(value, choices)}? "
+                f"(choices: {', '.join(choices)})"
             )
     for group in ("weights", "model"):
         for name, value in asdict(getattr(config.policy, group)).items():
@@ -62,13 +63,15 @@ def check(config: Config) -> None:
                 _require_range(key, number, -_INF if name == "min_acceleration" else 0, _INF, True)
             if isinstance(value, list) and (len(value) != INTENTS or abs(sum(value) - 1) > 1e-6):
                 raise Refusal(
-                    f"{key}: must be {INTENTS} probabilities that sum to 1, got {len(value)} with sum {sum(value):g}"
+                    f"{key}: must be {INTENTS} probabilities that sum to 1, "
+                    f"got {len(value)} with sum {sum(value):g}"
                 )
     if (
         model := config.policy.model
     ).min_acceleration >= model.max_acceleration or model.min_acceleration >= 0:
         raise Refusal(
-            "policy.model.min_acceleration: must be negative and below policy.model.max_acceleration"
+            "policy.model.min_acceleration: must be negative "
+            "and below policy.model.max_acceleration"
         )
     _check_tree(config)
     for group in ("env", "policy"):
@@ -95,11 +98,13 @@ def _check_tree(config: Config) -> None:
         for earlier, later in zip([0.0, *times], times, strict=False)
     ):
         raise Refusal(
-            f"tree.branch_times: must increase from above 0 to at most tree.horizon={tree.horizon:g}, got {times}"
+            f"tree.branch_times: must increase from above 0 to "
+            f"at most tree.horizon={tree.horizon:g}, got {times}"
         )
     if tree.max_nodes <= tree.steps:
         raise Refusal(
-            f"tree.max_nodes: must exceed tree.steps={tree.steps} to hold one scenario, got {tree.max_nodes}"
+            f"tree.max_nodes: must exceed tree.steps={tree.steps} "
+            f"to hold one scenario, got {tree.max_nodes}"
         )
 
 

@@ -82,7 +82,7 @@ def assign(config: Config, key: str, value: Any) -> None:
     if isinstance(owner, dict) and path[0] != "sweep":
         owner[last] = value
         return
-    hint = _hints(type(owner)).get(last) if dataclasses.is_dataclass(owner) else None
+    hint = _hints(owner.__class__).get(last) if hasattr(owner, "__dataclass_fields__") else None
     if hint is None or key == "sweep":
         keys = [*GROUPS, *(name for name, _ in flattened(dataclasses.asdict(config))), "sweep"]
         where = f" for env={config.env.name}" if key.startswith("env.") else ""
@@ -102,7 +102,7 @@ def lookup(config: Config, key: str) -> Any:
 
 
 @cache
-def _hints(schema: type) -> dict[str, Any]:
+def _hints(schema: Any) -> dict[str, Any]:
     return get_type_hints(schema)
 
 
@@ -136,5 +136,6 @@ def _converted(key: str, value: Any, hint: Any) -> Any:
         list: "a list",
     }
     raise Refusal(
-        f"{key}: must be {wanted.get(get_origin(hint) or hint, 'a mapping of keys')}, got {str(value)[:80]!r}"
+        f"{key}: must be {wanted.get(get_origin(hint) or hint, 'a mapping of keys')}, "
+        f"got {str(value)[:80]!r}"
     )

@@ -81,8 +81,8 @@ def expand(settings: Settings) -> list[Point]:
         raise Refusal(f"sweep: {' x '.join(axes)} has more than the limit of {MAX_POINTS} points")
     swept = [key for key in axes if key not in _SEED_KEYS]
     points: dict[str, Point] = {}
-    for values in itertools.product(*axes.values()):
-        config = build_config(settings | dict(zip(axes, values, strict=True)))
+    for choice in itertools.product(*axes.values()):
+        config = build_config(settings | dict(zip(axes, choice, strict=True)))
         check(config)
         files = _scenario_files(config)
         parts = [config.env.name, config.policy.name]

@@ -132,8 +132,8 @@ def read_experiment(path: Path) -> Settings:
 
 
 def settings_of(document: dict[Any, Any]) -> Settings:
-    """Also understands the `defaults` list and `hydra.sweeper.params` of a Hydra experiment file."""
-    document, settings = dict(document), {}
+    """Also reads the `defaults` list and `hydra.sweeper.params` of a Hydra experiment file."""
+    document, settings = dict(document), Settings()
     defaults = document.pop("defaults", None) or []
     for entry in defaults if isinstance(defaults, list) else [defaults]:
         if isinstance(entry, dict):

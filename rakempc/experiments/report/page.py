@@ -37,7 +37,10 @@ def completeness(run: Run) -> str | None:
     finished = len(run.episodes(["seed"]))
     if finished >= run.planned:
         return None
-    return f"This run is partial: {finished} of {run.planned} episodes are there. Rerun its command to finish it."
+    return (
+        f"This run is partial: {finished} of {run.planned} episodes are there. "
+        "Rerun its command to finish it."
+    )
 
 
 def render(run: Run) -> str:
@@ -75,7 +78,8 @@ def render(run: Run) -> str:
 def _lone_verdicts(rows: list[dict[str, Any]]) -> list[str]:
     cells = {(row["point"], row["metric"]): " ".join(tables.estimate(row)) for row in rows}
     return [
-        f"{point} collides in {cells[point, 'collided']} of its episodes and covers {cells[point, 'progress']} m."
+        f"{point} collides in {cells[point, 'collided']} of its episodes "
+        f"and covers {cells[point, 'progress']} m."
         for point in dict.fromkeys(row["point"] for row in rows)
     ]
 

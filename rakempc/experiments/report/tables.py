@@ -35,6 +35,10 @@ _COSTS = {
     "compiles": ("compiles", "{}"),
     "cache_hits": ("cache hits", "{}"),
 }
+_WORDS = {
+    "collided": ("collides less", "collides more", "collisions", "points"),
+    "progress": ("makes less progress", "makes more progress", "progress", "m"),
+}
 
 
 class Grid(NamedTuple):
@@ -95,21 +99,17 @@ def verdicts(paired: pa.Table) -> list[str]:
     for row in paired.to_pylist():
         pairs.setdefault((row["point"], row["baseline"]), {})[row["metric"]] = row
 
-    def clause(row: dict[str, Any], less: str, unclear: str, more: str, unit: str) -> str:
-        value, interval = estimate(row, signed=True)
-        words = (
-            unclear
-            if row["low"] is None or row["low"] <= 0 <= row["high"]
-            else less
-            if row["high"] < 0
-            else more
-        )
-        return f"{words} ({value.rstrip('%')} {unit} {interval}".rstrip() + ")"
-
     return [
-        f"Against {baseline}, {point} "
-        f"{clause(rows['collided'], 'collides less', 'shows no clear difference in collisions', 'collides more', 'points')} and "
-        f"{clause(rows['progress'], 'makes less progress', 'shows no clear difference in progress', 'makes more progress', 'm')}"
-        f", on {rows['collided']['n']} common seeds."
+        f"Against {baseline}, {point} {_clause(rows['collided'])} and {_clause(rows['progress'])}, "
+        f"on {rows['collided']['n']} common seeds."
         for (point, baseline), rows in pairs.items()
     ]
+
+
+def _clause(row: dict[str, Any]) -> str:
+    less, more, subject, unit = _WORDS[row["metric"]]
+    words = f"shows no clear difference in {subject}"
+    if row["low"] is not None and not row["low"] <= 0 <= row["high"]:
+        words = less if row["high"] < 0 else more
+    value, interval = estimate(row, signed=True)
+    return f"{words} ({value.rstrip('%')} {unit} {interval}".rstrip() + ")"

@@ -1,0 +1,75 @@
+"""What a release promises: its public names, and that its run folders stay usable."""
+
+import inspect
+import shutil
+
+import pytest
+from helpers import TESTS, config_for, rakempc, table, trajectories
+
+from rakempc import solvers
+from rakempc.experiments.cli import main
+from rakempc.experiments.manifest import config_of
+from rakempc.experiments.results import Run
+
+COMMAND = ["run", "-m", "policy=idm", "env=crossing", "env.duration=1", "env.noise=0,1"]
+
+
+@pytest.mark.parametrize(
+    ("function", "names"),
+    [
+        (solvers.configure, ""),
+        (solvers.Tree, "parents"),
+        (solvers.lqr.factor, "tree Q M R A B delta controls method"),
+        (solvers.lqr.solve, "factors q r c"),
+        (
+            solvers.Problem,
+            "tree control_size dynamics node_cost control_cost controls state_bounds control_bounds",
+        ),
+        (solvers.Solver, "problem method"),
+        (solvers.Solver.solve, "self x0 params probability guess"),
+    ],
+)
+def test_public_signatures(function, names):
+    parameters, promised = list(inspect.signature(function).parameters.values()), names.split()
+    assert [p.name for p in parameters[: len(promised)]] == promised
+    assert all(p.default is not p.empty for p in parameters[len(promised) :])
+
+
+def test_public_fields_and_keys():
+    assert {"x", "u", "objective", "iterations", "status", "converged"} <= set(
+        dir(solvers.Solution)
+    )
+    keys = "env=cut_in policy=tree episodes=2 seed=1 output=a solver.method=rake_compress"
+    cluster = config_for(
+        *keys.split(),
+        "cluster.address=auto",
+        "cluster.device=gpu",
+        "cluster.actors=8",
+        "cluster.batch=64",
+    ).cluster
+    assert (cluster.address, cluster.device, cluster.actors, cluster.batch) == (
+        "auto",
+        "gpu",
+        8,
+        64,
+    )
+
+
+def test_a_format_1_folder_opens_reports_and_resumes(tmp_path):
+    original = TESTS / "data" / "format1"
+    folder = shutil.copytree(original, tmp_path / "run")
+    run = Run(folder)
+    assert len(run.episodes()) == run.planned == 4
+    assert [config_of(entry).env.noise for entry in run.points.values()] == [0, 1]
+    assert main(["report", str(folder)]) == 0
+    rakempc(*COMMAND, "episodes=3", f"output={folder}")
+    episodes, steps = table(folder, "episodes"), table(folder, "steps")
+    assert sorted(episodes["seed"].to_pylist()) == [0, 0, 1, 1, 2, 2]
+    assert trajectories(steps.filter(steps["seed"].to_numpy() < 2)).equals(
+        trajectories(table(original, "steps"))
+    )
+    assert set("point env policy seed steps collided off_road progress error".split()) <= set(
+        episodes.column_names
+    )
+    promised = "point seed step t x y speed heading solve_ms batch iterations converged solver_status fallback"
+    assert set(promised.split()) <= set(steps.column_names)

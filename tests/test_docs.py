@@ -1,0 +1,56 @@
+"""The manual's samples and the examples run as they are written."""
+
+import re
+import shlex
+import sys
+
+import pytest
+from helpers import ROOT, rakempc
+
+from rakempc.experiments import schemas
+from rakempc.experiments.config.points import load_points
+
+pytestmark = pytest.mark.xdist_group("runs")
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+
+
+def samples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def python(*arguments, cwd):
+    return rakempc(*arguments, program=[sys.executable], cwd=cwd)
+
+
+@pytest.fixture(scope="module")
+def first_experiment(tmp_path_factory):
+    folder, page = tmp_path_factory.mktemp("docs"), ROOT / "docs" / "first-experiment.md"
+    (folder / "first.yaml").write_text(samples(page, "yaml")[0])
+    for line in "".join(samples(page, "sh")).splitlines():
+        rakempc(*shlex.split(line)[1:], cwd=folder)
+    return folder
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "python")], ids=lambda p: p.stem)
+def test_python_samples(page, first_experiment):
+    assert "Traceback" not in python("-c", "\n".join(samples(page, "python")), cwd=first_experiment)
+
+
+def test_the_sample_file_is_a_sweep(tmp_path):
+    (tmp_path / "a.yaml").write_text(samples(ROOT / "docs" / "configuration.md", "yaml")[0])
+    assert len(load_points([str(tmp_path / "a.yaml")])) == 6
+
+
+def test_every_column_is_documented_and_every_link_leads_somewhere():
+    text = (ROOT / "docs" / "data.md").read_text()
+    assert not [
+        name for name in schemas.EPISODES.names + schemas.STEPS.names if f"`{name}`" not in text
+    ]
+    for page in [ROOT / "README.md", *PAGES]:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+@pytest.mark.parametrize("name", ["battery", "paper_driving"])
+def test_examples(name, tmp_path):
+    assert "met the tolerance" in python(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
