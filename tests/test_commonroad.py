@@ -36,12 +36,13 @@ def shuffled(text):
         CLEAN.encode("utf-16"),
         CLEAN.replace("UTF-8", "UTF-16").encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
+        (CLEAN.replace("UTF-8", "GBK") + "<!-- \u8def -->").encode("gbk"),
         shuffled(CLEAN),
         scenario("2018b", parked=[50], moving=[CAR]),
         CLEAN.replace(value("velocity", 5), value("velocity", (4, 6))),
         CLEAN.replace(point(12, 0), rectangle(1, 1, point(12, 0, "center"))),
     ],
-    ids=["bom", "utf16", "utf16be", "crlf", "reordered", "2018b", "interval", "region"],
+    ids=["bom", "utf16", "utf16be", "crlf", "gbk", "reordered", "2018b", "interval", "region"],
 )
 def test_the_spelling_of_a_file_changes_nothing(variant):
     np.testing.assert_equal(observed(variant), observed(CLEAN))

@@ -7,6 +7,7 @@ from rich import progress
 from rich.console import Console
 
 from rakempc.platform.actor import Failure
+from rakempc.platform.devices import peak_memory_mb
 
 _MOST_MESSAGES = 20
 _LOG_SECONDS = 30.0
@@ -21,8 +22,10 @@ def plain_console(stderr: bool = False) -> Console:
 
 
 class Progress:
-    def __init__(self, total: int, done: int) -> None:
+    def __init__(self, output: str, total: int, done: int) -> None:
         self.console = plain_console(stderr=True)
+        self.console.print(f"writing to {output}", soft_wrap=True)
+        self.chunks, self.cpu_at_start, self.cpu_at_end = 0, 0.0, 0.0
         self.bar = progress.Progress(
             progress.TextColumn("{task.description}"),
             progress.BarColumn(),
@@ -42,11 +45,20 @@ class Progress:
 
     def __exit__(self, *_: object) -> None:
         self.bar.stop()
+        if self.chunks:
+            cost = 1e3 * (self.cpu_at_end - self.cpu_at_start) / self.chunks
+            self.console.print(
+                f"driver: {self.chunks} chunks at {cost:.1f} ms of CPU each, "
+                f"peak memory {peak_memory_mb():.0f} MB"
+            )
 
     def advance(self, episodes: int) -> None:
         self.bar.advance(self.task, episodes)
+        self.chunks, self.cpu_at_end = self.chunks + 1, time.thread_time()
 
     def show_actors(self, count: int) -> None:
+        if count and not self.cpu_at_start:
+            self.cpu_at_start = time.thread_time()
         state = f"episodes on {count} actor(s)" if count else "waiting for actors"
         self.bar.update(self.task, description=state)
         if not self.console.is_terminal and time.monotonic() - self.logged > _LOG_SECONDS:

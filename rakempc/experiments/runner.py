@@ -47,7 +47,7 @@ def run_points(points: list[Point]) -> Run:
             sum(len(job.seeds) for job in jobs),
         )
         if jobs:
-            progress = stack.enter_context(Progress(total, max(total - left, 0)))
+            progress = stack.enter_context(Progress(str(store.folder), total, max(total - left, 0)))
             stack.enter_context(connect(config.cluster.address))
             pool = stack.enter_context(closing(_pool(config.cluster, jobs, store, manifest)))
         # Only now, so that a refused command leaves no trace in the manifest.

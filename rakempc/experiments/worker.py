@@ -2,9 +2,7 @@
 
 import json
 import os
-import resource
 import socket
-import sys
 import time
 from contextlib import closing
 from typing import Any
@@ -24,7 +22,7 @@ from rakempc.mpc.policy import FALLBACKS
 from rakempc.mpc.program import compiled_program
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
-from rakempc.platform.devices import describe_device
+from rakempc.platform.devices import describe_device, peak_memory_mb
 from rakempc.platform.folder import Folder
 from rakempc.platform.store import new_part
 from rakempc.solvers import Status, configure
@@ -107,12 +105,6 @@ class Worker:
         return schemas.table_of(
             self.episodes, len(seeds), chunk.labels | self.place | columns
         ), steps
-
-
-def peak_memory_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
 
 
 def _step_columns(trace: Trace, seeds: list[int]) -> dict[str, Any]:

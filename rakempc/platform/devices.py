@@ -2,6 +2,8 @@
 
 import math
 import os
+import resource
+import sys
 from dataclasses import dataclass
 
 from rakempc.platform.errors import Refusal
@@ -45,6 +47,12 @@ class Share:
 
 def share_for(device: str, gpu_fraction: float, cluster_gpus: float) -> Share:
     return Share(gpu_fraction if device == "gpu" or (device == "auto" and cluster_gpus) else 0)
+
+
+def peak_memory_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 def describe_device() -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+_LARGEST_MULTIPLIER = 10.0  # the usual threshold of threshold pivoting
 _CHUNK = 68
 _LARGEST_TABLE = 300_000
 
@@ -105,10 +106,29 @@ def factor_symmetric(a: Float[Array, "m m *batch"]) -> Pivots:
 def solve(
     a: Float[Array, "n n *batch"], b: Float[Array, "n j *batch"]
 ) -> Float[Array, "n j *batch"]:
-    """Solve a x = b by Gauss-Jordan elimination with row pivoting.
+    """Solve a x = b by Gauss-Jordan elimination.
 
     I + C P is not symmetric and can have a zero leading pivot even when C and P are semidefinite.
+    Usually the diagonal serves, at half the cost, so rows are searched only if it did not.
     """
+    n = len(a)
+    row = lax.broadcasted_iota(jnp.int32, (n, *a.shape[2:]), 0)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, growth = state
+        column = materialized(entry(rows, k, 1))
+        pivot = entry(column, k)[None]
+        pivot_row = (entry(rows, k) / pivot)[None]
+        rows = jnp.where((row == k)[:, None], pivot_row, rows - column[:, None] * pivot_row)
+        return rows, jnp.maximum(growth, jnp.where(row >= k, abs(column / pivot), 0))
+
+    start = (jnp.concatenate([a, b], axis=1), jnp.zeros_like(a[0]))
+    rows, growth = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, start)
+    safe = (growth <= _LARGEST_MULTIPLIER).all()
+    return lax.cond(safe, lambda: rows[:, n:], lambda: _solve_pivoting(a, b))
+
+
+def _solve_pivoting(a: Array, b: Array) -> Array:
     n = len(a)
     row = lax.broadcasted_iota(jnp.int32, (n, *a.shape[2:]), 0)
 

@@ -1,5 +1,6 @@
 """Reads a scenario file. Elements may stand in any order, so everything is sorted by id or time."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,12 +62,14 @@ def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
         cause = "declares XML entities, whose expansion is refused"
     except ParseError as error:
         cause = f"is truncated or not well-formed XML ({error})"
+    except UnicodeDecodeError as error:
+        cause = f"is truncated or not {error.encoding} text, at byte {error.start}"
     except (ValueError, LookupError) as error:
         cause = str(error)
     raise ScenarioError(f"{path.name}: {cause}")
 
 
-def _decoded(content: bytes) -> str | bytes:
+def _decoded(content: bytes) -> str:
     """A byte-order mark outranks the declared encoding, which editors leave stale."""
     for mark, encoding in (
         (b"\xff\xfe\0\0", "utf-32"),
@@ -79,7 +82,9 @@ def _decoded(content: bytes) -> str | bytes:
     ):
         if content.startswith(mark):
             return content.decode(encoding).lstrip()
-    return content.lstrip()
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", content)
+    encoding = declared[1].decode() if declared else "utf-8"
+    return content.decode("utf-8" if encoding.lower() == "utf-16" else encoding).lstrip()
 
 
 def _scenario(root: Element) -> Scenario:

@@ -1,6 +1,7 @@
 """The packaged config groups, listed without loading Hydra."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 from functools import cache
 from importlib import resources
@@ -16,6 +17,7 @@ def options_of(group: str) -> list[str]:
 
 def nearest(word: str, valid: Iterable[str]) -> str:
     """The valid word that is most like `word`; a dotted key also matches by its last part."""
+    word = unicodedata.normalize("NFKC", word).casefold()
 
     def likeness(candidate: str) -> float:
         whole = difflib.SequenceMatcher(None, word, candidate).ratio()
