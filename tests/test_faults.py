@@ -63,7 +63,7 @@ def test_an_interrupted_driver_resumes(how, code, undisturbed, tmp_path):
         family = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(how)
         assert "Traceback" not in finish(process, code)
-    wait_for(lambda: not alive(family), 90)
+    wait_for(lambda: not alive(family))
     first = table(tmp_path, "episodes")
     assert 0 < len(first) < EPISODES
     # As if it had died between the two files of a write, and in the middle of another.

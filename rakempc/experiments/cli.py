@@ -89,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument(
         "suites", nargs="*", metavar="SUITE", help="lqr, driving, loop (default: all)"
     )
+    bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")
     bench.add_argument("--quick", action="store_true", help="the smallest size only")
     bench.add_argument("-o", "--output", default="runs/bench", help="default: %(default)s")
     bench.set_defaults(command=_bench)
@@ -168,7 +169,7 @@ def _replay(options: argparse.Namespace) -> int:
 def _bench(options: argparse.Namespace) -> int:
     from rakempc.experiments.bench.suite import run_suites
 
-    run_suites(options.suites, options.output, options.quick)
+    run_suites(options.suites, options.output, options.quick, options.nodes)
     return OK
 
 

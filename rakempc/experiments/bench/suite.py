@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyarrow as pa
@@ -15,12 +16,17 @@ from rakempc.experiments.report import figures
 from rakempc.experiments.report.tables import Grid
 from rakempc.experiments.report.terminal import print_grid
 from rakempc.experiments.results import grouped
+from rakempc.mpc.settings import MAX_NODES
 from rakempc.platform.devices import describe_device
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
 from rakempc.solvers import configure
 
-SUITES = {"lqr": lqr_rows, "driving": driving_rows, "loop": loop_rows}
+SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
+    "lqr": lqr_rows,
+    "driving": driving_rows,
+    "loop": loop_rows,
+}
 _FORMATS = {
     "ms": ".3f",
     "peer_ms": ".2f",
@@ -37,7 +43,9 @@ _LABELS = {"case": pa.string(), "nodes": pa.int64(), "solver": pa.string(), "wor
 _SCHEMA = pa.schema(_LABELS | dict.fromkeys(_FORMATS, pa.float64()) | {"device": pa.string()})
 
 
-def run_suites(names: list[str], output: str, quick: bool) -> None:
+def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | None) -> None:
+    if nodes and not 2 <= min(nodes) <= max(nodes) <= MAX_NODES:
+        raise Refusal(f"--nodes: must be from 2 to {MAX_NODES}")
     if unknown := set(names) - set(SUITES):
         raise Refusal(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
     folder, console = Folder(output), plain_console(stderr=True)
@@ -54,7 +62,7 @@ def run_suites(names: list[str], output: str, quick: bool) -> None:
             continue
         rows = []
         with console.status(name) as status:
-            for row in suite(quick):
+            for row in lqr_rows(quick, nodes) if nodes and name == "lqr" else suite(quick):
                 status.update(f"{name}: {row['case']}, {row['nodes']} nodes")
                 rows.append(
                     row

@@ -1,6 +1,6 @@
 """The paper's first timing table: the tree LQR with n = 8 and m = 2, on four families of tree."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,17 +14,17 @@ SIZES = (128, 512, 2048, 4096, 8192)
 _STATES, _CONTROLS, _DELTA = 8, 2, 0.02
 
 
-def lqr_rows(quick: bool) -> Iterator[dict[str, Any]]:
+def lqr_rows(quick: bool, sizes: Sequence[int] = SIZES) -> Iterator[dict[str, Any]]:
     for name in FAMILIES[:1] if quick else FAMILIES:
-        for size in SIZES[:1] if quick else SIZES:
+        for size in sizes[:1] if quick else sizes:
             yield from measure(name, size)
 
 
-def measure(name: str, size: int, split: bool = True) -> Iterator[dict[str, Any]]:
+def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
     tree, (matrices, vectors) = family(name, size), _instance(size)
     programs: dict[tuple[str, str], Compiled] = {}
-    for method in ("sequential", "rake_compress") if split else ("rake_compress",):
-        parts = factor_and_solve(tree, matrices, vectors, "edge", method, split)
+    for method in ("sequential", "rake_compress"):
+        parts = factor_and_solve(tree, matrices, vectors, "edge", method, split=True)
         programs |= {(method, work): program for work, program in parts.items()}
     plain = factor_and_solve(
         tree, {**matrices, "delta": None}, vectors, "node", "sequential", False
