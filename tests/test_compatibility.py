@@ -68,7 +68,7 @@ def test_a_format_1_folder_opens_reports_and_resumes(tmp_path):
     assert trajectories(steps.filter(steps["seed"].to_numpy() < 2)).equals(
         trajectories(table(original, "steps"))
     )
-    assert set("point env policy seed steps collided off_road progress error".split()) <= set(
+    assert set(["point", "env", "policy", "seed", "steps", "collided", "off_road", "progress", "error"]) <= set(
         episodes.column_names
     )
     promised = "point seed step t x y speed heading solve_ms batch iterations converged solver_status fallback"

@@ -121,7 +121,7 @@ def test_gradients_match_finite_differences_of_the_dense_solve(method, controls)
 
     def loss(data):
         factors = lqr.factor(tree, **data[0], controls=controls, method=method)
-        return sum(jnp.sin(part).sum() for part in lqr.solve(factors, **data[1]))
+        return sum(jnp.sin(part).sum() for part in lqr.solve(factors, **data[1])[:2])
 
     gradient, rng = jax.jit(jax.grad(loss))(data), np.random.default_rng(0)
     for group, arrays in enumerate(data):
@@ -130,7 +130,9 @@ def test_gradients_match_finite_differences_of_the_dense_solve(method, controls)
             for step in (1e-6, -1e-6):
                 moved = [dict(part) for part in data]
                 moved[group][name] = array + step * direction
-                losses.append(sum(np.sin(v).sum() for v in dense_solution(tree, controls, *moved)))
+                losses.append(
+                    sum(np.sin(v).sum() for v in dense_solution(tree, controls, *moved)[:2])
+                )
             slope = (losses[0] - losses[1]) / 2e-6
             assert np.vdot(gradient[group][name], direction) == pytest.approx(slope, rel=1e-5)
 

@@ -5,12 +5,14 @@ and the root's c is the initial state. Row j of M, R, r and u is the control int
 or the control chosen at j (node controls). Unused rows are ignored, and zero in the result.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -126,7 +128,7 @@ def _solve(factors: Factors, rhs: Vectors, refine: int) -> Vectors:
     fixed = lax.stop_gradient(factors.matrices)
     sweep = partial(METHODS[factors.method].solve, tree, controls, fixed, factors.gains)
 
-    def invert(_: Any, rhs: Vectors) -> Vectors:
+    def invert(rhs: Vectors) -> Vectors:
         def improve(_: Array, point: Vectors) -> Vectors:
             residual = jax.tree.map(jnp.add, rhs, kkt_product(tree, controls, fixed, point))
             return jax.tree.map(jnp.add, point, sweep(residual))
@@ -140,7 +142,19 @@ def _solve(factors: Factors, rhs: Vectors, refine: int) -> Vectors:
 
     # The KKT matrix is symmetric, so a gradient costs one more solve with the same factors.
     rhs = rhs._replace(control=jnp.where(tree.has_control(controls)[:, None], rhs.control, 0))
-    return lax.custom_linear_solve(negated_kkt, rhs, invert, symmetric=True)
+    # As one array, because JAX cannot transpose the solve when only some of its outputs are used.
+    ends = np.cumsum([part.shape[1] for part in rhs[:2]])
+
+    def joined(function: Callable[[Vectors], Vectors], array: Array) -> Array:
+        return jnp.concatenate(function(Vectors(*jnp.split(array, ends, axis=1))), axis=1)
+
+    solution = lax.custom_linear_solve(
+        partial(joined, negated_kkt),
+        jnp.concatenate(rhs, axis=1),
+        lambda _, array: joined(invert, array),
+        symmetric=True,
+    )
+    return Vectors(*jnp.split(solution, ends, axis=1))
 
 
 def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...], dtype: Any) -> Array:

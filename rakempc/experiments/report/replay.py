@@ -26,6 +26,7 @@ from rakempc.mpc.prediction import INTENT_NAMES
 from rakempc.mpc.tree_policy import Insight
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
+from rakempc.solvers import Tree
 
 _INTENT_COLOURS = ("#b8c4cf", "#4c9f70", "#c23b5a", "#e0a100")
 _MOST_FRAMES = 300
@@ -101,13 +102,14 @@ def _rerun(
 
 
 def draw(scene: Scene, insight: Insight | None, title: str) -> Image.Image:
-    with panels(1, width=10.5, height=2.9) as (figure, (above,)):
+    with panels(1, width=10.5, height=4.2) as (figure, (above,)):
         figure.set(dpi=90, layout_engine="none")
-        above.set_position((0.01, 0.03, 0.74, 0.85))
+        above.set_position((0.01, 0.36, 0.74, 0.58))
         _draw_road(above, scene, insight)
         above.set_title(title, loc="left")
         if insight is not None:
-            _draw_beliefs(figure.add_axes((0.79, 0.36, 0.19, 0.52)), scene, insight)
+            _draw_beliefs(figure.add_axes((0.79, 0.42, 0.19, 0.5)), scene, insight)
+            _draw_speeds(figure.add_axes((0.06, 0.1, 0.68, 0.24)), scene, insight)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=90)
     return Image.open(buffer).convert("RGB")
@@ -151,25 +153,7 @@ def _draw_road(ax: Any, scene: Scene, insight: Insight | None) -> None:
         zorder=3,
     )
     if insight is not None:
-        inner, points = insight.parents >= 0, seen(insight.states)
-        weight = np.sqrt(insight.probability[inner])
-        edges = np.stack([points[insight.parents[inner]], points[inner]], axis=1)
-        ax.add_collection(
-            LineCollection(
-                list(edges),
-                linewidths=0.5 + 4 * weight,
-                colors=COLOURS["ego"],
-                alpha=0.3 + 0.7 * np.minimum(weight, 1),
-                zorder=4,
-            )
-        )
-        leaves = np.setdiff1d(np.arange(len(points)), insight.parents)
-        ax.scatter(
-            *points[leaves].T,
-            s=6 + 60 * insight.probability[leaves],
-            color=COLOURS["ego"],
-            zorder=4,
-        )
+        _draw_tree(ax, insight, seen(insight.states))
     span, middle = 1.2 * reach, (road.left[0] + road.right[0]) / 2
     ax.set(
         xlim=(-0.2 * reach, reach),
@@ -180,6 +164,32 @@ def _draw_road(ax: Any, scene: Scene, insight: Insight | None) -> None:
         aspect="equal",
     )
     ax.spines[:].set_visible(False)
+
+
+def _draw_tree(ax: Any, insight: Insight, points: np.ndarray) -> None:
+    """Likelier branches are thicker and darker."""
+    inner, colour = insight.parents >= 0, COLOURS["ego"]
+    weight = np.sqrt(np.minimum(insight.probability[inner], 1))
+    edges = list(np.stack([points[insight.parents[inner]], points[inner]], axis=1))
+    ax.add_collection(
+        LineCollection(edges, linewidths=0.5 + 3 * weight, colors=colour, alpha=0.4 + 0.6 * weight)
+    )
+    leaves = np.setdiff1d(np.arange(len(points)), insight.parents)
+    ax.scatter(
+        *points[leaves].T,
+        s=8 + 50 * insight.probability[leaves],
+        color=colour,
+        edgecolors="white",
+        linewidths=0.5,
+        zorder=4,
+    )
+
+
+def _draw_speeds(ax: Any, scene: Scene, insight: Insight) -> None:
+    """Branches that differ only in speed lie on top of each other when seen from above."""
+    _draw_tree(ax, insight, np.c_[Tree(insight.parents).depth, insight.states[:, 3]])
+    top = 1.15 * max(scene.road.speed.max(), scene.ego[3], 1)
+    ax.set(xlabel="steps ahead", ylabel="planned m/s", ylim=(0, top))
 
 
 def _draw_beliefs(ax: Any, scene: Scene, insight: Insight) -> None:
