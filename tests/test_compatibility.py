@@ -23,7 +23,8 @@ COMMAND = ["run", "-m", "policy=idm", "env=crossing", "env.duration=1", "env.noi
         (solvers.lqr.solve, "factors q r c"),
         (
             solvers.Problem,
-            "tree control_size dynamics node_cost control_cost controls state_bounds control_bounds",
+            "tree control_size dynamics node_cost control_cost controls "
+            "state_bounds control_bounds",
         ),
         (solvers.Solver, "problem method"),
         (solvers.Solver.solve, "self x0 params probability guess"),
@@ -68,8 +69,9 @@ def test_a_format_1_folder_opens_reports_and_resumes(tmp_path):
     assert trajectories(steps.filter(steps["seed"].to_numpy() < 2)).equals(
         trajectories(table(original, "steps"))
     )
-    assert set(["point", "env", "policy", "seed", "steps", "collided", "off_road", "progress", "error"]) <= set(
-        episodes.column_names
-    )
-    promised = "point seed step t x y speed heading solve_ms batch iterations converged solver_status fallback"
-    assert set(promised.split()) <= set(steps.column_names)
+    for found, promised in (
+        (episodes, "point env policy seed steps collided off_road progress error"),
+        (steps, "point seed step t x y speed heading solve_ms batch iterations converged"),
+        (steps, "solver_status fallback"),
+    ):
+        assert set(promised.split()) <= set(found.column_names)
