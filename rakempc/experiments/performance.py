@@ -27,8 +27,8 @@ _SCHEMA = pa.schema(
 def performance(run: Run | str | Path) -> pa.Table:
     """One row per point. Rates leave out start-up and compiling.
 
-    `replans_per_s` is for all actors together, from the first episode's start to the last one's
-    end, so it is meaningful when the point had the pool to itself. `overhead` is the share of an
+    `replans_per_s` adds up the actors, each from its first episode's start to its last one's end,
+    so it is meaningful when the point had the pool to itself. `overhead` is the share of an
     actor's working time outside solver and simulator. `efficiency` compares with the same point
     on the fewest actors.
     """
@@ -60,12 +60,15 @@ def _throughput(episodes: pa.Table) -> dict[str, Any]:
     def total(column: str) -> Any:
         return pc.sum(episodes[column]).as_py()
 
-    span = pc.max(episodes["finished_at"]).as_py() - pc.min(episodes["started_at"]).as_py()
+    spans = [("steps", "sum"), ("started_at", "min"), ("finished_at", "max")]
+    actors = episodes.group_by("actor").aggregate(spans).to_pylist()
     return {
         "method": episodes["method"][0].as_py(),
         "nodes": episodes["nodes"][0].as_py(),
-        "actors": len(episodes["actor"].unique()),
-        "replans_per_s": total("steps") / span,
+        "actors": len(actors),
+        "replans_per_s": sum(
+            a["steps_sum"] / (a["finished_at_max"] - a["started_at_min"]) for a in actors
+        ),
         "replans_per_actor_s": total("steps") / total("wall_s"),
         "overhead": 1 - (total("solver_s") + total("simulator_s")) / total("wall_s"),
         "compiles": total("compiles"),
