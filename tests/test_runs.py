@@ -2,11 +2,13 @@
 
 import json
 import shutil
+import time
+from contextlib import suppress
 
 import psutil
 import pyarrow.compute as pc
 import pytest
-from helpers import ROOT, alive, assert_same_run, finish, rakempc, saved, started, table, wait_for
+from helpers import ROOT, alive, assert_same_run, finish, rakempc, started, table
 from PIL import Image
 from scenario_files import scenario
 
@@ -23,9 +25,14 @@ SWEEP = ["run", "-m", "policy=tree,idm", "env=cut_in,crossing", "episodes=6", "c
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "r\u00e9sum\u00e9 a=1"
     with started(*SWEEP, "cluster.actors=1", f"output={folder}", f"label={LABEL}") as process:
-        wait_for(lambda: saved(folder) or process.poll() is not None, 600)
-        family = psutil.Process(process.pid).children(recursive=True)
-        sockets = [c for member in alive(family) for c in member.net_connections("inet")]
+        family, sockets = set(), set()
+        while process.poll() is None:
+            with suppress(psutil.Error):  # processes come and go while we look
+                family.update(psutil.Process(process.pid).children(recursive=True))
+                sockets.update(
+                    c for member in alive(family) for c in member.net_connections("inet")
+                )
+            time.sleep(0.5)
         output = finish(process)
     return folder, output, family, sockets
 
