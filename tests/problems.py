@@ -127,10 +127,8 @@ def obstacle_car(xp, tree):
 def kkt_checker(problem):
     """A function giving the largest KKT residual, from one Lagrangian over the whole problem."""
     tree = problem.tree
-    inner, owners = (
-        np.flatnonzero(tree.has_parent),
-        np.flatnonzero(tree.has_control(problem.controls)),
-    )
+    inner = np.flatnonzero(tree.has_parent)
+    owners = np.flatnonzero(tree.has_control(problem.controls))
     above, on_edges = tree.parents[inner], problem.controls == "edge"
 
     def rows(function, *arguments):

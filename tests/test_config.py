@@ -8,6 +8,7 @@ from rakempc.experiments.cli import main
 from rakempc.experiments.config.groups import GROUPS, options_of
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.factory import compile_key
+from rakempc.experiments.manifest import config_of
 
 FILE = "# caf\u00e9\nenv: merge\nepisodes: 1000\npolicy:\n  name: cvar\n  alpha: 0.5\n"
 
@@ -45,10 +46,25 @@ def refusal(capsys, *arguments):
         ("-m policy.alpha=0.5,7", "policy.alpha: must be at most"),
         ("-m cluster.device=cpu,gpu", "cannot be swept"),
         ("policy._target_=nowhere.Driver", "cannot import nowhere.Driver"),
-        ("policy=idm policy.options.hedway=1", "hedway"),
+        (
+            "policy=idm policy.options.hedway=1",
+            "options.hedway: unknown option; did you mean headway?",
+        ),
         ("env=commonroad", "env.path: is needed"),
         ("env=highway env.policy_frequency=3", "must divide"),
         ("absent.yaml", "absent.yaml: cannot be read"),
+        ("policy=idm policy.options.headway=nan", "policy.options.headway: must be a finite"),
+        ("policy.options.headway=2", "policy=tree takes no options"),
+        ("policy._target_=pathlib.Path", "has no method `reset`"),
+        ("policy._target_=os", "names a module"),
+        ("env=highway env.options.lane_count=2", "did you mean lanes_count?"),
+        ("env=highway env.scenario=CartPole-v1", "is not from highway-env"),
+        ("env=commonroad env.path=~nobody9/a", "~nobody9/a does not exist"),
+        ("env.durtion=3", "unknown key for env=cut_in; did you mean env.duration?"),
+        ("episodes={}", "episodes: must be a whole number"),
+        ("polcy={}", "did you mean policy?"),
+        ("-m seed=range(0,5,0)", "seed: range(0,5,0) is not a finite sweep"),
+        pytest.param("seed=" + "9" * 5000, "seed: must be a whole number", id="5000 digits"),
         ("oops", "neither key=value"),
     ],
 )
@@ -88,6 +104,7 @@ def test_the_spelling_of_a_file_changes_nothing(name, content, tmp_path):
         (b"", "one mapping"),
         (b"seed: 1\nseed: 2", "line 2: seed is given twice"),
         (b"label: caf\xe9", "save it as UTF-8"),
+        (b"policy.options.a: !!set {b}", "line 1"),
         (b"a: &a [*a]", "refers to itself"),
         (
             b"a0: &a0 [1]\n"
@@ -118,6 +135,28 @@ def test_sweeps_from_files_and_overrides(tmp_path):
     assert (len(points), len({compile_key(p.config) for p in points})) == (6, 2)
     (point,) = load_points(["seed=0,5,20", "episodes=10"], True)
     assert point.seeds == [range(15), range(20, 30)]
+
+
+def test_a_mapping_can_be_swept_and_a_glob_leaves_out_what_cannot_run():
+    points = load_points(["policy.weights={speed:1},{speed:2}"], True)
+    assert [point.config.policy.weights.speed for point in points] == [1, 2]
+    assert [p.config.env.name for p in load_points(["env=glob(c*)"], True)] == [
+        "crossing",
+        "cut_in",
+    ]
+
+
+@pytest.mark.parametrize(
+    "words", ["env=highway env.name=dense", "env=merge policy=idm policy.options.headway=2"]
+)
+def test_a_stored_config_comes_back_whole(words):
+    (point,) = load_points(words.split())
+    assert config_of({"config": point.identity}) == point.config
+
+
+def test_no_command_gets_the_help(capsys):
+    assert main([]) == 2
+    assert "config groups:" in capsys.readouterr().err
 
 
 def test_text_is_taken_as_typed():

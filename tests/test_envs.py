@@ -26,11 +26,9 @@ def test_passes_gymnasiums_checks_and_renders(name):
 
 @pytest.mark.parametrize("name", STORIES)
 def test_the_vector_form_equals_single_episodes(name):
-    batch, single, action = (
-        gymnasium.make_vec(name, 3),
-        gymnasium.make(name),
-        np.array([-0.5, 0.001]),
-    )
+    batch = gymnasium.make_vec(name, 3)
+    single = gymnasium.make(name)
+    action = np.array([-0.5, 0.001])
     batch.reset(seed=[5, 6, 7])
     single.reset(seed=6)
     for _ in range(8):
@@ -131,8 +129,13 @@ def test_an_intersection_leaves_other_envs_alone():
     np.testing.assert_array_equal(traffic(), before)
 
 
+def test_an_env_without_an_adapter_is_told_so():
+    with pytest.raises(TypeError, match="wrap the environment in SceneEnv"):
+        Scene.of(gymnasium.make("CartPole-v1").reset(seed=0)[0])
+
+
 def test_highway_settings_that_would_mislead_are_refused():
     with pytest.raises(ValueError, match="must divide"):
         make_highway_env("merge-v0", policy_frequency=10)
-    with pytest.raises(ValueError, match="no option 'vehicle_count'"):
+    with pytest.raises(ValueError, match="no option 'vehicle_count'; did you mean vehicles_count"):
         make_highway_env(options={"vehicle_count": 3})

@@ -234,6 +234,20 @@ def test_wrong_shapes_are_named():
             solver.solve(*arguments, **options)
 
 
+def test_bounds_may_be_one_array():
+    box = np.array([[-1.0], [1.0]])
+    np.testing.assert_array_equal(scalar(x0=3.0, u=box).u, scalar(x0=3.0, u=tuple(box)).u)
+    problem = replace(scalar_problem(jnp, FORK), control_bounds=box)
+    shapes = jax.eval_shape(Solver(problem).solve, [1.0], np.ones((FORK.size, 4)))
+    assert shapes.u.shape == (FORK.size, 1)
+
+
+def test_float32_is_told_that_it_cannot_reach_the_tolerance():
+    solver = Solver(scalar_problem(jnp, FORK))
+    with jax.enable_x64(False), pytest.warns(UserWarning, match=r"configure\(\) first"):
+        jax.eval_shape(solver.solve, [1.0], np.ones((FORK.size, 4)))
+
+
 def test_the_whole_solver_lowers_for_cuda():
     case = driving_case.build(640)
     solver = Solver(driving_case.problem(case, "node"), "rake_compress")

@@ -12,12 +12,13 @@ from helpers import ROOT, episodes
 from scenario_files import scenario, value
 
 from rakempc.envs import Scene
+from rakempc.envs.scene import blank_scene
 from rakempc.envs.simulator import TrafficVectorEnv
 from rakempc.experiments.bench.twin import DrivingTwin, casadi_problem, flat_params
 from rakempc.mpc import ocp, risk
 from rakempc.mpc.controller import Controller
 from rakempc.mpc.program import Program, compiled_program
-from rakempc.mpc.settings import TreeShape, Weights
+from rakempc.mpc.settings import TreeShape
 from rakempc.mpc.topology import build_topology, layout_of
 from rakempc.mpc.tree_policy import TreePolicy
 from rakempc.solvers import PRESETS
@@ -61,6 +62,24 @@ def test_trees_fit_their_budget_and_lose_no_intent(shape, nodes):
     assert set(tree.depth[tree.is_leaf]) == {shape.steps}
     # The leaves share out every combination of intents, each exactly once.
     assert topology.possible[..., tree.is_leaf].sum(1).prod(0).sum() == 4**shape.depth
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        TreeShape(steps=2, depth=4),
+        TreeShape(depth=0, slots=1),
+        TreeShape(max_nodes=17, slots=32),
+        TreeShape(branch_times=[3.9, 4.0], width=4),
+    ],
+)
+def test_trees_at_the_edges_of_their_ranges_can_be_built(shape):
+    policy, scene = TreePolicy(tree=shape), blank_scene()
+    controller = Controller(policy.structure(scene))
+    _, scenarios = jax.eval_shape(
+        controller.observe, controller.blank_memory(), scene, policy.numbers
+    )
+    assert scenarios.params.walls.limit.shape == (policy.nodes, shape.slots)
 
 
 @pytest.mark.parametrize("story", ["cut_in", "merge", "crossing"])
@@ -271,7 +290,7 @@ def test_it_arrives_in_highway_envs_junctions(name):
 @pytest.mark.slow
 def test_the_accelerator_path_gives_the_same_controls():
     """Rake-compress in padded lanes, as a GPU actor runs it."""
-    policy = TreePolicy(weights=Weights())
+    policy = TreePolicy()
     scene = Scene.of(TrafficVectorEnv(2, "cut_in").reset(seed=0)[0])
     policy.reset(scene)
     lanes = Program(policy.structure(scene)._replace(method="rake_compress"), lanes=3)

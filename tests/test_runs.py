@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 import pytest
 from helpers import ROOT, alive, assert_same_run, finish, rakempc, started, table
 from PIL import Image
-from scenario_files import scenario
 
 from rakempc.experiments import statistics
 from rakempc.experiments.cli import main
@@ -106,6 +105,18 @@ def test_the_report_is_self_contained_and_labels_stay_text(run):
     assert "rakempc replay" in page
 
 
+def test_a_report_goes_where_it_is_sent(run, tmp_path, capsys):
+    for output, written in [
+        (tmp_path, tmp_path / "report.html"),
+        ((tmp_path / "new" / "a b.html").as_uri(), tmp_path / "new" / "a b.html"),
+    ]:
+        assert main(["report", str(run[0]), "-o", str(output)]) == 0
+        assert capsys.readouterr().out.strip() == str(written)
+        assert written.stat().st_size
+    assert main(["report", str(run[0]), "-o", str(written / "below_a_file.html")]) == 1
+    assert "choose another place with -o" in capsys.readouterr().err
+
+
 def test_a_replay_repeats_the_episode(run, tmp_path):
     output = rakempc("replay", run[0], "crossing-tree", 1, "-o", tmp_path / "a.gif")
     assert "strays" not in output
@@ -129,22 +140,18 @@ def test_report_says_what_a_folder_is(run, tmp_path, capsys):
     (folder / "_manifest.json").write_text('{"format_version": 99}')
     assert "newer format 99" in said()
     shutil.copytree(run[0], folder, dirs_exist_ok=True)
+    whole = (folder / "_manifest.json").read_text()
+    for old, new, cause in [
+        ('"seeds"', '"sees"', "damaged _manifest.json: point cut_in-tree"),
+        ('"columns"', '"rows"', "damaged _manifest.json: its columns"),
+        ('"crossing-idm"', '"other"', "episodes of crossing-idm, a point that its manifest lacks"),
+    ]:
+        (folder / "_manifest.json").write_text(whole.replace(old, new))
+        assert cause in said()
+    (folder / "_manifest.json").write_text(whole)
     max((folder / "episodes").iterdir()).unlink()
     assert "partial" in said(0)
     assert "This run is partial" in (folder / "report.html").read_text()
-
-
-def test_one_bad_scenario_file_does_not_stop_the_folder(tmp_path):
-    (tmp_path / "good.xml").write_text(scenario())
-    (tmp_path / "cut.xml").write_text(scenario()[:900])
-    command = ["run", "env=commonroad", "policy=idm", f"output={tmp_path}/run"]
-    assert "cut.xml: is truncated" in rakempc(*command, f"env.path={tmp_path}/cut.xml", code=2)
-    assert "cut.xml: is truncated" in rakempc(*command, f"env.path={tmp_path}", code=1)
-    rows = table(tmp_path / "run", "episodes").sort_by("scenario")
-    assert rows["scenario"].to_pylist() == ["cut.xml", "good.xml"]
-    assert rows["goal_reached"].to_pylist() == [None, True]
-    collided = statistics.summary(tmp_path / "run", ["collided"]).to_pylist()[0]
-    assert (collided["n"], collided["estimate"]) == (2, 0.5)
 
 
 def test_the_example_policy_runs_beside_ours(tmp_path):

@@ -44,7 +44,9 @@ class SceneEnv(gymnasium.Env[Any, Array]):
     def __init__(
         self, env: Any, adapter: Adapter, duration: float = 60.0, render_mode: str | None = None
     ) -> None:
-        self.inner, self.adapter, self.render_mode = env, adapter, render_mode
+        self.inner = env
+        self.adapter = adapter
+        self.render_mode = render_mode
         self.steps = max(round(duration / adapter.vehicle.dt), 1)
         self.observation_space = scene.observation_space()
         self.action_space = scene.action_space(adapter.vehicle)

@@ -32,8 +32,10 @@ def advance(
     step, curvature = dt / substeps, xp.sin(slip) / half_wheelbase
     for _ in range(substeps):
         distance, course = speed * step, heading + slip
-        x, y = x + distance * xp.cos(course), y + distance * xp.sin(course)
-        heading, speed = heading + distance * curvature, speed + acceleration * step
+        x = x + distance * xp.cos(course)
+        y = y + distance * xp.sin(course)
+        heading = heading + distance * curvature
+        speed = speed + acceleration * step
     return [x, y, heading, speed]
 
 

@@ -18,12 +18,10 @@ def corners(state: Array, size: Array) -> Array:
 
 def in_frame(state: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """A point's distance ahead of and to the left of a state."""
-    dx, dy, cos, sin = (
-        x - state[..., 0],
-        y - state[..., 1],
-        np.cos(state[..., 2]),
-        np.sin(state[..., 2]),
-    )
+    dx = x - state[..., 0]
+    dy = y - state[..., 1]
+    cos = np.cos(state[..., 2])
+    sin = np.sin(state[..., 2])
     return cos * dx + sin * dy, cos * dy - sin * dx
 
 
@@ -33,12 +31,10 @@ def _separating_axes(a: Array, a_size: Array, b: Array, b_size: Array) -> list[t
     cos, sin = abs(np.cos(turn)), abs(np.sin(turn))
     axes = []
     for state, own, other in ((a, a_size, b_size), (b, b_size, a_size)):
-        x, y, length, width = (
-            np.cos(state[..., 2]),
-            np.sin(state[..., 2]),
-            other[..., 0],
-            other[..., 1],
-        )
+        x = np.cos(state[..., 2])
+        y = np.sin(state[..., 2])
+        length = other[..., 0]
+        width = other[..., 1]
         axes.append((x, y, (own[..., 0] + cos * length + sin * width) / 2))
         axes.append((-y, x, (own[..., 1] + sin * length + cos * width) / 2))
     return axes
@@ -70,7 +66,8 @@ def time_to_collision(a: Array, a_size: Array, b: Array, b_size: Array) -> Array
     for x, y, reach in _separating_axes(a, a_size, b, b_size):
         offset, rate = x * dx + y * dy, x * vx + y * vy
         rate = np.where(abs(rate) < 1e-12, 1e-12, rate)
-        first, second = (-reach - offset) / rate, (reach - offset) / rate
+        first = (-reach - offset) / rate
+        second = (reach - offset) / rate
         enter = np.maximum(enter, np.minimum(first, second))
         leave = np.minimum(leave, np.maximum(first, second))
     return np.where(enter < leave, enter, np.inf)

@@ -11,8 +11,8 @@ _COMFORTABLE_BRAKING = 2.5
 _STANDSTILL_GAP = 2.0
 
 
-def free_road(speed: Array, desired: Array, xp: Any = np) -> Array:
-    return ACCELERATION * (1 - (speed / xp.maximum(desired, 0.1)) ** 4)
+def free_road(speed: Array, desired: Array) -> Array:
+    return ACCELERATION * (1 - (speed / np.maximum(desired, 0.1)) ** 4)
 
 
 def following(speed: Array, leader_speed: Array, gap: Array, headway: Array, xp: Any = np) -> Array:

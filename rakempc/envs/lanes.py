@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rakempc.envs.route import Polyline
+from rakempc.envs.polyline import Polyline
 from rakempc.envs.scene import PATHS, Array, Kind, RoadUser, path_distances
 
 _HEADING_COST = 4.0  # metres of offset that weigh as much as a radian of heading
@@ -97,7 +97,8 @@ class LaneMap:
         pending, found = [(name, distances, np.zeros((0, 2)))], 0
         while pending and found < _MOST_BRANCHES:
             name, left, points = pending.pop()
-            line, onward = self.lanes[name].line, self.straightest_first(name)
+            line = self.lanes[name].line
+            onward = self.straightest_first(name)
             here = left <= line.length
             if here.all() or not onward:
                 found += 1

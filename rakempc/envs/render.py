@@ -33,7 +33,8 @@ def render(scene: Scene) -> Array:
 
     def fill(points: Array, colour: str) -> None:
         ahead, left = boxes.in_frame(scene.ego, *points.T)
-        x, y = _WIDTH / 5 + _PIXELS_PER_METRE * ahead, _HEIGHT / 2 - _PIXELS_PER_METRE * left
+        x = _WIDTH / 5 + _PIXELS_PER_METRE * ahead
+        y = _HEIGHT / 2 - _PIXELS_PER_METRE * left
         pen.polygon(list(zip(x, y, strict=True)), fill=colour)
 
     fill(outline(scene.road), COLOURS["road"])

@@ -3,62 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rakempc.envs.scene import EGO_POINT, LOOK_AHEAD, ROAD_POINTS, Array, Road
+from rakempc.envs.polyline import Polyline
+from rakempc.envs.scene import Array, Road, road_distances
 
 _RESOLUTION = 0.5
 _SMOOTHING = 1.5  # metres over which the kinks of a map's polylines are rounded
 _WIDE_SMOOTHING, _WOBBLE = 6.0, 0.2  # used wherever it moves the line by less than this
 _CURVE_ACCELERATION = 3.5
 _SLOWING = 2.0
-_SEARCH_RADIUS = 30.0  # more than one step's travel, and less than the length of a loop
-
-
-class Polyline:
-    """A line through points, continued straight beyond both ends."""
-
-    def __init__(self, points: ArrayLike) -> None:
-        points = np.asarray(points, float)
-        if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
-            raise ValueError(
-                f"a line needs finite points of shape (n, 2), got shape {points.shape}"
-            )
-        self.kept = np.r_[True, np.hypot(*np.diff(points, axis=0).T) > 1e-6]
-        self.points = points[self.kept]
-        if len(self.points) < 2:
-            raise ValueError("a line needs two distinct points")
-        steps = np.diff(self.points, axis=0)
-        self.distance = np.r_[0, np.cumsum(np.hypot(*steps.T))]
-        self.tangents = steps / np.diff(self.distance)[:, None]
-        self.length = float(self.distance[-1])
-
-    def segment(self, s: Array) -> Array:
-        return np.searchsorted(self.distance[1:-1], s)
-
-    def at(self, s: Array) -> Array:
-        k = self.segment(s)
-        return self.points[k] + (s - self.distance[k])[..., None] * self.tangents[k]
-
-    def heading_at(self, s: float) -> float:
-        return float(np.arctan2(*self.tangents[self.segment(s)][::-1]))
-
-    def project(self, point: Array, near: float | None = None) -> tuple[float, float]:
-        """Distance along and offset to the left. `near` tells the passes of a loop apart."""
-        reach = (
-            (-np.inf, np.inf) if near is None else (near - _SEARCH_RADIUS, near + _SEARCH_RADIUS)
-        )
-        first, last = self.segment(np.array(reach))
-        relative, tangents = (
-            np.asarray(point)[:2] - self.points[first : last + 1],
-            self.tangents[first : last + 1],
-        )
-        along = (relative * tangents).sum(1)
-        across = relative[:, 1] * tangents[:, 0] - relative[:, 0] * tangents[:, 1]
-        clipped = np.clip(along, 0, np.diff(self.distance[first : last + 2]))
-        k = int(np.hypot(along - clipped, across).argmin())
-        outside = (k == 0 and along[k] < 0) or (k == len(along) - 1 and along[k] > 0)
-        return float(self.distance[first + k] + (along if outside else clipped)[k]), float(
-            across[k]
-        )
 
 
 def _smoothed(points: Array) -> Array:
@@ -71,7 +23,8 @@ def _smoothed(points: Array) -> Array:
             [np.convolve(np.pad(c, reach, "edge"), bell / bell.sum(), "valid") for c in values.T]
         )
 
-    light, heavy = blurred(points, _SMOOTHING), blurred(points, _WIDE_SMOOTHING)
+    light = blurred(points, _SMOOTHING)
+    heavy = blurred(points, _WIDE_SMOOTHING)
     bends = np.hypot(*(heavy - light).T)[:, None] > _WOBBLE
     near_bend = blurred(blurred(bends, _WIDE_SMOOTHING / 2) > 0.01, _WIDE_SMOOTHING / 2)
     return heavy + near_bend * (light - heavy)
@@ -107,7 +60,8 @@ class Route:
         self.heading = np.unwrap(np.arctan2(direction[:, 1], direction[:, 0]))
         moved = self.line.points - given.at(s)
         shift = moved[:, 1] * np.cos(self.heading) - moved[:, 0] * np.sin(self.heading)
-        self.left, self.right = resampled(left) - shift, resampled(right) - shift
+        self.left = resampled(left) - shift
+        self.right = resampled(right) - shift
         self.oncoming = self.left if oncoming is None else resampled(oncoming) - shift
         self.lane_width = resampled(lane_width)
         curvature = np.maximum(abs(np.gradient(self.heading, distance)), 1e-6)
@@ -120,8 +74,8 @@ class Route:
         distance = self.line.distance
         soon = np.interp(s + np.arange(0, 60, 10), distance, self.speed).max()
         fastest = max(ego_speed, min(soon, top_speed))
-        spacing = (10 + LOOK_AHEAD * fastest) / ROAD_POINTS
-        samples = s + spacing * (np.arange(ROAD_POINTS) - EGO_POINT)
+        spacing, distances = road_distances(fastest)
+        samples = s + distances
         profiles = (self.heading, self.left, self.right, self.oncoming, self.speed)
         heading, left, right, oncoming, speed = (np.interp(samples, distance, p) for p in profiles)
         width = np.interp(s, distance, self.lane_width)

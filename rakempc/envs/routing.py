@@ -7,7 +7,8 @@ from itertools import count
 import numpy as np
 
 from rakempc.envs.lanes import LaneMap
-from rakempc.envs.route import Polyline, Route
+from rakempc.envs.polyline import Polyline
+from rakempc.envs.route import Route
 from rakempc.envs.scene import Array
 
 _LANE_CHANGE_COST = 15.0  # in metres of detour
@@ -67,7 +68,8 @@ def route_along(
     # At the very start the ego may simply find itself beside its route.
     stretches[0] = stretches[0][-1:]
     columns = np.concatenate([_sampled(lanes, names[0], names[-1]) for names in stretches])
-    centre, (left, right, oncoming, width, limit) = columns[:, :2], columns[:, 2:].T
+    centre = columns[:, :2]
+    left, right, oncoming, width, limit = columns[:, 2:].T
     if through is not None:
         line = Polyline(centre)
         s, offset = line.project(through)
@@ -76,7 +78,9 @@ def route_along(
         centre = centre + nudge[:, None] * (
             line.tangents[line.segment(distance)] @ [[0, 1], [-1, 0]]
         )
-        left, right, oncoming = left - nudge, right - nudge, oncoming - nudge
+        left = left - nudge
+        right = right - nudge
+        oncoming = oncoming - nudge
     limit = np.minimum(limit, 70.0) if top_speed is None else top_speed
     return Route(
         centre, left=left, right=right, oncoming=oncoming, speed_limit=limit, lane_width=width
@@ -105,7 +109,8 @@ def _cross_section(lanes: LaneMap, name: Hashable, share: Array) -> Array:
             lane = lanes.lanes[getattr(lane, side)]
             reach[side] = reach[side] + lane.at_share(share)[1]
         outermost[side] = lane
-    left, opposite = reach["left"], outermost["left"].oncoming_left
+    left = reach["left"]
+    opposite = outermost["left"].oncoming_left
     if opposite is not None:
         left = left + lanes.lanes[opposite].at_share(1 - share)[1]
     return np.c_[centre, left, -reach["right"], reach["left"], width]

@@ -4,7 +4,7 @@ Every array has a fixed shape, so one compiled controller serves every environme
 each field gains a leading axis. Units are metres, seconds and radians; y is to the left of x.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -81,6 +81,10 @@ class Scene(NamedTuple):
 
     @staticmethod
     def of(observation: dict[str, Any]) -> "Scene":
+        if not isinstance(observation, Mapping) or set(Scene._fields) - set(observation):
+            raise TypeError(
+                "the observation is not a Scene: wrap the environment in SceneEnv(env, adapter)"
+            )
         ego, vehicle, road, users = (observation[name] for name in Scene._fields)
         return Scene(ego, Vehicle(**vehicle), Road(**road), Users(**users))
 
@@ -99,6 +103,12 @@ class RoadUser:
     kind: Kind = Kind.VEHICLE
     paths: Sequence[Array] = ()  # up to PATHS arrays of `path_distances(speed)` along a lane
     lanes: tuple[float, float] = (0.0, 0.0)
+
+
+def road_distances(speed: Array) -> tuple[Array, Array]:
+    """The spacing of the road's samples at a speed, and how far ahead of the ego each lies."""
+    spacing = (10 + LOOK_AHEAD * speed) / ROAD_POINTS
+    return spacing, np.multiply.outer(spacing, np.arange(ROAD_POINTS) - EGO_POINT)
 
 
 def path_distances(speed: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Our own scenes as gymnasium environments: a vector env, and a single env that wraps it."""
+"""Our own stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -43,12 +43,10 @@ class TrafficVectorEnv(VectorEnv):
     ) -> None:
         if story not in STORIES:
             raise ValueError(f"unknown story {story!r}: choose from {', '.join(STORIES)}")
-        self.num_envs, self.story, self.noise, self.render_mode = (
-            num_envs,
-            story,
-            noise,
-            render_mode,
-        )
+        self.num_envs = num_envs
+        self.story = story
+        self.noise = noise
+        self.render_mode = render_mode
         self.vehicle = Vehicle()
         self.steps = max(round(duration / self.vehicle.dt), 1)
         self.single_observation_space = scene.observation_space()
@@ -64,13 +62,13 @@ class TrafficVectorEnv(VectorEnv):
             self.generators = [np_random(s)[0] for s in episode_seeds(seed, self.num_envs)]
         truth = (options or {}).get("truth", {})
         setups = [draw(self.story, rng, truth) for rng in self.generators]
-        self.traffic = Traffic([setup.actors for setup in setups])
+        self.traffic = Traffic([setup.users for setup in setups])
         self.ego, self.grip, self.ramp_end, self.speed_limit = (
             np.array([getattr(setup, name) for setup in setups], float)
             for name in ("ego", "grip", "ramp_end", "speed_limit")
         )
         self.lanes, self.step_count = np.array(setups[0].lanes), 0
-        shape = (self.steps + 1, len(setups[0].actors), 4)
+        shape = (self.steps + 1, len(setups[0].users), 4)
         self.errors = (
             self.noise * _NOISE * np.stack([g.normal(size=shape) for g in self.generators], 1)
         )
@@ -83,7 +81,8 @@ class TrafficVectorEnv(VectorEnv):
         self.traffic.step(self.step_count * self.vehicle.dt, self.ego, self.vehicle)
         moved = bicycle.drive(self.ego, np.asarray(actions, float), self.vehicle, self.grip)
         advance = running * (moved[:, 0] - self.ego[:, 0])
-        self.ego, self.step_count = np.where(running[:, None], moved, self.ego), self.step_count + 1
+        self.ego = np.where(running[:, None], moved, self.ego)
+        self.step_count = self.step_count + 1
         size = np.array([self.vehicle.length, self.vehicle.width])
         hit = boxes.overlap(self.ego[:, None], size, self.traffic.state, self.traffic.size).any(1)
         x, y = np.moveaxis(boxes.corners(self.ego, size), -1, 0)
@@ -107,10 +106,11 @@ class TrafficVectorEnv(VectorEnv):
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         ones = np.ones(self.num_envs)
-        spacing = (10 + scene.LOOK_AHEAD * self.speed_limit) / scene.ROAD_POINTS
-        x = self.ego[:, :1] + spacing[:, None] * (np.arange(scene.ROAD_POINTS) - scene.EGO_POINT)
+        spacing, distances = scene.road_distances(self.speed_limit)
+        x = self.ego[:, :1] + distances
         left, right = self._edges(x)
-        centre, limit = np.stack([x, 0 * x], -1), self.speed_limit[:, None] + 0 * x
+        centre = np.stack([x, 0 * x], -1)
+        limit = self.speed_limit[:, None] + 0 * x
         road = Road(centre, 0 * x, left, right, left, limit, spacing, LANE * ones)
         state = self.traffic.state
         users = self._users(state + self.errors[min(self.step_count, self.steps)])
@@ -129,15 +129,18 @@ class TrafficVectorEnv(VectorEnv):
     def _users(self, state: Array) -> Users:
         """Paths and neighbouring lanes come from the map and the observed position alone."""
         users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
-        count, kind, y = state.shape[1], self.traffic.script.kind, state[..., 1]
-        users.id[:, :count], users.kind[:, :count] = np.arange(1, count + 1), kind
-        users.state[:, :count], users.size[:, :count] = state, self.traffic.size
+        count = state.shape[1]
+        kind = self.traffic.script.kind
+        y = state[..., 1]
+        users.id[:, :count] = np.arange(1, count + 1)
+        users.kind[:, :count] = kind
+        users.state[:, :count] = state
+        users.size[:, :count] = self.traffic.size
         lane = np.clip(np.rint(y / LANE), 0, len(self.lanes) - 1)
         narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
         line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
-        users.paths[:, :count, ..., 0] = (state[..., :1] + scene.path_distances(state[..., 3]))[
-            :, :, None
-        ]
+        ahead = state[..., :1] + scene.path_distances(state[..., 3])
+        users.paths[:, :count, ..., 0] = ahead[:, :, None]
         users.paths[:, :count, ..., 1] = line[..., None, None]
         to_road = np.maximum(-0.8 - y, 0)
         users.lanes[:, :count, 0] = np.where(narrow, to_road, LANE * (lane + 1 < len(self.lanes)))

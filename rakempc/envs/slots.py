@@ -32,7 +32,9 @@ def fill_slots(
     nearest = np.argsort(_closest_approach(ego, road, users), kind="stable")[:USER_SLOTS]
     for slot, index in enumerate(nearest):
         user = with_paths(users[index])
-        slots.id[slot], slots.kind[slot], slots.lanes[slot] = user.id, user.kind, user.lanes
+        slots.id[slot] = user.id
+        slots.kind[slot] = user.kind
+        slots.lanes[slot] = user.lanes
         slots.state[slot] = user.x, user.y, user.heading, user.speed
         slots.size[slot] = user.length, user.width
         direction = np.array([np.cos(user.heading), np.sin(user.heading)])
@@ -53,7 +55,8 @@ def _closest_approach(ego: Array, road: Road, users: Sequence[RoadUser]) -> Arra
     point = np.clip(EGO_POINT + np.rint(travelled / road.spacing).astype(int), 0, ROAD_POINTS - 1)
     dx = x + speed * np.cos(heading) * _TIMES - road.centre[point, 0]
     dy = y + speed * np.sin(heading) * _TIMES - road.centre[point, 1]
-    cos, sin = np.cos(road.heading[point]), np.sin(road.heading[point])
+    cos = np.cos(road.heading[point])
+    sin = np.sin(road.heading[point])
     along = np.maximum(abs(cos * dx + sin * dy) - length / 2, 0)
     across = np.maximum(abs(cos * dy - sin * dx) - width / 2, 0)
     return (np.hypot(_ALONG_DISCOUNT * along, across) + 0.5 * _TIMES).min((1, 2))

@@ -1,4 +1,4 @@
-"""Moves the actors of many episodes at once along a straight road."""
+"""Moves the road users of many episodes at once along a straight road."""
 
 from dataclasses import fields
 from types import SimpleNamespace
@@ -7,30 +7,29 @@ import numpy as np
 
 from rakempc.envs import idm
 from rakempc.envs.scene import Array, Kind, Vehicle
-from rakempc.envs.stories import Actor
+from rakempc.envs.stories import ScriptedUser
 
 _LANE_GAIN = 1.5  # lateral speed per metre still to go
 
 
 class Traffic:
-    """Every array has the shape (episodes, actors)."""
+    """Every array has the shape (episodes, road users)."""
 
-    def __init__(self, casts: list[list[Actor]]) -> None:
-        self.script = script = SimpleNamespace(
-            **{
-                field.name: np.array(
-                    [[getattr(a, field.name) for a in cast] for cast in casts], float
-                )
-                for field in fields(Actor)
-            }
-        )
+    def __init__(self, casts: list[list[ScriptedUser]]) -> None:
+        def column(name: str) -> Array:
+            return np.array([[getattr(user, name) for user in cast] for cast in casts], float)
+
+        script = SimpleNamespace(**{f.name: column(f.name) for f in fields(ScriptedUser)})
+        self.script = script
         self.x, self.y, self.vx = script.x, script.y, script.speed
-        self.vy, self.cued = np.zeros_like(self.x), np.zeros(self.x.shape, bool)
+        self.vy = np.zeros_like(self.x)
+        self.cued = np.zeros(self.x.shape, bool)
         self.size = np.stack([script.length, script.width], axis=-1)
 
     @property
     def state(self) -> Array:
-        heading, speed = np.arctan2(self.vy, self.vx), np.hypot(self.vx, self.vy)
+        heading = np.arctan2(self.vy, self.vx)
+        speed = np.hypot(self.vx, self.vy)
         return np.stack([self.x, self.y, heading, speed], axis=-1)
 
     def step(self, time: float, ego: Array, vehicle: Vehicle) -> None:
@@ -53,7 +52,8 @@ class Traffic:
         wanted = np.clip(_LANE_GAIN * to_go, -script.shift_speed, script.shift_speed)
         vy = self.vy + np.clip(wanted - self.vy, -script.shift_rate * dt, script.shift_rate * dt)
         vx = np.maximum(self.vx + dt * acceleration, 0) * (script.kind == Kind.VEHICLE)
-        self.x, self.y = self.x + dt * (self.vx + vx) / 2, self.y + dt * (self.vy + vy) / 2
+        self.x = self.x + dt * (self.vx + vx) / 2
+        self.y = self.y + dt * (self.vy + vy) / 2
         self.vx, self.vy = vx, vy
 
     def _for_each_other(self) -> Array:

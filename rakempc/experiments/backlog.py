@@ -18,7 +18,7 @@ from rakempc.experiments.config.schema import Config
 from rakempc.experiments.factory import compile_key
 from rakempc.experiments.progress import Progress
 from rakempc.platform.actor import Failure
-from rakempc.platform.store import Writer
+from rakempc.platform.writer import Writer
 
 _CHUNK_SECONDS = 10.0  # the most work that a dying actor should take with it
 _CHUNK_STEPS = 20_000
@@ -41,7 +41,9 @@ class Backlog:
     def __init__(
         self, jobs: list[Job], writer: Writer, schema: pa.Schema, progress: Progress
     ) -> None:
-        self.writer, self.schema, self.progress = writer, schema, progress
+        self.writer = writer
+        self.schema = schema
+        self.progress = progress
         self.jobs = {job.labels["point"]: job for job in jobs}
         self.queues: dict[Hashable, deque[Job]] = {}
         for job in jobs:
@@ -75,7 +77,8 @@ class Backlog:
 
     def done(self, chunk: Chunk, result: ChunkResult) -> None:
         self.running[compile_key(chunk.config)] -= 1
-        count, steps = len(chunk.seeds), result.episodes["steps"].to_numpy().sum()
+        count = len(chunk.seeds)
+        steps = result.episodes["steps"].to_numpy().sum()
         by_time = _CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
         self.jobs[chunk.labels["point"]].affordable = count * min(by_time, _CHUNK_STEPS / steps)
         self._record(result.episodes, result.steps)
@@ -102,7 +105,8 @@ class Backlog:
 
     def _cut(self, job: Job, actors: int) -> Chunk | None:
         """Whole batches, smaller towards the end of the run so that all actors finish together."""
-        batch, fair = job.config.cluster.batch, self.unassigned / actors
+        batch = job.config.cluster.batch
+        fair = self.unassigned / actors
         batches = max(int(min(job.affordable, fair / 2) // batch), 1)
         size = batches * batch if job.affordable or fair >= batch else math.ceil(fair)
         seeds, job.seeds = job.seeds[:size].tolist(), job.seeds[size:]

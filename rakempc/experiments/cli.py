@@ -27,6 +27,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     options, rest = parser.parse_known_args(arguments)
+    if "command" not in options:
+        parser.print_help(sys.stderr)
+        return REFUSED
     if rest and (options.command is not _run or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.words = [*getattr(options, "words", []), *rest]
@@ -36,14 +39,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Refusal as refusal:
         return _complain(f"error: {refusal}", REFUSED)
     except StorageError as error:
-        return _complain(
-            f"error: {error}. What was saved is intact; rerun the command to go on.", FAILED
-        )
+        return _complain(f"error: {error}", FAILED)
+    except BrokenPipeError:  # `head` has seen enough; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
     except KeyboardInterrupt:
-        return _complain(
-            "interrupted. Finished episodes are saved; rerun with the same output to go on.",
-            INTERRUPTED,
-        )
+        advice = " Finished episodes are saved; rerun with the same output to go on."
+        return _complain("interrupted." + advice * (options.command is _run), INTERRUPTED)
 
 
 def _complain(message: str, code: int) -> int:
@@ -61,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         "rakempc", description="Scenario-tree MPC in closed loop.", **style
     )
     parser.add_argument("--version", action="version", version=f"rakempc {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(metavar="COMMAND")
 
     run = commands.add_parser("run", help="run episodes, or finish an interrupted run", **style)
     run.add_argument("words", nargs="*", metavar="FILE.yaml | key=value")
@@ -101,28 +103,29 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> int:
+    from rakempc.experiments.config.files import is_experiment_file
     from rakempc.experiments.config.points import load_points
 
     points = load_points(options.words, options.multirun)
-    sys.path.extend(
-        str(Path(word).absolute().parent) for word in options.words if Path(word[:200]).is_file()
-    )
+    for word in filter(is_experiment_file, options.words):
+        sys.path.append(str(Path(word).absolute().parent))  # for a `_target_` beside the file
     if options.dry_run:
         from rakempc.experiments.dry_run import describe
 
         describe(points)
         return OK
-    import pyarrow.compute as pc
-
     from rakempc.experiments.runner import run_points
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
-    run = run_points(points)
+    try:
+        run = run_points(points)
+    except StorageError as error:
+        advice = "What was saved is intact; rerun the command to go on."
+        raise StorageError(f"{error}. {advice}") from None
     from rakempc.experiments.report.terminal import print_summary
 
     print_summary(run)
-    errors = len(run.episodes(["seed"], pc.field("error").is_valid()))
-    if errors:
+    if errors := run.errors:
         _complain(
             f"{errors} episode(s) ended in an error; retry_errors=true runs them again", FAILED
         )

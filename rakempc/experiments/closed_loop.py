@@ -48,7 +48,8 @@ def drive(
     policy.reset(scene)
     setup = clock() - began
 
-    active, steps = np.ones(len(seeds), bool), np.zeros(len(seeds), int)
+    active = np.ones(len(seeds), bool)
+    steps = np.zeros(len(seeds), int)
     states, decisions = [_state(scene, info)], []
     while active.any():
         began = clock()
@@ -60,7 +61,8 @@ def drive(
         simulating += clock() - began
         scene = Scene.of(observation)
         states.append(_state(scene, info))
-        steps, active = steps + active, active & ~(terminated | truncated)
+        steps = steps + active
+        active = active & ~(terminated | truncated)
     solving = sum(row["solve_ms"][0] for row in decisions) / 1e3
     return Trace(
         _stacked(states), _stacked(decisions), steps, info, scene, solving, simulating, setup
@@ -85,7 +87,10 @@ def _state(scene: Scene, info: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def _decision(decision: Decision, active: np.ndarray, elapsed_ms: float) -> dict[str, np.ndarray]:
-    control, count = np.asarray(decision.control, float), len(active)
+    if not hasattr(decision, "control"):
+        raise TypeError(f"the policy's act returned {type(decision).__name__}, not a Decision")
+    control = np.asarray(decision.control, float)
+    count = len(active)
     if control.shape != (count, 2):
         raise ValueError(f"the policy's control has shape {control.shape}, expected {(count, 2)}")
     if not np.isfinite(control[active]).all():

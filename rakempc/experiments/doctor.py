@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-from rakempc.experiments.manifest import package_versions
+from rakempc.experiments.provenance import package_versions
 from rakempc.platform.cluster import connect
 from rakempc.platform.compile_cache import cache_folder, heal, why_unusable
 from rakempc.platform.devices import CUDA_ADVICE
@@ -25,17 +25,17 @@ def diagnose(address: str | None) -> list[str]:
     # In a process of its own, so that this one takes no GPU.
     probe = subprocess.run([sys.executable, "-c", _LIST_DEVICES], capture_output=True, text=True)
     print("JAX devices:", probe.stdout.strip() or "none")
-    problems = (
-        [f"JAX does not start: {probe.stderr.strip().splitlines()[-1:]}"]
-        if probe.returncode
-        else []
-    )
+    problems = []
+    if probe.returncode:
+        cause = probe.stderr.strip().rpartition("\n")[2]
+        problems.append(f"JAX does not start: {cause or f'exit code {probe.returncode}'}")
 
     folder = cache_folder()
     if problem := why_unusable(folder):
         problems.append(f"{problem} or RAKEMPC_CACHE_DIR")
     else:
-        removed, sizes = heal(folder), [entry.stat().st_size for entry in folder.glob("*-cache")]
+        removed = heal(folder)
+        sizes = [entry.stat().st_size for entry in folder.glob("*-cache")]
         repaired = f", {removed} damaged ones removed" if removed else ""
         print(
             f"compile cache: {folder}, {len(sizes)} entries, {sum(sizes) / 2**20:.1f} MiB{repaired}"
@@ -53,7 +53,8 @@ def diagnose(address: str | None) -> list[str]:
         with connect(address):
             import ray
 
-            total, nodes = ray.cluster_resources(), sum(node["Alive"] for node in ray.nodes())
+            total = ray.cluster_resources()
+            nodes = sum(node["Alive"] for node in ray.nodes())
     except Refusal as refusal:
         return [*problems, str(refusal)]
     print(

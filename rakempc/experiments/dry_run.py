@@ -2,12 +2,11 @@
 
 import yaml
 
+from rakempc.experiments.config.keys import flattened
 from rakempc.experiments.config.points import Point
-from rakempc.experiments.config.sources import flattened
 from rakempc.experiments.factory import compile_key, tree_layout
-from rakempc.experiments.manifest import extended
 from rakempc.experiments.preflight import preflight
-from rakempc.experiments.runner import missing_jobs
+from rakempc.experiments.resume import remainder
 from rakempc.mpc.topology import build_topology
 from rakempc.platform.store import Store
 
@@ -15,13 +14,9 @@ from rakempc.platform.store import Store
 def describe(points: list[Point]) -> None:
     preflight(points)
     first = points[0]
-    total = left = sum(len(seeds) for point in points for seeds in point.seeds)
+    total = left = sum(point.episodes for point in points)
     if first.config.output:
-        store = Store(first.config.output)
-        if manifest := store.manifest():
-            left = sum(
-                len(job.seeds) for job in missing_jobs(store, extended(manifest, points), points)
-            )
+        left = remainder(Store(first.config.output), points).episodes
     print(
         yaml.safe_dump(first.identity, sort_keys=False, allow_unicode=True, default_flow_style=None)
     )

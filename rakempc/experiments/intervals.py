@@ -34,7 +34,8 @@ def paired_rates(first: np.ndarray, second: np.ndarray) -> Interval:
     if not len(first):
         return _UNKNOWN
     count = len(first) + 2
-    more, fewer = ((first > second).sum() + 1) / count, ((first < second).sum() + 1) / count
+    more = ((first > second).sum() + 1) / count
+    fewer = ((first < second).sum() + 1) / count
     radius = stats.norm.ppf((1 + CONFIDENCE) / 2) * np.sqrt(
         (more + fewer - (more - fewer) ** 2) / count
     )

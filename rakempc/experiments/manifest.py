@@ -1,39 +1,31 @@
-"""Fits the points of a command into a run folder's manifest, or refuses with the difference."""
+"""A run folder's record of its points, and how a command's points fit into it."""
 
 import hashlib
 import json
-import os
-import platform
-from importlib import metadata
 from typing import Any
 
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
-from rakempc.experiments.config.compose import assign, build_config, lookup
-from rakempc.experiments.config.groups import options_of
-from rakempc.experiments.config.points import Point, merged
-from rakempc.experiments.config.schema import Config
-from rakempc.experiments.config.sources import flattened
+from rakempc.experiments.config.keys import assign, flattened, lookup
+from rakempc.experiments.config.points import EPISODE_GROUPS, Point, merged
+from rakempc.experiments.config.schema import ENV_SCHEMAS, Config, EnvConfig
+from rakempc.experiments.provenance import hardware, package_versions
+from rakempc.experiments.schemas import TYPES
 from rakempc.platform.errors import Refusal
-
-PACKAGES = (
-    "rakempc",
-    "jax",
-    "jaxlib",
-    "ray",
-    "numpy",
-    "gymnasium",
-    "pyarrow",
-    "hydra-core",
-    "highway-env",
-)
+from rakempc.platform.store import MANIFEST, Store
 
 
-def package_versions() -> dict[str, str]:
-    return {
-        "python": platform.python_version(),
-        **{name: metadata.version(name) for name in PACKAGES},
-    }
+def read_manifest(store: Store) -> dict[str, Any] | None:
+    """None for a folder that is missing or empty."""
+    if (manifest := store.manifest()) is None:
+        return None
+    columns = manifest.get("columns")
+    damaged = [f"point {name}" for name, entry in manifest["points"].items() if not _whole(entry)]
+    if not isinstance(columns, dict) or any(str(kind) not in TYPES for kind in columns.values()):
+        damaged.append("its columns")
+    if damaged:
+        raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
+    return manifest
 
 
 def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, Any]:
@@ -42,7 +34,7 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
         "points": {},
         "columns": {},
         "packages": package_versions(),
-        "hardware": _hardware(),
+        "hardware": hardware(),
     }
     entries = dict(manifest["points"])
     by_config = {
@@ -65,9 +57,9 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
             ]
         seeds = merged([*point.seeds, *(range(*pair) for pair in entry["seeds"])])
         entries[point.name] = {**entry, "seeds": [[r.start, r.stop] for r in seeds]}
-    columns = dict(manifest["columns"])
-    for key in (key for key in points[0].swept if key not in ("env", "policy")):
-        values = [_stored_value(entry["config"], key) for entry in entries.values()]
+    columns = {}
+    for key in [*manifest["columns"], *(k for k in points[0].swept if k not in ("env", "policy"))]:
+        values = [lookup(entry["config"], key) for entry in entries.values()]
         columns[key] = _column_type([value for value in values if value is not None])
     label = points[0].config.label or manifest.get("label")
     return {**manifest, "points": entries, "columns": columns, "label": label}
@@ -78,7 +70,7 @@ def labels_of(manifest: dict[str, Any], name: str) -> dict[str, Any]:
     config = manifest["points"][name]["config"]
     labels = {"point": name, "env": config["env"]["name"], "policy": config["policy"]["name"]}
     for key, kind in manifest["columns"].items():
-        value = _stored_value(config, key)
+        value = lookup(config, key)
         labels[key] = (
             json.dumps(value) if kind == "str" and not isinstance(value, str | None) else value
         )
@@ -88,18 +80,20 @@ def labels_of(manifest: dict[str, Any], name: str) -> dict[str, Any]:
 def config_of(entry: dict[str, Any]) -> Config:
     """Rebuild a point's config. Keys that a later release added keep their defaults."""
     stored = entry["config"]
-    env = stored["env"]
-    config = build_config(
-        {
-            "env": env["name"]
-            if env["name"] in options_of("env") and not env["_target_"]
-            else "custom"
-        }
-    )
+    # By its keys, as the name of an env is only a label.
+    schemas = (s for s in ENV_SCHEMAS.values() if set(stored["env"]) <= set(vars(s())))
+    config = Config(env=next(schemas, EnvConfig)())
     for key, value in flattened(stored):
-        if lookup(config, key) != value:
-            assign(config, key, value)
+        assign(config, key, value)
     return config
+
+
+def _whole(entry: Any) -> bool:
+    try:
+        named = all(isinstance(entry["config"][group]["name"], str) for group in EPISODE_GROUPS)
+        return named and all(range(start, stop) for start, stop in entry["seeds"])
+    except (KeyError, TypeError, ValueError):
+        return False
 
 
 def _differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
@@ -114,10 +108,8 @@ def _differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
 
 def _files(point: Point, stored: dict[str, list[Any]]) -> dict[str, list[Any]]:
     """Each file keeps its seed for good, so files added to the folder extend the run."""
-    files, free = (
-        dict(stored),
-        max((seed + 1 for seed, _ in stored.values()), default=point.config.seed),
-    )
+    files = dict(stored)
+    free = max((seed + 1 for seed, _ in stored.values()), default=point.config.seed)
     for path in point.files:
         try:
             digest = hashlib.sha256(read_bytes(path)).hexdigest()
@@ -125,23 +117,8 @@ def _files(point: Point, stored: dict[str, list[Any]]) -> dict[str, list[Any]]:
             digest = None
         if path.name not in files:
             files[path.name], free = [free, digest], free + 1
-        elif files[path.name][1] != digest:
-            if not point.config.retry_errors:
-                raise Refusal(
-                    f"{path.name} has changed since point {point.name} ran it. Choose another "
-                    "output, or set retry_errors=true if it was mended after an error"
-                )
-            files[path.name] = [files[path.name][0], digest]
+        files[path.name] = [files[path.name][0], digest]
     return files
-
-
-def _stored_value(config: dict[str, Any], key: str) -> Any:
-    value: Any = config
-    for part in key.split("."):
-        value = (
-            value.get(part, value.get("options", {}).get(part)) if isinstance(value, dict) else None
-        )
-    return value.get("name") if isinstance(value, dict) else value
 
 
 def _column_type(values: list[Any]) -> str:
@@ -149,8 +126,3 @@ def _column_type(values: list[Any]) -> str:
     if kinds in ({bool}, {int}):
         return kinds.pop().__name__
     return "float" if kinds <= {int, float} else "str"
-
-
-def _hardware() -> dict[str, Any]:
-    """The driver's. Each episode records the host and device that ran it."""
-    return {"system": platform.platform(), "machine": platform.machine(), "cores": os.cpu_count()}

@@ -18,7 +18,9 @@ _ROUNDING = 1e-6  # an actuator limit may equal a comfort bound
 
 def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.ndarray]:
     """One value per episode. NaN means that there is none, such as the gap on an empty road."""
-    decisions, final, count = trace.decisions, trace.final, len(trace.steps)
+    decisions = trace.decisions
+    final = trace.final
+    count = len(trace.steps)
     ran = np.arange(len(decisions["status"]))[:, None] < trace.steps
     deadline = deadline_ms or 1e3 * trace.vehicle.dt
     return {
@@ -40,7 +42,8 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
     states, count = trace.states, len(trace.steps)
     lived = np.arange(len(states["ego"]))[:, None] <= trace.steps
     time, episode, slot = np.nonzero(lived[..., None] & (states["kinds"] != Kind.EMPTY))
-    ego, other = states["ego"][time, episode], states["users"][time, episode, slot]
+    ego = states["ego"][time, episode]
+    other = states["users"][time, episode, slot]
     size = np.c_[trace.vehicle.length, trace.vehicle.width][episode]
     pair = (ego, size, other, states["sizes"][time, episode, slot])
     gap, ttc = boxes.gap(*pair), boxes.time_to_collision(*pair)
@@ -60,7 +63,9 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
     excused = np.zeros(count, bool)
     excused[episode[hit]] = True
     excused[episode[hit & ~from_behind]] = False
-    collided, least_gap, least_ttc = trace.final["collided"], least(gap), least(ttc)
+    collided = trace.final["collided"]
+    least_gap = least(gap)
+    least_ttc = least(ttc)
     return {
         "at_fault": collided & ~excused & (np.abs(last).max(0) > STANDSTILL_SPEED),
         "min_gap": np.where(collided, 0, np.where(np.isfinite(least_gap), least_gap, np.nan)),
@@ -70,12 +75,10 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
 
 
 def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
-    ego, road, dt, weights = (
-        trace.states["ego"],
-        trace.states["road"][1:],
-        trace.vehicle.dt,
-        Weights(),
-    )
+    ego = trace.states["ego"]
+    road = trace.states["road"][1:]
+    dt = trace.vehicle.dt
+    weights = Weights()
     acceleration, yaw_rate = (ran * np.diff(ego[..., k], axis=0) / dt for k in (3, 2))
     lateral = ego[:-1, :, 3] * yaw_rate
     jerk = ran * np.diff(acceleration, axis=0, prepend=acceleration[:1]) / dt
@@ -93,7 +96,8 @@ def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
         MAX_JERK,
         MAX_YAW_RATE,
     )
-    offset, lane_width = boxes.in_frame(road, ego[1:, :, 0], ego[1:, :, 1])[1], road[..., 4]
+    offset = boxes.in_frame(road, ego[1:, :, 0], ego[1:, :, 1])[1]
+    lane_width = road[..., 4]
     # The default weights for every policy, so that costs can be compared.
     running = (
         weights.speed * (ego[1:, :, 3] - road[..., 3]) ** 2

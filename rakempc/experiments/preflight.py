@@ -9,35 +9,54 @@ from typing import Any
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_scenario
 from rakempc.envs.stories import STORIES
-from rakempc.experiments.config.groups import nearest
+from rakempc.experiments.config.groups import nearest, require_name
 from rakempc.experiments.config.points import Point
-from rakempc.experiments.config.schema import HighwayConfig, TrafficConfig
+from rakempc.experiments.config.schema import Config, HighwayConfig, TrafficConfig
 from rakempc.experiments.factory import make_envs
 from rakempc.mpc.idm_policy import IdmPolicy
 from rakempc.mpc.tree_policy import KINDS
 from rakempc.platform.errors import Refusal
 
+_METHODS = {"env": ("reset", "step"), "policy": ("reset", "act")}
+
 
 def preflight(points: list[Point]) -> None:
     tried = set()
     for point in points:
-        env, policy = point.config.env, point.config.policy
-        for group, chosen in (("env", env), ("policy", policy)):
-            if chosen._target_:
-                _check_call(group, _resolve(group, chosen._target_), chosen.options)
-        if not policy._target_:
-            _check_name("policy.name", policy.name, [*KINDS, "idm"])
-            if policy.name == "idm":
-                _check_call("policy", IdmPolicy, policy.options)
-        if (key := json.dumps(asdict(env))) not in tried:
+        check_targets(point.config)
+        if (key := json.dumps(asdict(point.config.env))) not in tried:
             tried.add(key)
             _check_env(point)
+    policies = [point.config.policy for point in points]
+    if policies[0].options and not any(p._target_ or p.name == "idm" for p in policies):
+        raise Refusal(
+            f"policy.options.{next(iter(policies[0].options))}: policy={policies[0].name} takes no "
+            "options; its keys are policy.alpha, policy.weights.* and policy.model.*"
+        )
+
+
+def check_targets(config: Config) -> None:
+    """The env and the policy can be found, and take the options that they are given."""
+    policy = config.policy
+    for group, chosen in (("env", config.env), ("policy", policy)):
+        if chosen._target_:
+            target = _resolve(group, chosen._target_)
+            _check_call(group, target, chosen.options)
+            for method in _METHODS[group] if isinstance(target, type) else ():
+                if not hasattr(target, method):
+                    raise Refusal(f"{group}._target_: {chosen._target_} has no method `{method}`")
+    if not policy._target_ and require_name("policy.name", policy.name, [*KINDS, "idm"]) == "idm":
+        _check_call("policy", IdmPolicy, policy.options)
+        try:
+            IdmPolicy(**policy.options)
+        except ValueError as error:
+            raise Refusal(f"policy.options.{error}") from None
 
 
 def _check_env(point: Point) -> None:
     env = point.config.env
     if isinstance(env, TrafficConfig):
-        _check_name("env.name", env.name, list(STORIES))
+        require_name("env.name", env.name, list(STORIES))
     try:
         if isinstance(env, HighwayConfig):
             make_envs(point.config, 1).reset(seed=0)
@@ -47,11 +66,6 @@ def _check_env(point: Point) -> None:
         raise Refusal(f"env.path: {error}") from None
     except Exception as error:  # highway-env has no error class of its own
         raise Refusal(f"env: {env.name} cannot be built: {error}") from None
-
-
-def _check_name(key: str, name: str, valid: list[str]) -> None:
-    if name not in valid:
-        raise Refusal(f"{key}: unknown name {name!r}; did you mean {nearest(name, valid)}?")
 
 
 def _resolve(group: str, target: str) -> Any:
@@ -64,7 +78,18 @@ def _resolve(group: str, target: str) -> Any:
 
 
 def _check_call(group: str, target: Any, options: dict[str, Any]) -> None:
+    if not callable(target):
+        raise Refusal(f"{group}._target_: names a {type(target).__name__}, not a class or function")
     try:
-        inspect.signature(target).bind(**options)
+        signature = inspect.signature(target)
+    except ValueError:  # compiled code need not say what it takes
+        return
+    valid = list(signature.parameters)
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+    if not takes_any and (unknown := [name for name in options if name not in valid]):
+        hint = f"did you mean {nearest(unknown[0], valid)}?" if valid else "there are none"
+        raise Refusal(f"{group}.options.{unknown[0]}: unknown option; {hint}")
+    try:
+        signature.bind(**options)
     except TypeError as error:
         raise Refusal(f"{group}.options: {error}") from None

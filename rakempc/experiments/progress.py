@@ -4,21 +4,13 @@ import time
 from typing import Self
 
 from rich import progress
-from rich.console import Console
 
+from rakempc.experiments.console import plain_console
 from rakempc.platform.actor import Failure
 from rakempc.platform.devices import peak_memory_mb
 
 _MOST_MESSAGES = 20
 _LOG_SECONDS = 30.0
-
-
-def plain_console(stderr: bool = False) -> Console:
-    """Users' text is never read as markup, and a log file gets whole lines."""
-    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 200
-    return console
 
 
 class Progress:
@@ -54,7 +46,8 @@ class Progress:
 
     def advance(self, episodes: int) -> None:
         self.bar.advance(self.task, episodes)
-        self.chunks, self.cpu_at_end = self.chunks + 1, time.thread_time()
+        self.chunks = self.chunks + 1
+        self.cpu_at_end = time.thread_time()
 
     def show_actors(self, count: int) -> None:
         if count and not self.cpu_at_start:

@@ -6,21 +6,29 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import fs
 
 from rakempc.experiments import schemas
-from rakempc.platform.errors import Refusal
+from rakempc.experiments.manifest import read_manifest
+from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.folder import Folder, folder_and_name
 from rakempc.platform.store import Store
 
 
 class Run:
     def __init__(self, location: str | Path) -> None:
         self.store = Store(location)
-        if (manifest := self.store.manifest()) is None:
-            state = "is empty" if self.store.folder.kind().name == "Directory" else "does not exist"
+        if (manifest := read_manifest(self.store)) is None:
+            state = (
+                "is empty"
+                if self.store.folder.kind() == fs.FileType.Directory
+                else "does not exist"
+            )
             raise Refusal(f"{self} {state}: no run was written there")
         self.manifest = manifest
         self.points: dict[str, dict[str, Any]] = manifest["points"]
-        self.swept: dict[str, str] = manifest.get("columns", {})
+        self.swept: dict[str, str] = manifest["columns"]
 
     def __str__(self) -> str:
         return str(self.store.folder)
@@ -28,6 +36,14 @@ class Run:
     @property
     def planned(self) -> int:
         return sum(stop - start for entry in self.points.values() for start, stop in entry["seeds"])
+
+    @property
+    def finished(self) -> int:
+        return len(self.episodes(["seed"]))
+
+    @property
+    def errors(self) -> int:
+        return len(self.episodes(["seed"], pc.field("error").is_valid()))
 
     def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
         """`where` is a pyarrow.compute expression."""
@@ -39,6 +55,18 @@ class Run:
         return self.store.read(
             "steps", schemas.with_swept(schemas.STEPS, self.swept), columns, where
         )
+
+    def save(self, name: str, content: bytes, output: str | Path | None) -> str:
+        """Write a file at `output`, or under `name` if that is a folder or None. Return where."""
+        folder = self.store.folder if output is None else Folder(output)
+        if output is not None and folder.kind() != fs.FileType.Directory:
+            folder, name = folder_and_name(output)
+        try:
+            folder.make()
+            folder.write(name, content)
+        except StorageError as error:
+            raise StorageError(f"{error}; choose another place with -o") from None
+        return folder.shown(name)
 
 
 def as_run(run: Run | str | Path) -> Run:

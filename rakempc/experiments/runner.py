@@ -8,26 +8,24 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from rakempc.experiments import schemas
 from rakempc.experiments.backlog import Backlog, Job
 from rakempc.experiments.config.points import BENCHMARK_KEYS, Point
 from rakempc.experiments.config.schema import ClusterConfig
-from rakempc.experiments.manifest import extended, labels_of
+from rakempc.experiments.manifest import read_manifest
 from rakempc.experiments.preflight import preflight
 from rakempc.experiments.progress import Progress
 from rakempc.experiments.results import Run
+from rakempc.experiments.resume import Remainder, prepare, remainder
 from rakempc.platform.actor import Recipe
 from rakempc.platform.cluster import connect
 from rakempc.platform.compile_cache import cache_folder
 from rakempc.platform.devices import share_for
 from rakempc.platform.errors import Refusal, StorageError
-from rakempc.platform.folder import is_uri
 from rakempc.platform.lock import sole_writer
-from rakempc.platform.store import Store, Writer
+from rakempc.platform.paths import is_uri
+from rakempc.platform.store import Store
+from rakempc.platform.writer import Writer
 
 
 def run_points(points: list[Point]) -> Run:
@@ -36,66 +34,40 @@ def run_points(points: list[Point]) -> Run:
     store = Store(
         config.output or f"runs/{time.strftime('%Y-%m-%d-%H%M%S')}-{secrets.token_hex(2)}"
     )
-    with _writing(store), ExitStack() as stack:
-        before = store.manifest()
-        manifest = extended(before, points)
-        if before is not None:
-            _tidy(store, before, manifest, config.retry_errors)
-        jobs = missing_jobs(store, manifest, points)
-        total, left = (
-            sum(len(seeds) for p in points for seeds in p.seeds),
-            sum(len(job.seeds) for job in jobs),
-        )
-        if jobs:
-            progress = stack.enter_context(Progress(str(store.folder), total, max(total - left, 0)))
-            stack.enter_context(connect(config.cluster.address))
-            pool = stack.enter_context(closing(_pool(config.cluster, jobs, store, manifest)))
-        # Only now, so that a refused command leaves no trace in the manifest.
-        store.write_manifest(manifest)
-        if jobs:
-            writer, schema = (
-                Writer(store),
-                schemas.with_swept(schemas.EPISODES, manifest["columns"]),
-            )
-            stack.callback(writer.flush)
-            if any(key in points[0].swept for key in BENCHMARK_KEYS):
-                for job in jobs:  # alone on the cluster, so that its timings are its own
-                    pool.run(
-                        Backlog([job], writer, schema, progress),
-                        exactly=job.config.cluster.actors or pool.capacity(),
-                    )
-            else:
-                pool.run(Backlog(jobs, writer, schema, progress))
-        stack.close()
+    with _writing(store):
+        work = remainder(store, points)
+        if work.jobs:
+            _run_jobs(store, points, work)
+        else:
+            prepare(store, work, config.retry_errors)
         store.sweep_up()
     return Run(store.folder.location)
 
 
-def missing_jobs(store: Store, manifest: dict[str, Any], points: list[Point]) -> list[Job]:
-    rows = (
-        store.read("episodes", schemas.EPISODES, ["point", "seed"])
-        .group_by("point")
-        .aggregate([("seed", "list")])
-    )
-    done = dict(zip(rows["point"].to_pylist(), rows["seed_list"], strict=True))
-    jobs = []
-    for point in points:
-        known = manifest["points"][point.name].get("files", {})
-        files = {known[path.name][0]: path for path in point.files}
-        wanted = list(files) or np.concatenate([np.arange(r.start, r.stop) for r in point.seeds])
-        seeds = (
-            np.setdiff1d(wanted, done[point.name].values.to_numpy())
-            if point.name in done
-            else np.array(wanted)
-        )
-        if len(seeds):
-            jobs.append(Job(point.config, labels_of(manifest, point.name), seeds, files))
-    return jobs
+def _run_jobs(store: Store, points: list[Point], work: Remainder) -> None:
+    config, writer = points[0].config, Writer(store)
+    schema = schemas.with_swept(schemas.EPISODES, work.manifest["columns"])
+    total = sum(point.episodes for point in points)
+    with (
+        Progress(str(store.folder), total, total - work.episodes) as progress,
+        connect(config.cluster.address),
+        closing(_pool(config.cluster, work.jobs, store, work.manifest)) as pool,
+    ):
+        prepare(store, work, config.retry_errors)
+        try:
+            if any(key in points[0].swept for key in BENCHMARK_KEYS):
+                for job in work.jobs:  # alone on the cluster, so that its timings are its own
+                    actors = job.config.cluster.actors or pool.capacity()
+                    pool.run(Backlog([job], writer, schema, progress), exactly=actors)
+            else:
+                pool.run(Backlog(work.jobs, writer, schema, progress))
+        finally:
+            writer.flush()
 
 
 @contextmanager
 def _writing(store: Store) -> Iterator[None]:
-    store.manifest()  # a foreign folder is refused before anything is put into it
+    read_manifest(store)  # a foreign folder is refused before anything is put into it
     with ExitStack() as stack:
         try:
             store.folder.make()
@@ -107,38 +79,13 @@ def _writing(store: Store) -> Iterator[None]:
         yield
 
 
-def _tidy(
-    store: Store, before: dict[str, Any], manifest: dict[str, Any], retry_errors: bool
-) -> None:
-    store.sweep_up()
-    if retry_errors:
-        store.rewrite(
-            "episodes",
-            lambda t: t if t["error"].null_count == len(t) else t.filter(pc.is_null(t["error"])),
-        )
-    if manifest["columns"] == before["columns"]:
-        return
-    # A dataset takes its columns from its first file, so a new axis goes into the old files too.
-    names, swept = list(manifest["points"]), schemas.with_swept(pa.schema([]), manifest["columns"])
-    labels = pa.Table.from_pylist([labels_of(manifest, name) for name in names], swept)
-
-    def widened(table: pa.Table) -> pa.Table:
-        values = labels.take(pc.index_in(table["point"], pa.array(names)))
-        table = table.drop_columns([name for name in swept.names if name in table.column_names])
-        return pa.Table.from_arrays(
-            [*table.columns, *values.columns], [*table.column_names, *swept.names]
-        )
-
-    for dataset in ("steps", "episodes"):
-        store.rewrite(dataset, widened)
-
-
 def _pool(cluster: ClusterConfig, jobs: list[Job], store: Store, manifest: dict[str, Any]) -> Any:
     import ray  # only after `connect` has set the switches that Ray reads on import
 
     from rakempc.platform.pool import Pool
 
-    private, location = cluster.address is None, store.folder.location
+    private = cluster.address is None
+    location = store.folder.location
     recipe = Recipe(
         "rakempc.experiments.worker:Worker",
         share_for(cluster.device, cluster.gpu_fraction, ray.cluster_resources().get("GPU", 0)),

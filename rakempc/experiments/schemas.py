@@ -7,30 +7,27 @@ import pyarrow as pa
 TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa.string()}
 
 
-def _schema(**groups: str) -> pa.Schema:
-    fields = [
-        (name, TYPES[kind.rstrip("_")]) for kind, names in groups.items() for name in names.split()
-    ]
-    return pa.schema(fields)
+def _schema(*groups: tuple[str, str]) -> pa.Schema:
+    return pa.schema([(name, TYPES[kind]) for kind, names in groups for name in names.split()])
 
 
 EPISODES = _schema(
-    str="point env policy",
-    int="seed steps",
-    bool="collided at_fault off_road goal_reached low_ttc comfortable",
-    float="progress mean_speed min_gap min_ttc cost max_braking max_acceleration "
-    "max_lateral_acceleration max_jerk max_yaw_rate",
-    int_="solver_failures fallbacks deadline_misses nodes compiles cache_hits",
-    str_="error scenario truth method host device actor part",
-    float_="started_at finished_at wall_s solver_s simulator_s compile_s peak_memory_mb",
+    ("str", "point env policy"),
+    ("int", "seed steps"),
+    ("bool", "collided at_fault off_road goal_reached low_ttc comfortable"),
+    ("float", "progress mean_speed min_gap min_ttc cost max_braking max_acceleration"),
+    ("float", "max_lateral_acceleration max_jerk max_yaw_rate"),
+    ("int", "solver_failures fallbacks deadline_misses nodes compiles cache_hits"),
+    ("str", "error scenario truth method host device actor part"),
+    ("float", "started_at finished_at wall_s solver_s simulator_s compile_s peak_memory_mb"),
 )
 STEPS = _schema(
-    str="point env policy",
-    int="seed step",
-    float="t x y speed heading acceleration steering solve_ms",
-    int_="batch iterations",
-    bool="converged fallback",
-    str_="solver_status fallback_to",
+    ("str", "point env policy"),
+    ("int", "seed step"),
+    ("float", "t x y speed heading acceleration steering solve_ms"),
+    ("int", "batch iterations"),
+    ("bool", "converged fallback"),
+    ("str", "solver_status fallback_to"),
 )
 
 

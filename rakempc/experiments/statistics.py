@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from rakempc.experiments import intervals
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.results import Run, as_run, grouped
+from rakempc.platform.errors import Refusal
 
 # Each with what an errored episode counts as; NaN where there is no worst value.
 RATES = {
@@ -56,14 +57,18 @@ def summary(
 
     `by` splits each point by a fact of the hidden truth, such as "wet".
     """
-    run, metrics = as_run(run), metrics or [*RATES, *MEANS, *TAILS]
-    table, keys = _episodes(run, metrics, ["truth"] if by else []), list(_POINT)
+    run = as_run(run)
+    metrics = metrics or [*RATES, *MEANS, *TAILS]
+    table = _episodes(run, metrics, ["truth"] if by else [])
+    keys = list(_POINT)
     if by:
         facts = [json.loads(text or "{}").get(by) for text in table["truth"].to_pylist()]
         if all(fact is None for fact in facts):
             raise ValueError(f"no episode of {run} has the truth {by!r}")
-        table, keys = table.append_column(by, pa.array(facts)), [*keys, by]
-    rows, order = [], {name: k for k, name in enumerate(run.points)}
+        table = table.append_column(by, pa.array(facts))
+        keys = [*keys, by]
+    rows = []
+    order = {name: k for k, name in enumerate(run.points)}
     for label, group in sorted(
         grouped(table, keys).items(), key=lambda item: (order[item[0][0]], str(item[0]))
     ):
@@ -102,7 +107,8 @@ def paired(
             ours["seed"].to_numpy(), theirs["seed"].to_numpy(), return_indices=True
         )
         for metric in metrics:
-            first, second = _values(ours, metric)[i], _values(theirs, metric)[j]
+            first = _values(ours, metric)[i]
+            second = _values(theirs, metric)[j]
             difference = (first - second)[~np.isnan(first - second)]
             interval = (
                 intervals.paired_rates(first, second)
@@ -130,9 +136,8 @@ def rivals(run: Run) -> list[tuple[str, str]]:
             **config,
             "policy": {**config["policy"], "name": None, "_target_": None, "options": None},
         }
-        contests.setdefault(json.dumps(settings if several_policies else config["env"]), []).append(
-            name
-        )
+        common = json.dumps(settings if several_policies else config["env"])
+        contests.setdefault(common, []).append(name)
     pairs = []
     for names in contests.values():
         leader = min(names, key=lambda name: run.points[name]["config"]["policy"]["name"] != "tree")
@@ -146,7 +151,10 @@ def _episodes(run: Run, metrics: Sequence[str], extra: Sequence[str] = ()) -> pa
             raise ValueError(f"unknown metric {metric!r}; did you mean {nearest(metric, known)}?")
     columns = [TAILS[metric][0] if metric in TAILS else metric for metric in metrics]
     # Sorted, so that the bootstrap does not depend on the order in which episodes finished.
-    return run.episodes([*_POINT, "seed", "error", *columns, *extra]).sort_by("seed")
+    episodes = run.episodes([*_POINT, "seed", "error", *columns, *extra]).sort_by("seed")
+    if strays := set(episodes["point"].unique().to_pylist()) - set(run.points):
+        raise Refusal(f"{run} holds episodes of {strays.pop()}, a point that its manifest lacks")
+    return episodes
 
 
 def _values(episodes: pa.Table, metric: str) -> np.ndarray:

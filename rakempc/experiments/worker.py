@@ -24,7 +24,7 @@ from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device, peak_memory_mb
 from rakempc.platform.folder import Folder
-from rakempc.platform.store import new_part
+from rakempc.platform.writer import new_part
 from rakempc.solvers import Status, configure
 
 _COMPILE_ALLOWANCE = 1800.0  # seconds that a policy's reset may take beyond cluster.timeout
@@ -42,7 +42,8 @@ class Worker:
     def __init__(
         self, watchdog: Watchdog, cache_dir: str | None, uri: str | None, columns: dict[str, str]
     ) -> None:
-        self.watchdog, self.warning = watchdog, prepare_process(cache_dir)
+        self.watchdog = watchdog
+        self.warning = prepare_process(cache_dir)
         self.folder = Folder(uri) if uri else None
         self.episodes, self.steps = (
             schemas.with_swept(s, columns) for s in (schemas.EPISODES, schemas.STEPS)
@@ -51,7 +52,8 @@ class Worker:
         self.place = {"host": host, "device": describe_device(), "actor": f"{host}:{os.getpid()}"}
 
     def __call__(self, chunk: Chunk) -> ChunkResult:
-        policy, size = make_policy(chunk.config), chunk.config.cluster.batch
+        policy = make_policy(chunk.config)
+        size = chunk.config.cluster.batch
         batches = [
             self._batch(chunk, policy, slice(k, k + size)) for k in range(0, len(chunk.seeds), size)
         ]
@@ -65,16 +67,19 @@ class Worker:
         return ChunkResult(episodes, steps, sum(episodes["wall_s"].to_pylist()), self.warning)
 
     def _batch(self, chunk: Chunk, policy: Policy, which: slice) -> tuple[pa.Table, pa.Table]:
-        seeds, files, started = chunk.seeds[which], chunk.files[which], time.time()
-        programs, hits = compiled_program.cache_info().misses, compile_cache.events["cache_hits"]
+        seeds = chunk.seeds[which]
+        files = chunk.files[which]
+        started = time.time()
+        programs = compiled_program.cache_info().misses
+        hits = compile_cache.events["cache_hits"]
         with closing(make_envs(chunk.config, len(seeds), files)) as envs:
             building = time.time() - started
             trace = drive(
                 envs,
                 policy,
                 seeds,
-                lambda: self.watchdog.feed(_COMPILE_ALLOWANCE),
-                lambda _: self.watchdog.feed(),
+                before_setup=lambda: self.watchdog.feed(_COMPILE_ALLOWANCE),
+                on_step=lambda _: self.watchdog.feed(),
             )
         steps = schemas.table_of(
             self.steps, trace.steps.sum(), chunk.labels | _step_columns(trace, seeds)
@@ -84,9 +89,11 @@ class Worker:
             columns["truth"] = [json.dumps(member(truth, k)) for k in range(len(seeds))]
         built = compiled_program.cache_info().misses - programs
         hits = min(compile_cache.events["cache_hits"] - hits, built)
-        compiling, finished = trace.setup_seconds if built else 0.0, time.time()
+        compiling = trace.setup_seconds if built else 0.0
+        finished = time.time()
         # Costs that the batch shared are split by length, or go to its first episode.
-        share, first = trace.steps / trace.steps.sum(), np.arange(len(seeds)) == 0
+        share = trace.steps / trace.steps.sum()
+        first = np.arange(len(seeds)) == 0
         columns |= {
             "seed": seeds,
             "scenario": [path.name for path, _ in files] or None,
@@ -102,9 +109,8 @@ class Worker:
             "simulator_s": share * (trace.simulator_seconds + building),
             "peak_memory_mb": peak_memory_mb(),
         }
-        return schemas.table_of(
-            self.episodes, len(seeds), chunk.labels | self.place | columns
-        ), steps
+        episodes = schemas.table_of(self.episodes, len(seeds), chunk.labels | self.place | columns)
+        return episodes, steps
 
 
 def _step_columns(trace: Trace, seeds: list[int]) -> dict[str, Any]:

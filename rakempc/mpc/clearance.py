@@ -10,7 +10,7 @@ from rakempc.envs.scene import USER_SLOTS, Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import INTENTS, Model
-from rakempc.solvers.blocks import pick
+from rakempc.solvers.columns import pick
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
@@ -71,7 +71,8 @@ def encounter(
     """At the `last` stage the ego must also be able to slow down to the track's speed.
     `caution` scales the margins along the road, for each track.
     """
-    frame, speed = Frame(*(field[:, None] for field in frame)), speed[:, None]
+    frame = Frame(*(field[:, None] for field in frame))
+    speed = speed[:, None]
     track = Tracks(*(field[None] for field in track))
     length, width = (size[None] for size in sizes)
     along, across = frame.local(track.x, track.y)

@@ -12,6 +12,7 @@ from rakempc.envs.scene import Scene
 from rakempc.mpc import belief, ocp, risk, warm_start
 from rakempc.mpc.clearance import Context
 from rakempc.mpc.frames import RoadTable
+from rakempc.mpc.policy import BRAKE, LAST_PLAN, NO_FALLBACK
 from rakempc.mpc.prediction import predict
 from rakempc.mpc.scenarios import Scenarios, build_scenarios
 from rakempc.mpc.settings import INTENTS, Model, Weights
@@ -64,7 +65,8 @@ class Output(NamedTuple):
 
 class Controller:
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.topology = structure, build_topology(structure.layout)
+        self.structure = structure
+        self.topology = build_topology(structure.layout)
         build = ocp.cvar_problem if structure.cvar else ocp.expected_cost_problem
         problem = build(self.topology.tree, structure.substeps, jnp)
         self.solver = Solver(problem, structure.method, structure.settings)
@@ -78,23 +80,25 @@ class Controller:
         zero: Any = np.float64(0)
         multipliers: Any = (x, x, u, rows, none)
         return Memory(
-            zero,
-            belief.Belief.blank(),
-            belief.Grip(zero, zero),
-            zero,
-            jnp.zeros(2),
-            Solution.starting_at(x, u, Multipliers(*multipliers)),
-            jnp.zeros(len(x)),
-            jnp.zeros((layout.steps, 2)),
-            zero + np.inf,
+            started=zero,
+            belief=belief.Belief.blank(),
+            grip=belief.Grip(zero, zero),
+            speed=zero,
+            control=jnp.zeros(2),
+            solution=Solution.starting_at(x, u, Multipliers(*multipliers)),
+            probability=jnp.zeros(len(x)),
+            good_controls=jnp.zeros((layout.steps, 2)),
+            good_age=zero + np.inf,
         )
 
     def observe(self, memory: Memory, scene: Scene, numbers: Numbers) -> tuple[Memory, Scenarios]:
         """Update the beliefs, shift the last solution by one step and build the new tree."""
-        weights, model = Weights(**numbers.weights), Model(**numbers.model)
+        weights = Weights(**numbers.weights)
+        model = Model(**numbers.model)
         scene = _within_bounds(scene, model)
         layout, started = self.structure.layout, memory.started > 0
-        dt, road = self._time_steps(scene, numbers), RoadTable(scene.road, scene.ego[2])
+        dt = self._time_steps(scene, numbers)
+        road = RoadTable(scene.road, scene.ego[2])
         shifted = warm_start.shifted(self.topology, memory.solution, dt)
         cruising = road.at(scene.ego[3] * jnp.append(0, jnp.cumsum(dt)))
         offset = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
@@ -131,8 +135,9 @@ class Controller:
         age = jnp.where(solution.converged, 0, memory.good_age + dt[0])
         good = jnp.where(solution.converged, solution.u[: len(dt), :2], memory.good_controls)
         planned = good[jnp.minimum((jnp.cumsum(dt) <= age + 1e-9).sum(), len(dt) - 1)]
-        fallback = jnp.where(solution.converged, 0, jnp.where(age <= _PLAN_LIFETIME + 1e-9, 1, 2))
-        control = jnp.where(fallback == 2, _braking(scene), planned)
+        stand_in = jnp.where(age <= _PLAN_LIFETIME + 1e-9, LAST_PLAN, BRAKE)
+        fallback = jnp.where(solution.converged, NO_FALLBACK, stand_in)
+        control = jnp.where(fallback == BRAKE, _braking(scene), planned)
         most_slip = bicycle.slip_angle(vehicle.max_steering, jnp)
         to_rest = jnp.minimum(scene.ego[3] / (dt[0] * memory.grip.value), vehicle.max_braking)
         acceleration = jnp.clip(control[0], -to_rest, vehicle.max_acceleration)

@@ -65,7 +65,8 @@ class RoadTable:
 
     def nearest(self, x: Array, y: Array) -> Frame:
         """The sample nearest to each of a vector of points."""
-        dx, dy = x[:, None] - self.samples.x[None], y[:, None] - self.samples.y[None]
+        dx = x[:, None] - self.samples.x[None]
+        dy = y[:, None] - self.samples.y[None]
         return Frame(*self.rows[jnp.argmin(dx * dx + dy * dy, axis=1)].T)
 
     def _between(self, distance: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """A rule-based yardstick: IDM for speed, MOBIL for lanes, and pure pursuit for steering."""
 
+from numbers import Real
+
 import numpy as np
 
 from rakempc.envs import bicycle, boxes, idm
@@ -14,6 +16,9 @@ _LANE_LOOK_AHEAD = 20  # road samples over which a lane must exist
 
 class IdmPolicy:
     def __init__(self, headway: float = 1.2, politeness: float = 0.2) -> None:
+        for name, value in (("headway", headway), ("politeness", politeness)):
+            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+                raise ValueError(f"{name}: must be a finite number from 0, got {value!r}")
         self.headway, self.politeness = headway, politeness
 
     def reset(self, scene: Scene) -> None:
@@ -26,11 +31,14 @@ class IdmPolicy:
         )
         s, offset, heading = _on_road(road, points)
         width = road.lane_width
-        own, target = offset[:, 0], np.rint(offset[:, 1] / width) * width
+        own = offset[:, 0]
+        target = np.rint(offset[:, 1] / width) * width
         users = (s[:, 2:] - s[:, :1], offset[:, 2:], scene.users.state[..., 2] - heading[:, 2:])
 
         staying, _ = self._in_lane(scene, target, *users)
-        best, settled, lane = staying + _THRESHOLD, abs(own - target) < 0.5, target
+        best = staying + _THRESHOLD
+        settled = abs(own - target) < 0.5
+        lane = target
         ahead = slice(EGO_POINT, EGO_POINT + _LANE_LOOK_AHEAD)
         for side in (1, -1):
             option = target + side * width
@@ -43,7 +51,8 @@ class IdmPolicy:
             better = (
                 settled & exists & (np.minimum(gain, imposed) > -_SAFE_BRAKING) & (incentive > best)
             )
-            lane, best = np.where(better, option, lane), np.where(better, incentive, best)
+            lane = np.where(better, option, lane)
+            best = np.where(better, incentive, best)
 
         braking = np.minimum(
             self._in_lane(scene, own, *users)[0], self._in_lane(scene, lane, *users)[0]
@@ -57,18 +66,23 @@ class IdmPolicy:
         self, scene: Scene, lane: Array, s: Array, offset: Array, turn: Array
     ) -> tuple[Array, Array]:
         """The braking that the ego would need in a lane, and that it would cause behind it."""
-        users, cos, sin = scene.users, abs(np.cos(turn)), abs(np.sin(turn))
+        users = scene.users
+        cos = abs(np.cos(turn))
+        sin = abs(np.sin(turn))
         length, width = users.size[..., 0], users.size[..., 1]
         reach = (scene.vehicle.width[:, None] + length * sin + width * cos) / 2 + 0.4
         there = (users.kind != Kind.EMPTY) & (abs(offset - lane[:, None]) < reach)
         gap = abs(s) - (scene.vehicle.length[:, None] + length * cos + width * sin) / 2
-        ours, theirs = scene.ego[:, 3:], users.state[..., 3] * np.cos(turn)
+        ours = scene.ego[:, 3:]
+        theirs = users.state[..., 3] * np.cos(turn)
         needed = np.where(there & (s > 0), idm.following(ours, theirs, gap, self.headway), 0)
         caused = np.where(there & (s <= 0), idm.following(theirs, ours, gap, self.headway), 0)
         return needed.min(1), caused.min(1)
 
     def _pursue(self, scene: Scene, lane: Array) -> Array:
-        road, vehicle, rows = scene.road, scene.vehicle, np.arange(len(lane))
+        road = scene.road
+        vehicle = scene.vehicle
+        rows = np.arange(len(lane))
         reach = np.maximum(0.8 * scene.ego[:, 3], 4.0)
         point = np.minimum(EGO_POINT + np.rint(reach / road.spacing).astype(int), ROAD_POINTS - 1)
         heading = road.heading[rows, point]

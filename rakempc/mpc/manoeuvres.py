@@ -15,7 +15,7 @@ from rakempc.envs.scene import Scene
 from rakempc.mpc.clearance import ALONG_SCALE, Context, encounter, track_sizes
 from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.settings import Model, Weights
-from rakempc.solvers.blocks import materialized, total
+from rakempc.solvers.fusion import materialized, total
 
 # Shares of the actuator's limit.
 _FIRST_PHASE = np.array([-1.0, -0.4, 0.0, 1.0])
@@ -70,7 +70,8 @@ def candidates(
     offset = lane[None, :, None] + (error + drift * s) * decay
     slope = (drift - rate * (error + drift * s)) * decay
 
-    ahead, side = Frame(*(field[1:, None] for field in frame)), offset[1:]
+    ahead = Frame(*(field[1:, None] for field in frame))
+    side = offset[1:]
     half_width = scene.vehicle.width / 2
     outside = jnp.maximum(jnp.maximum(side - ahead.left, ahead.right - side) + half_width, 0)
     acceleration = (jnp.diff(speed, axis=0) / dt[:, None])[:, None]
@@ -91,7 +92,8 @@ def candidates(
     sizes, caution = track_sizes(scene), context.caution
 
     def accumulate(carry: tuple[Array, ...], stage: Any) -> tuple[tuple[Array, ...], None]:
-        (worst, danger, near), (frame, speed, offset, track, dt, last, soon) = carry, stage
+        worst, danger, near = carry
+        frame, speed, offset, track, dt, last, soon = stage
         met = encounter(scene, sizes, frame, speed, track, last, caution, model)
         along, reach, aside = (
             materialized(part.astype(worst.dtype))
@@ -121,7 +123,8 @@ def candidates(
     _, danger, near = lax.scan(accumulate, start, stages)[0]
     # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
-    danger, near = price * danger, price * (dt * ~context.soon).sum() * near
+    danger = price * danger
+    near = price * (dt * ~context.soon).sum() * near
     return Candidates(distance, speed, offset, slope, lane, cost, danger, near)
 
 
@@ -151,7 +154,8 @@ def _speed_profiles(
         grid.ravel() for grid in np.meshgrid(_FIRST_PHASE, _SECOND_PHASE, indexing="ij")
     )
     share = np.where(np.arange(len(dt))[:, None] < commit_stage, first, second)
-    braking, accelerating = grip * scene.vehicle.max_braking, grip * scene.vehicle.max_acceleration
+    braking = grip * scene.vehicle.max_braking
+    accelerating = grip * scene.vehicle.max_acceleration
 
     def advance(state: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[Any, Any]:
         (distance, speed), (acceleration, dt) = state, stage
@@ -161,7 +165,6 @@ def _speed_profiles(
         return state, state
 
     start = jnp.zeros(len(first)), jnp.full(len(first), jnp.maximum(scene.ego[3], 0))
-    later: Any = lax.scan(
-        advance, start, (share * jnp.where(share < 0, braking, accelerating), dt)
-    )[1]
+    acceleration = share * jnp.where(share < 0, braking, accelerating)
+    later: Any = lax.scan(advance, start, (acceleration, dt))[1]
     return jnp.concatenate([start[0][None], later[0]]), jnp.concatenate([start[1][None], later[1]])

@@ -62,7 +62,8 @@ _YAW_ROUNDING = 0.1
 def road_coordinates(x: Any, p: Stage) -> tuple[Any, Any, Any]:
     """Distance along and across the tangent, and the offset from the curved centre line."""
     dx, dy = x[0] - p.x, x[1] - p.y
-    along, across = p.cos * dx + p.sin * dy, p.cos * dy - p.sin * dx
+    along = p.cos * dx + p.sin * dy
+    across = p.cos * dy - p.sin * dx
     return along, across, across - p.curvature * (along**2 + across**2) / 2
 
 

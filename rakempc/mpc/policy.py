@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # reading a config imports this package, and should not wait 
     from rakempc.envs.scene import Scene
 
 FALLBACKS = (None, "plan", "brake")
+NO_FALLBACK, LAST_PLAN, BRAKE = range(len(FALLBACKS))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A controller compiled for the default device, and kept for the life of the process."""
 
-import math
 from dataclasses import asdict
 from functools import lru_cache
 from typing import Any
@@ -11,30 +10,8 @@ import numpy as np
 
 from rakempc.envs.scene import Scene, blank_scene
 from rakempc.mpc.controller import Controller, Memory, Numbers, Output, Structure
+from rakempc.mpc.packing import Packing
 from rakempc.mpc.settings import Model, Weights
-
-
-class Packing:
-    """A pytree as one float vector, since every argument of a compiled call costs microseconds."""
-
-    def __init__(self, example: Any) -> None:
-        leaves, self.tree = jax.tree.flatten(example)
-        self.types = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-        self.ends = np.cumsum([math.prod(shape) for shape, _ in self.types])
-        self.size = int(self.ends[-1])
-
-    def pack(self, data: Any, xp: Any = np, batch: tuple[int, ...] = ()) -> Any:
-        leaves = jax.tree.leaves(data)
-        return xp.concatenate(
-            [xp.reshape(leaf, (*batch, -1)) for leaf in leaves], axis=-1, dtype=float
-        )
-
-    def unpack(self, vector: Any) -> Any:
-        leaves = [
-            vector[end - math.prod(shape) : end].reshape(shape).astype(dtype)
-            for end, (shape, dtype) in zip(self.ends, self.types, strict=True)
-        ]
-        return jax.tree.unflatten(self.tree, leaves)
 
 
 class Program:
@@ -44,7 +21,8 @@ class Program:
     def __init__(self, structure: Structure, lanes: int | None) -> None:
         self.controller, self.lanes = Controller(structure), lanes
         blank = self.controller.blank_memory()
-        self.memory, self.scene = Packing(blank), Packing(blank_scene())
+        self.memory = Packing(blank)
+        self.scene = Packing(blank_scene())
         self.numbers = Packing(Numbers(asdict(Weights()), asdict(Model()), 0.0, 0.0, 0.0))
         self.blank = jnp.asarray(self.memory.pack(blank))
 

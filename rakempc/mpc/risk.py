@@ -46,11 +46,11 @@ def _with_consistent_costs(
 ) -> Solution:
     """Shifting cannot carry the threshold or the cost so far, so work them out from the guess."""
     tree, x = solver.problem.tree, guess.x.at[0, :4].set(ego)
-    arriving, leaving = node_cost(x.T, params), control_cost(x.T, guess.u.T, params)
+    arriving = node_cost(x.T, params)
+    leaving = control_cost(x.T, guess.u.T, params)
     spent = tree.has_parent * (arriving + leaving)[tree.parent_or_self]
-    so_far = METHODS[solver.method].propagate(tree, jnp.ones((tree.size, 1, 1)), spent[:, None])[
-        :, 0
-    ]
+    carried = jnp.ones((tree.size, 1, 1))
+    so_far = METHODS[solver.method].propagate(tree, carried, spent[:, None])[:, 0]
     leaves = np.flatnonzero(tree.is_leaf)
     cost = (so_far + arriving)[leaves]
     worse = ((cost[None] > cost[:, None]) * probability[leaves][None]).sum(1)

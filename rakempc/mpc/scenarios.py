@@ -4,22 +4,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rakempc.envs import bicycle
-from rakempc.envs.scene import USER_SLOTS, Kind, Scene
+from rakempc.envs.scene import Scene
 from rakempc.mpc import manoeuvres
+from rakempc.mpc.branching import branch
 from rakempc.mpc.clearance import Context
 from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.ocp import Stage
-from rakempc.mpc.settings import INTENTS, Model, Weights
+from rakempc.mpc.settings import Model, Weights
 from rakempc.mpc.topology import Layout, Topology, build_topology
-from rakempc.mpc.walls import build_walls
-from rakempc.solvers.blocks import materialized
+from rakempc.mpc.walls import Walls, build_walls
 
-_LEAST_PROBABILITY = 2e-3  # keeps a branch with no intent left in it well posed
-_FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
-_LIKELY = 0.4  # of the likeliest intent's probability
 _EDGE_MARGIN = 0.15
 _STEERING_WEIGHT = 40.0  # keeps the wheel calm at speeds where lateral acceleration does not
 
@@ -36,32 +33,40 @@ def build_scenarios(
 ) -> Scenarios:
     topology = build_topology(layout)
     options = manoeuvres.candidates(scene, road, context, layout.commit_stage, weights, model)
-    duty = _duty_of_care(scene)
-    relevance = _relevance(options, context.intent_probability, duty)
-    foremost = lax.top_k(relevance, layout.depth)[1]
-    probability, given = _condition(topology, context.intent_probability, foremost)
-    # The other users' unlikely intents are guarded against only in the short term.
-    odds, is_foremost = (
-        context.intent_probability,
-        (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0),
+    probability, track_weights, lasting = branch(
+        topology, layout.depth, scene, options, context.intent_probability
     )
-    lasting = (is_foremost[None] | (odds >= _LIKELY * odds.max(0, keepdims=True))).ravel()
     counts = lasting[:, None] | context.soon[np.maximum(topology.stage - 1, 0)][None]
-    track_weights = materialized(given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
-    heads = np.unique(
-        np.where(topology.stage >= layout.commit_stage, topology.branch, -1), return_index=True
-    )[1][1:]
+    # The first node of each branch, from the stage at which their manoeuvres may differ.
+    committed = np.where(topology.stage >= layout.commit_stage, topology.branch, -1)
+    heads = np.unique(committed, return_index=True)[1][1:]
     anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads].T, lasting)
     frames = road.at(anchor.distance)
     walls = build_walls(
         scene, topology, anchor, frames, context, track_weights * counts, layout.slots, model
     )
+    params, bounds, guess = _node_data(
+        scene, topology, anchor, frames, walls, context, weights, model
+    )
+    return Scenarios(params, probability, bounds, guess)
 
-    place = topology.stage * len(heads) + topology.branch
+
+def _node_data(
+    scene: Scene,
+    topology: Topology,
+    anchor: manoeuvres.Anchor,
+    frames: Frame,
+    walls: Walls,
+    context: Context,
+    weights: Weights,
+    model: Model,
+) -> tuple[Stage, tuple[Array, Array], tuple[Array, Array]]:
+    """The params, the control bounds, and the anchor's states and controls at every node."""
+    place = topology.stage * anchor.speed.shape[1] + topology.branch
     frame = Frame(*(field.ravel()[place] for field in frames))
     speed, offset, slope = (field.ravel()[place] for field in anchor[1:4])
     dt_in = context.dt[np.maximum(topology.stage - 1, 0)]
-    dt_out = context.dt[np.minimum(topology.stage, layout.steps - 1)]
+    dt_out = context.dt[np.minimum(topology.stage, len(context.dt) - 1)]
     vehicle, ones = scene.vehicle, jnp.ones_like(speed)
     slip = frame.curvature * vehicle.half_wheelbase
     lateral_gain = speed**2 / vehicle.half_wheelbase  # lateral acceleration per radian of slip
@@ -109,41 +114,4 @@ def build_scenarios(
     controls = jnp.stack(
         [(speed[topology.successor] - speed) / (dt_out * context.grip), slip], axis=1
     )
-    return Scenarios(params, probability, bounds, (states, controls))
-
-
-def _duty_of_care(scene: Scene) -> Array:
-    x, y, heading, _ = scene.users.state.T
-    dx, dy, cos, sin = x - scene.ego[0], y - scene.ego[1], jnp.cos(heading), jnp.sin(heading)
-    lengths, widths = (
-        scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])
-    ).T
-    behind = (cos * dx + sin * dy < -lengths / 2) & (abs(cos * dy - sin * dx) < 0.4 * widths)
-    follows = behind & (jnp.cos(heading - scene.ego[2]) > 0.8) & (scene.users.kind == Kind.VEHICLE)
-    return jnp.where(follows, _FOLLOWER_WEIGHT, 1.0) * (scene.users.kind != Kind.EMPTY)
-
-
-def _relevance(options: manoeuvres.Candidates, probability: Array, duty: Array) -> Array:
-    """How much knowing a user's intent would change the danger of the attractive manoeuvres."""
-    appeal = 1 / (1 + (options.cost - options.cost.min()) / 20).reshape(-1, 1, 1)
-    danger = options.danger.reshape(-1, INTENTS, USER_SLOTS)
-    expected = (probability[None] * danger).sum(1, keepdims=True)
-    return duty * (1e-6 + (probability * (appeal * abs(danger - expected)).sum(0)).sum(0))
-
-
-def _condition(topology: Topology, probability: Array, users: Array) -> tuple[Array, Array]:
-    """Each node's probability, and the intents' probabilities there as (INTENTS, users, nodes)."""
-    index = np.arange(INTENTS)
-    likelier = (
-        probability[:, None] - probability[None] + 1e-12 * (index[None] - index[:, None])[..., None]
-    )
-    rank = (likelier > 0).sum(0)
-    reached = jnp.ones(topology.tree.size)
-    given = probability[..., None] * reached[None, None]
-    for user, possible in zip(users, topology.possible, strict=False):
-        allowed, own = jnp.asarray(possible, float)[rank[:, user]], probability[:, user, None]
-        floored = jnp.maximum(own, _LEAST_PROBABILITY)
-        share = (allowed * floored).sum(0) / floored.sum()
-        reached *= share
-        given = lax.dynamic_update_index_in_dim(given, allowed * own / share[None], user, 1)
-    return reached, given
+    return params, bounds, (states, controls)

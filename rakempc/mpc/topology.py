@@ -69,7 +69,8 @@ def build_topology(layout: Layout) -> Topology:
     while pending:
         history, parent, allowed = pending.pop()
         level = len(history)
-        first, end = (0, *stages)[level], (*stages, layout.steps + 1)[level]
+        first = (0, *stages)[level]
+        end = (*stages, layout.steps + 1)[level]
         for _ in range(first, end):
             parents.append(parent)
             possible.append(allowed)
@@ -86,7 +87,8 @@ def build_topology(layout: Layout) -> Topology:
 
 def _histories(layout: Layout) -> set[tuple[int, ...]]:
     """Add scenarios, those with the likeliest ranks first, while the node budget lasts."""
-    depth, kept = len(layout.branch_stages), set[tuple[int, ...]]()
+    depth = len(layout.branch_stages)
+    kept = set[tuple[int, ...]]()
     queue, nodes = [(0, 0, (0,) * depth)], 0
     while queue:
         cost, level, scenario = heapq.heappop(queue)

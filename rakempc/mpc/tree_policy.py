@@ -53,7 +53,8 @@ class TreePolicy:
         self.layout = layout_of(shape, branching=kind in BRANCHING_KINDS)
         self.tree = build_topology(self.layout).tree
         self.kind, self.settings, self.batch = kind, settings, batch
-        self.method, self.nodes = resolve_method(method, self.tree), self.tree.size
+        self.method = resolve_method(method, self.tree)
+        self.nodes = self.tree.size
         self.numbers = Numbers(
             asdict(weights or Weights()),
             asdict(model or Model()),

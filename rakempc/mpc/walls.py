@@ -14,7 +14,8 @@ from rakempc.mpc.manoeuvres import Anchor
 from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.topology import Topology
-from rakempc.solvers.blocks import largest, materialized, pick
+from rakempc.solvers.columns import pick
+from rakempc.solvers.fusion import largest, materialized
 
 _NEGLIGIBLE = 0.003
 _FAR = 12.0
@@ -69,7 +70,9 @@ def _planes(
     scene: Scene, anchor: Anchor, frames: Frame, context: Context, model: Model
 ) -> tuple[Array, tuple[Array, ...]]:
     """One half-plane for each stage, branch and track, on the side that the anchor passes."""
-    tracks, steps, caution = context.tracks, len(context.dt), context.caution[None, None]
+    tracks = context.tracks
+    steps = len(context.dt)
+    caution = context.caution[None, None]
     sizes = track_sizes(scene)
 
     def meet(frame: Frame, speed: Array, track: Tracks, last: Array) -> Encounter:

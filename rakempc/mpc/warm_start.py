@@ -9,7 +9,8 @@ from rakempc.mpc import ocp
 from rakempc.mpc.scenarios import Scenarios
 from rakempc.mpc.topology import Topology
 from rakempc.solvers import Multipliers, Solution
-from rakempc.solvers.blocks import nodes_last, total
+from rakempc.solvers.columns import nodes_last
+from rakempc.solvers.fusion import total
 
 # A branch starts from the coarse manoeuvre once that is better by this many metres of violation.
 _WORTH_RESTARTING = 0.5
@@ -48,9 +49,8 @@ def repaired(topology: Topology, guess: Solution, scenarios: Scenarios, usable: 
     member = topology.branch == np.arange(topology.branch.max() + 1)[:, None]
     excess = scenarios.probability * (violation(guess.x) - violation(states))
     mass = total(member * scenarios.probability[None], 1) / topology.tree.height
-    restart = (~usable | (total(member * excess[None], 1) > _WORTH_RESTARTING * mass))[
-        topology.branch, None
-    ]
+    worse = total(member * excess[None], 1) > _WORTH_RESTARTING * mass
+    restart = (~usable | worse)[topology.branch, None]
     return guess._replace(
         x=guess.x.at[:, :4].set(jnp.where(restart, states, guess.x[:, :4])),
         u=guess.u.at[:, :2].set(jnp.where(restart, controls, guess.u[:, :2])),

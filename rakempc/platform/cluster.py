@@ -85,7 +85,8 @@ def _private_ray(resources: dict[str, int]) -> Iterator[None]:
     # One token per process, because Ray remembers the first that it reads.
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     strangers = set(psutil.Process().children(recursive=True))
-    was_cluster, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+    was_cluster = ray_constants.ENABLE_RAY_CLUSTER
+    ray_constants.ENABLE_RAY_CLUSTER = False
     with quiet_ray_variables() as variables:
         try:
             with environment(variables):

@@ -7,7 +7,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-# Quick compiles are counted and stored like slow ones only if they are worth a file.
+from rakempc.platform.paths import absolute_path
+
 _WORTH_STORING_SECONDS = 0.5
 events: Counter[str] = Counter()  # "cache_hits" and "cache_misses" in this process
 
@@ -15,11 +16,8 @@ events: Counter[str] = Counter()  # "cache_hits" and "cache_misses" in this proc
 def cache_folder(configured: str | None = None) -> Path:
     """Never a shared temporary folder: whoever can write here can run code in the actors."""
     home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return (
-        Path(configured or os.environ.get("RAKEMPC_CACHE_DIR") or f"{home}/rakempc")
-        .expanduser()
-        .absolute()
-    )
+    folder = configured or os.environ.get("RAKEMPC_CACHE_DIR") or f"{home}/rakempc"
+    return absolute_path(folder)
 
 
 def why_unusable(folder: Path) -> str | None:

@@ -6,18 +6,25 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
 from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.paths import absolute_path, is_uri
 
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 
 
-def is_uri(location: str) -> bool:
-    return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", location))
+def folder_and_name(location: str | Path) -> tuple["Folder", str]:
+    """Split the path or URI of a file."""
+    if not is_uri(str(location)):
+        return Folder(Path(location).parent), Path(location).name
+    path, mark, query = str(location).partition("?")
+    parent, _, name = path.rpartition("/")
+    return Folder(parent + mark + query), unquote(name)
 
 
 class Folder:
@@ -29,10 +36,8 @@ class Folder:
             except (ValueError, OSError) as error:
                 raise Refusal(f"cannot open {self}: {error}") from None
         else:
-            self.system, self.root = (
-                fs.LocalFileSystem(),
-                str(Path(location).expanduser().absolute()),
-            )
+            self.system = fs.LocalFileSystem()
+            self.root = str(absolute_path(location))
         self.is_local = self.system.type_name == "local"
 
     def __str__(self) -> str:
@@ -41,6 +46,11 @@ class Folder:
 
     def path(self, name: str) -> str:
         return f"{self.root.rstrip('/')}/{name}".rstrip("/") or "/"
+
+    def shown(self, name: str) -> str:
+        """A file's place as a user would write it."""
+        scheme = "" if self.is_local else self.location.partition("://")[0] + "://"
+        return scheme + self.path(name)
 
     def kind(self, name: str = "") -> fs.FileType:
         return self.system.get_file_info(self.path(name)).type

@@ -16,7 +16,9 @@ from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.folder import Folder
 
 LOCK = "_lock"
-_RENEW_SECONDS, _EXPIRE_SECONDS, _SETTLE_SECONDS = 10.0, 60.0, 0.5
+_RENEW_SECONDS = 10.0
+_EXPIRE_SECONDS = 60.0
+_SETTLE_SECONDS = 0.5
 
 
 @contextmanager

@@ -107,24 +107,18 @@ class Pool:
     def _lose(self, member: _Member, task: Any, error: RayError, work: Work) -> None:
         ray.kill(member.handle)
         self.members.remove(member)
-        timeout = self.recipe.timeout
-        if task is None:
-            self.failed_starts += 1
-            if self.failed_starts >= _FAILED_STARTS + len(self.members) and not any(
-                m.up for m in self.members
-            ):
-                raise Refusal(
-                    f"actors keep dying as they start. Is rakempc installed on every node? {error}"
-                )
-        elif time.monotonic() - member.since >= timeout:
-            work.failed(
-                task,
-                Failure(
-                    f"its actor died, or hung for over {timeout:g} s (cluster.timeout)", str(error)
-                ),
+        if task is not None:
+            timeout, message = self.recipe.timeout, "its actor died"
+            if time.monotonic() - member.since >= timeout:
+                message += f", or hung for over {timeout:g} s (cluster.timeout)"
+            work.failed(task, Failure(message, str(error)))
+            return
+        self.failed_starts += 1
+        none_up = not any(other.up for other in self.members)
+        if none_up and self.failed_starts >= _FAILED_STARTS + len(self.members):
+            raise Refusal(
+                f"actors keep dying as they start. Is rakempc installed on every node? {error}"
             )
-        else:
-            work.failed(task, Failure("its actor died", str(error)))
 
     def _grow(self, useful: int) -> None:
         # One actor too many stays pending, which is what makes an autoscaler add a node.
@@ -141,7 +135,9 @@ class Pool:
 
     def _require_resources(self) -> None:
         needed, share = self.actors or 1, self.recipe.share
-        supply, state, room = ray.cluster_resources(), "", self.capacity()
+        supply = ray.cluster_resources()
+        state = ""
+        room = self.capacity()
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while room >= needed:
             supply = ray.available_resources()

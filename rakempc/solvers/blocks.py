@@ -4,43 +4,15 @@ Matrix axes come first. Any further axes are a batch, which is where the CPU vec
 A call to `dot` or LAPACK would cost more than the arithmetic on blocks this small.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from rakempc.solvers.fusion import entry, largest, materialized, total
+
 _LARGEST_MULTIPLIER = 10.0  # the usual threshold of threshold pivoting
-_CHUNK = 68
-_LARGEST_TABLE = 300_000
-
-
-def total(a: Array, axis: int) -> Array:
-    """`a.sum(axis)`, spelt so that XLA's CPU back end fuses it with its operand.
-
-    A reduction that it recognizes goes to a library call, ten times slower on these shapes.
-    """
-    return lax.reduce(a, np.zeros((), a.dtype), lambda x, y: x - (-y), (axis % a.ndim,))
-
-
-def largest(a: Array, axis: int) -> Array:
-    """`a.max(axis)` for values from -1 up, fused like `total`. It does not report NaN."""
-    return lax.reduce(
-        a, np.array(-1, a.dtype), lambda x, y: lax.select(y > x, y, x), (axis % a.ndim,)
-    )
-
-
-def materialized(a: Array) -> Array:
-    """`a`, computed once. XLA repeats cheap operations in each reader, but never a division."""
-    return a / jnp.where(jnp.isnan(a), 2, 1).astype(a.dtype)
-
-
-def entry(a: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(a, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def transpose(a: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
@@ -147,58 +119,3 @@ def _solve_pivoting(a: Array, b: Array) -> Array:
     start = (jnp.concatenate([a, b], axis=1), jnp.full_like(row, -1), jnp.ones_like(a[0]))
     rows, solves_for, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, start)
     return tmm((solves_for[:, None] == row[None]) / pivots[:, None], rows[:, n:])
-
-
-def nodes_last(rows: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
-
-
-def nodes_first(columns: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), columns)
-
-
-def pick(values: Array, columns: Any) -> Array:
-    """`values[..., columns]`, element by element: XLA would transpose all of `values` first."""
-    *leading, count = values.shape
-    starts = np.arange(math.prod(leading)) * count
-    return _elements(values, starts, np.ravel(columns)).reshape(*leading, *np.shape(columns))
-
-
-def copy_nodes_last(rows: Array) -> Array:
-    """`nodes_last` as a real copy. XLA fuses a transpose into its readers, unvectorizing them."""
-    count, *block = rows.shape
-    if not block:
-        return rows
-    entries = math.prod(block)
-    return _elements(rows, np.arange(entries), np.arange(count) * entries).reshape(*block, count)
-
-
-def in_cache(function: Callable[..., Any], *columns: Any) -> Any:
-    """Apply a function that treats every node alike: at once, or on a CPU in chunks that fit L2."""
-    count = jax.tree.leaves(columns)[0].shape[-1]
-    if count <= 4 * _CHUNK:
-        return function(*columns)
-
-    def chunked(*columns: Any) -> Any:
-        def step(index: Array, results: Any) -> Any:
-            start = jnp.minimum(index * _CHUNK, count - _CHUNK)
-            chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, _CHUNK, -1), columns)
-            return jax.tree.map(
-                lambda a, part: lax.dynamic_update_slice_in_dim(a, part, start, -1),
-                results,
-                function(*chunk),
-            )
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *columns))
-        return lax.fori_loop(0, -(-count // _CHUNK), step, blank)
-
-    return lax.platform_dependent(*columns, cpu=chunked, default=function)
-
-
-def _elements(values: Array, slow: np.ndarray, fast: np.ndarray) -> Array:
-    """The flat elements at every sum of an entry of `slow` and one of `fast`."""
-    # A stored table is quicker than index arithmetic in the kernel, until it bloats the program.
-    xp: Any = np if slow.size * fast.size <= _LARGEST_TABLE else jnp
-    index = xp.asarray(slow, np.int32)[:, None] + xp.asarray(fast, np.int32)[None]
-    flat = values.ravel().at[index.ravel()]
-    return flat.get(mode="promise_in_bounds", wrap_negative_indices=False)

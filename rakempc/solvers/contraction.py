@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 
 from rakempc.solvers import heap
-from rakempc.solvers.blocks import nodes_first, nodes_last
+from rakempc.solvers.columns import nodes_first, nodes_last
 from rakempc.solvers.heap import Address, Heap, PyTree
 from rakempc.solvers.plan import Kind, Plan
-from rakempc.solvers.tiling import Stage, tile_plan
+from rakempc.solvers.tiling import Loop, tile_plan
 
 
 class Algebra(NamedTuple):
@@ -72,9 +72,9 @@ def contract(plan: Plan, algebra: Algebra, nodes: PyTree, edges: PyTree) -> tupl
     result_size = np.array([heap.footprint(like) for like in (message, message, node, edge)])
     dtypes = heap.dtypes_of((node, edge, message))
 
-    stages = tile_plan(plan)
+    loops = tile_plan(plan)
     node_end, edge_end = np.cumsum(size * result_size[[Kind.ABSORB, Kind.COMPRESS]])
-    starts, results, length = _allocate(plan, stages, result_size, edge_end)
+    starts, results, length = _allocate(plan, loops, result_size, edge_end)
     address = Address(
         np.r_[np.arange(size), node_end + np.arange(size), results.start].astype(np.int32),
         np.r_[np.full(2 * size, size), results.stride].astype(np.int32),
@@ -85,9 +85,9 @@ def contract(plan: Plan, algebra: Algebra, nodes: PyTree, edges: PyTree) -> tupl
     def run(kind: Kind, data: Heap, inputs: Address) -> PyTree:
         return algebra[kind](*tape.operands(data, kind, inputs))
 
-    for stage, start in zip(stages, starts, strict=True):
-        inputs = address(plan.inputs[stage.operations].swapaxes(1, 2))
-        data = _run_stage(stage, run, data, inputs, start, result_size)
+    for loop, start in zip(loops, starts, strict=True):
+        inputs = address(plan.inputs[loop.operations].swapaxes(1, 2))
+        data = _run_loop(loop, run, data, inputs, start, result_size)
     root = heap.read(data, node, address([plan.root_datum]))
     return jax.tree.map(lambda leaf: leaf[..., 0], root), Tape(data, address, operand_types)
 
@@ -97,9 +97,9 @@ def expand(plan: Plan, expansion: Expansion, tape: Tape, root_value: PyTree) -> 
     root = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], root_value)
     value = heap.datum_like(root)
     result_size = np.full(len(Kind), heap.footprint(value))
-    stages = [stage.undoing() for stage in reversed(tile_plan(plan))]
-    stages = [stage for stage in stages if len(stage.kinds)]
-    starts, results, length = _allocate(plan, stages, result_size, result_size[0])
+    loops = [loop.undoing() for loop in reversed(tile_plan(plan))]
+    loops = [loop for loop in loops if len(loop.kinds)]
+    starts, results, length = _allocate(plan, loops, result_size, result_size[0])
     removes = plan.places[:, 0] >= 0
     address = Address(np.zeros(plan.tree.size, np.int32), np.ones(plan.tree.size, np.int32))
     for field, of_results in zip(address, results, strict=True):
@@ -112,26 +112,26 @@ def expand(plan: Plan, expansion: Expansion, tape: Tape, root_value: PyTree) -> 
         return expansion.compress(*known, heap.read(values, value, at[1](2)))
 
     values = heap.holding({0: root}, heap.dtypes_of(value), length)
-    for stage, start in zip(stages, starts, strict=True):
-        inputs = tape.address(plan.inputs[stage.operations].swapaxes(1, 2))
-        neighbours = address(plan.places[stage.operations].swapaxes(1, 2))
-        values = _run_stage(stage, undo, values, (inputs, neighbours), start, result_size)
+    for loop, start in zip(loops, starts, strict=True):
+        inputs = tape.address(plan.inputs[loop.operations].swapaxes(1, 2))
+        neighbours = address(plan.places[loop.operations].swapaxes(1, 2))
+        values = _run_loop(loop, undo, values, (inputs, neighbours), start, result_size)
     return nodes_first(heap.read(values, value, address))
 
 
 def _allocate(
-    plan: Plan, stages: list[Stage], result_size: np.ndarray, used: int
+    plan: Plan, loops: list[Loop], result_size: np.ndarray, used: int
 ) -> tuple[list[np.ndarray], Address, int]:
     """Where each tile writes, where each operation's result lands, and the heap's length."""
     results = Address(*np.zeros((2, len(plan.operations)), np.int32))
     starts, length = [], used
-    for stage in stages:
-        width = stage.operations.shape[1]
-        sizes = width * result_size[stage.kinds]
+    for loop in loops:
+        width = loop.operations.shape[1]
+        sizes = width * result_size[loop.kinds]
         start = used + np.cumsum(sizes) - sizes
-        real = np.arange(width) < stage.filled[:, None]
-        results.start[stage.operations[real]] = (start[:, None] + np.arange(width))[real]
-        results.stride[stage.operations[real]] = width
+        real = np.arange(width) < loop.filled[:, None]
+        results.start[loop.operations[real]] = (start[:, None] + np.arange(width))[real]
+        results.stride[loop.operations[real]] = width
         starts.append(start.astype(np.int32))
         used += sizes.sum()
         length = max(length, used + sizes.max())
@@ -140,16 +140,16 @@ def _allocate(
     return starts, results, int(length)
 
 
-def _run_stage(
-    stage: Stage,
+def _run_loop(
+    loop: Loop,
     compute: Callable[[Kind, Heap, Any], PyTree],
     data: Heap,
     inputs: Any,
     starts: np.ndarray,
     result_size: np.ndarray,
 ) -> Heap:
-    kinds, branch = np.unique(stage.kinds, return_inverse=True)
-    length = stage.operations.shape[1] * result_size[kinds].max()
+    kinds, branch = np.unique(loop.kinds, return_inverse=True)
+    length = loop.operations.shape[1] * result_size[kinds].max()
 
     def packed(kind: Kind, data: Heap, at: Any) -> Heap:
         return heap.holding({0: compute(kind, data, at)}, sorted(data), length)

@@ -1,4 +1,4 @@
-"""First and second derivatives of a model, by automatic differentiation."""
+"""First and second derivatives of an instance, by automatic differentiation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rakempc.solvers.blocks import materialized, mv, tmm, tmv, transpose
-from rakempc.solvers.model import Model
-from rakempc.solvers.neighbours import masked, sum_children
+from rakempc.solvers.blocks import mv, tmm, tmv, transpose
+from rakempc.solvers.columns import masked
+from rakempc.solvers.fusion import materialized
+from rakempc.solvers.instance import Instance
+from rakempc.solvers.neighbours import sum_children
 from rakempc.solvers.riccati import Quadratic
 
 
@@ -42,7 +44,7 @@ def hessian(function: Callable[..., Array], *columns: Array) -> Array:
 class Linearization(NamedTuple):
     """Derivatives at one point. Edge quantities are with respect to (x, u) stacked."""
 
-    model: Model
+    instance: Instance
     cost_x: Array
     cost_u: Array
     dynamics: Array
@@ -52,13 +54,13 @@ class Linearization(NamedTuple):
 
     def rows_times(self, dx: Array, du: Array) -> Array:
         """J (dx, du), with J the Jacobian of all rows."""
-        edge = jnp.concatenate(self.model.edge_inputs(dx, du))
+        edge = jnp.concatenate(self.instance.edge_inputs(dx, du))
         parts = [mv(self.state_rows, dx), mv(self.control_rows, du), mv(self.edge_rows, edge)]
         return jnp.concatenate(parts)
 
     def lagrangian_gradient(self, y: Array, z: Array) -> tuple[Array, Array]:
         state, control, edge = self._groups(z)
-        to_x, to_u = _to_owners(self.model, tmv(self.dynamics, y) + tmv(self.edge_rows, edge))
+        to_x, to_u = _to_owners(self.instance, tmv(self.dynamics, y) + tmv(self.edge_rows, edge))
         return (
             self.cost_x - y + to_x + tmv(self.state_rows, state),
             self.cost_u + to_u + tmv(self.control_rows, control),
@@ -66,34 +68,34 @@ class Linearization(NamedTuple):
 
     def hessian(self, x: Array, u: Array, y: Array, z: Array, stiffness: Array) -> Quadratic:
         """The Hessian of the Lagrangian plus J' diag(stiffness) J, in the rows of the LQR."""
-        model, n = self.model, len(x)
-        _, z_node, _, z_edge = model.split(z)
-        _, node_on, _, edge_on = model.split(model.active)
+        instance, n = self.instance, len(x)
+        _, z_node, _, z_edge = instance.split(z)
+        _, node_on, _, edge_on = instance.split(instance.active)
 
         def node_terms(x: Array) -> Array:
-            rows = jnp.where(node_on, z_node * model.node_constraints(x), 0)
-            return jnp.concatenate([model.node_cost(x)[None], rows])
+            rows = jnp.where(node_on, z_node * instance.node_constraints(x), 0)
+            return jnp.concatenate([instance.node_cost(x)[None], rows])
 
         def edge_terms(x: Array, u: Array) -> Array:
-            rows = jnp.where(edge_on, z_edge * model.edge_constraints(x, u), 0)
-            return jnp.concatenate([y * model.dynamics(x, u), rows])
+            rows = jnp.where(edge_on, z_edge * instance.edge_constraints(x, u), 0)
+            return jnp.concatenate([y * instance.dynamics(x, u), rows])
 
         state, control, edge = (
             materialized(tmm(materialized(J * weight[:, None]), J))
             for J, weight in zip(self[-3:], self._groups(stiffness), strict=True)
         )
         # The root's state is fixed, so curvature there could only bring in its unused params.
-        inner = model.tree.has_parent
+        inner = instance.tree.has_parent
         state += masked(inner, hessian(node_terms, x))
-        edge += masked(inner, hessian(edge_terms, *model.edge_inputs(x, u)))
-        own = hessian(model.control_cost, model.decision_state(x), u)
-        own = masked(model.has_control, own)
-        if model.problem.controls == "node":
-            own += sum_children(model.tree, edge)
+        edge += masked(inner, hessian(edge_terms, *instance.edge_inputs(x, u)))
+        own = hessian(instance.control_cost, instance.decision_state(x), u)
+        own = masked(instance.has_control, own)
+        if instance.problem.controls == "node":
+            own += sum_children(instance.tree, edge)
             state += own[:n, :n]
         else:
             own += edge
-            state += sum_children(model.tree, own[:n, :n])
+            state += sum_children(instance.tree, own[:n, :n])
         return Quadratic(state, transpose(own[:n, n:]), own[n:, n:] + control)
 
     def _groups(self, rows: Array) -> list[Array]:
@@ -101,34 +103,36 @@ class Linearization(NamedTuple):
         return jnp.split(rows, ends)
 
 
-def linearize(model: Model, x: Array, u: Array) -> Linearization:
-    n, edge = len(x), model.edge_inputs(x, u)
-    _, node_on, _, edge_on = model.split(model.active)
-    own = masked(model.has_control, gradient(model.control_cost, model.decision_state(x), u))
+def linearize(instance: Instance, x: Array, u: Array) -> Linearization:
+    n, edge = len(x), instance.edge_inputs(x, u)
+    _, node_on, _, edge_on = instance.split(instance.active)
+    own = masked(
+        instance.has_control, gradient(instance.control_cost, instance.decision_state(x), u)
+    )
     from_controls = (
-        own[:n] if model.problem.controls == "node" else sum_children(model.tree, own[:n])
+        own[:n] if instance.problem.controls == "node" else sum_children(instance.tree, own[:n])
     )
     state_bounds, control_bounds = (
         jnp.broadcast_to(box.selector.astype(x.dtype)[..., None], (*box.selector.shape, x.shape[1]))
-        for box in (model.state_box, model.control_box)
+        for box in (instance.state_box, instance.control_box)
     )
     return Linearization(
-        model,
-        gradient(model.node_cost, x) + from_controls,
+        instance,
+        gradient(instance.node_cost, x) + from_controls,
         own[n:],
-        masked(model.tree.has_parent, jacobian(model.dynamics, *edge)),
+        masked(instance.tree.has_parent, jacobian(instance.dynamics, *edge)),
         jnp.concatenate(
-            [state_bounds, masked(node_on[:, None], jacobian(model.node_constraints, x))]
+            [state_bounds, masked(node_on[:, None], jacobian(instance.node_constraints, x))]
         ),
         control_bounds,
-        masked(edge_on[:, None], jacobian(model.edge_constraints, *edge)),
+        masked(edge_on[:, None], jacobian(instance.edge_constraints, *edge)),
     )
 
 
-def _to_owners(model: Model, edge: Array) -> tuple[Array, Array]:
+def _to_owners(instance: Instance, edge: Array) -> tuple[Array, Array]:
     """Add a quantity in each edge's (x, u) into the rows that own that state and control."""
-    n = len(model.x0)
-    if model.problem.controls == "edge":
-        return sum_children(model.tree, edge[:n]), edge[n:]
-    summed = sum_children(model.tree, edge)
+    n = len(instance.x0)
+    if instance.problem.controls == "edge":
+        return sum_children(instance.tree, edge[:n]), edge[n:]
+    summed = sum_children(instance.tree, edge)
     return summed[:n], summed[n:]

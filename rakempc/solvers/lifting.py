@@ -32,7 +32,8 @@ class Lifted:
 
     def project(self, x: Array, u: Array, y: Array) -> Vectors:
         """The solution of the original problem."""
-        size, n = self.tree.size - len(self.deciders), x.shape[1] - u.shape[1]
+        size = self.tree.size - len(self.deciders)
+        n = x.shape[1] - u.shape[1]
         controls = jnp.zeros_like(u[:size]).at[self.deciders].set(u[size:])
         return Vectors(x[:size, :n], controls, y[:size, :n])
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.solvers.barrier import Barrier, Point, longest_steps, sum_all
-from rakempc.solvers.model import Values
+from rakempc.solvers.barrier import Barrier, Iterate, longest_steps
+from rakempc.solvers.fusion import choose, sum_all
+from rakempc.solvers.instance import Values
 from rakempc.solvers.newton import NewtonSystem
 
 _FILTER_SIZE = 16
@@ -32,18 +33,14 @@ class Filter(NamedTuple):
 
 
 class Trial(NamedTuple):
-    point: Point
+    point: Iterate
     values: Values
     length: Array
     accepted: Array
     by_merit: Array  # accepted on the Armijo condition, which leaves the filter as it is
 
 
-def choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def measure(barrier: Barrier, point: Point, values: Values) -> tuple[Array, Array]:
+def measure(barrier: Barrier, point: Iterate, values: Values) -> tuple[Array, Array]:
     """The violation and the merit of a point."""
     violation = sum_all(abs(values.defect)) + sum_all(abs(barrier.residual(values.rows, point)))
     return violation, values.cost + barrier.value(point)
@@ -58,18 +55,20 @@ def search(
     refinement: int,
 ) -> tuple[Trial, Filter]:
     """Try the Newton step, then corrections for the constraints' curvature, then shorter steps."""
-    point, barrier, linear = system.point, system.barrier, system.linear
-    model = linear.model
+    point = system.point
+    barrier = system.barrier
+    linear = system.linear
+    instance = linear.instance
     violation, merit = measure(barrier, point, values)
     rounding = 100 * jnp.finfo(merit.dtype).eps
     merit_noise = rounding * (abs(merit) + abs(values.cost))
     violation_noise = rounding * (sum_all(abs(point.x)) + sum_all(abs(values.rows)))
 
-    def attempt(step: Point, length: Array, dual: Array, decrease: Array) -> tuple[Trial, Array]:
+    def attempt(step: Iterate, length: Array, dual: Array, decrease: Array) -> tuple[Trial, Array]:
         moved = point.moved(step, length, dual)
-        found = model.evaluate(moved.x, moved.u)
+        found = instance.evaluate(moved.x, moved.u)
         # A slack that may grow to meet its row lowers both measures, so it always should.
-        roomy = jnp.where(model.equality | ~model.active, moved.s, moved.e - found.rows)
+        roomy = jnp.where(instance.equality | ~instance.active, moved.s, moved.e - found.rows)
         moved = moved._replace(s=jnp.maximum(moved.s, roomy))
         new_violation, new_merit = measure(barrier, moved, found)
         allowed = (new_violation < history.violation) | (new_merit - merit_noise <= history.merit)
@@ -91,7 +90,7 @@ def search(
     class State(NamedTuple):
         tries: Array
         corrections_left: Array
-        newton: Point
+        newton: Iterate
         lengths: tuple[Array, Array]
         slope: Array
         targets: tuple[Array, Array]

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rakempc.solvers.blocks import mv, nodes_first, nodes_last, symmetric, tmv
+from rakempc.solvers.blocks import mv, symmetric, tmv
+from rakempc.solvers.columns import masked, nodes_first, nodes_last
 from rakempc.solvers.methods import METHODS, resolve_method
-from rakempc.solvers.neighbours import at_parent, masked, sum_children
+from rakempc.solvers.neighbours import at_parent, sum_children
 from rakempc.solvers.riccati import Matrices, Vectors
-from rakempc.solvers.tree import Controls, Tree
+from rakempc.solvers.tree import Controls, Tree, require_controls, require_tree
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +55,7 @@ def factor(
 ) -> Factors:
     """Factor the KKT matrix. Q, A and delta are (N, n, n), M and B (N, n, m), and R (N, m, m)."""
     matrices = checked_matrices(tree, Q, M, R, A, B, delta)
-    tree.has_control(controls)
+    require_controls(controls)
     method = resolve_method(method, tree)
     gains = _factor(tree, controls, method, lax.stop_gradient(matrices))
     return Factors(matrices, gains, tree, controls, method)
@@ -76,13 +77,14 @@ def solve(
 
 def checked_matrices(tree: Tree, Q: Any, M: Any, R: Any, A: Any, B: Any, delta: Any) -> Matrices:
     """The blocks in one floating type, or a ValueError that names the misshapen one."""
-    if not isinstance(tree, Tree):
-        raise TypeError(f"expected a Tree, not {type(tree).__name__}: wrap it in Tree(parents)")
+    require_tree(tree)
     B = jnp.asarray(B)
     if B.ndim != 3:
         raise ValueError(f"B has shape {B.shape}, expected ({tree.size}, states, controls)")
     Q, R, A = jnp.asarray(Q), jnp.asarray(R), jnp.asarray(A)
-    size, n, m = tree.size, Q.shape[-1] if Q.ndim == 3 else B.shape[1], B.shape[2]
+    size = tree.size
+    n = Q.shape[-1] if Q.ndim == 3 else B.shape[1]
+    m = B.shape[2]
     dtype = jnp.result_type(float, Q, R, A, B)
     if delta is not None:
         delta = _shaped("delta", delta, (size, n, n), dtype)
@@ -109,7 +111,8 @@ def kkt_product(tree: Tree, controls: Controls, matrices: Matrices, point: Vecto
         control, applied = tmv(M, above) + tmv(B, y), u
     else:
         state = sum_children(tree, tmv(A, y)) + mv(M, u)
-        control, applied = tmv(M, x) + sum_children(tree, tmv(B, y)), at_parent(tree, u)
+        control = tmv(M, x) + sum_children(tree, tmv(B, y))
+        applied = at_parent(tree, u)
     dynamics = mv(A, above) + mv(B, applied) - x
     if delta is not None:
         dynamics = dynamics - mv(delta, y)

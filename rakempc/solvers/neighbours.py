@@ -6,16 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.solvers.blocks import materialized, pick, total
+from rakempc.solvers.columns import masked, pick
+from rakempc.solvers.fusion import materialized, total
 from rakempc.solvers.tree import Indices, Tree
 
 _RADIX = 4
 _FEW_JUMPS = 12
-
-
-def masked(mask: np.ndarray | Array, values: Array, otherwise: Array | float = 0.0) -> Array:
-    """`values` at the nodes in `mask`. What stands elsewhere is dropped, even NaN."""
-    return jnp.where(jnp.broadcast_to(mask, values.shape), values, otherwise)
 
 
 def at_parent(tree: Tree, values: Array) -> Array:

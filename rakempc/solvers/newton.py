@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.solvers import blocks
-from rakempc.solvers.barrier import Barrier, Point, max_abs
-from rakempc.solvers.blocks import nodes_first, nodes_last
+from rakempc.solvers.barrier import Barrier, Iterate
+from rakempc.solvers.columns import copy_nodes_last, nodes_first, nodes_last
 from rakempc.solvers.derivatives import Linearization
+from rakempc.solvers.fusion import materialized, max_abs
 from rakempc.solvers.lqr import kkt_product
 from rakempc.solvers.methods import METHODS
 from rakempc.solvers.riccati import Matrices, Vectors
@@ -29,13 +30,14 @@ class NewtonSystem:
         method: str,
         linear: Linearization,
         barrier: Barrier,
-        point: Point,
+        point: Iterate,
         shifts: tuple[Array, Array],
     ) -> None:
         """`shifts` are the least shift to apply and the last one that was needed."""
-        model, n = linear.model, len(point.x)
+        instance, n = linear.instance, len(point.x)
         self.linear, self.barrier, self.point = linear, barrier, point
-        self.method, self.layout = METHODS[method], (model.tree, model.problem.controls)
+        self.method = METHODS[method]
+        self.layout = (instance.tree, instance.problem.controls)
         self.stiffness = barrier.stiffness(point)
         hessian = linear.hessian(point.x, point.u, point.y, point.z, self.stiffness)
         A, B, M = nodes_first(
@@ -44,9 +46,8 @@ class NewtonSystem:
         least, last = shifts
 
         def shifted(shift: Array) -> Matrices:
-            amount = (barrier.unit * (shift + _COSTLESS_SHIFT * (model.probability == 0))[None])[
-                None
-            ]
+            by_node = shift + _COSTLESS_SHIFT * (instance.probability == 0)
+            amount = (barrier.unit * by_node[None])[None]
             Q, R = (
                 nodes_first(H + amount * blocks.identity_like(H)) for H in (hessian.xx, hessian.G)
             )
@@ -67,14 +68,15 @@ class NewtonSystem:
         self.shift, self.factors = lax.while_loop(wrong_inertia, refactor, start)
         self.matrices = shifted(self.shift)
 
-    def step(self, defect: Array, residual: Array, refinement: int) -> Point:
+    def step(self, defect: Array, residual: Array, refinement: int) -> Iterate:
         """The step that removes the given defects of the dynamics and residuals of the rows."""
-        point, offset = self.point, self.barrier.offset(self.point, residual)
+        point = self.point
+        offset = self.barrier.offset(self.point, residual)
         q, r = self.linear.lagrangian_gradient(point.y, point.z + self.stiffness * offset)
         rhs = nodes_first(Vectors(q, r, defect))
-        dx, du, dy = map(blocks.copy_nodes_last, self._solve(rhs, refinement))
-        dz = blocks.materialized(self.stiffness * (self.linear.rows_times(dx, du) + offset))
-        return Point(dx, du, *self.barrier.slack_steps(point, dz), dy, dz, dz, -dz)
+        dx, du, dy = map(copy_nodes_last, self._solve(rhs, refinement))
+        dz = materialized(self.stiffness * (self.linear.rows_times(dx, du) + offset))
+        return Iterate(dx, du, *self.barrier.slack_steps(point, dz), dy, dz, dz, -dz)
 
     def _solve(self, rhs: Vectors, refinement: int) -> Vectors:
         def sweep(rhs: Vectors) -> Vectors:
@@ -93,7 +95,9 @@ class NewtonSystem:
             return count + 1, solution, jax.tree.map(jnp.add, rhs, product)
 
         goal = _REFINED_ENOUGH * size(rhs)
-        start = (0, jax.tree.map(jnp.zeros_like, rhs), rhs)
-        return lax.while_loop(lambda s: (s[0] <= refinement) & (size(s[2]) > goal), improve, start)[
-            1
-        ]
+
+        def too_rough(state: tuple[Any, ...]) -> Array:
+            count, _, residual = state
+            return (count <= refinement) & (size(residual) > goal)
+
+        return lax.while_loop(too_rough, improve, (0, jax.tree.map(jnp.zeros_like, rhs), rhs))[1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rakempc.solvers.tree import Controls, Tree
+from rakempc.solvers.tree import Controls, Tree, require_controls, require_tree
 
 Bounds = tuple[Any, Any]
 
@@ -55,9 +55,8 @@ class Problem:
     edge_constraints: Sequence[Constraint] = ()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.tree, Tree):
-            raise TypeError(f"expected a Tree, not {type(self.tree).__name__}: use Tree(parents)")
-        self.tree.has_control(self.controls)
+        require_tree(self.tree)
+        require_controls(self.controls)
         if not isinstance(self.control_size, int | np.integer) or self.control_size < 1:
             raise ValueError(f"control_size must be a positive integer, got {self.control_size!r}")
         for constraint in (*self.node_constraints, *self.edge_constraints):

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rakempc.solvers import blocks, riccati
-from rakempc.solvers.blocks import mm, mv, nodes_first, nodes_last, tmm, tmv, transpose
+from rakempc.solvers.blocks import mm, mv, tmm, tmv, transpose
+from rakempc.solvers.columns import copy_nodes_last, in_cache, masked, nodes_first, nodes_last
 from rakempc.solvers.contraction import Algebra, Expansion, contract, expand
-from rakempc.solvers.neighbours import at_parent, masked, sum_children
+from rakempc.solvers.neighbours import at_parent, sum_children
 from rakempc.solvers.plan import plan_contraction
 from rakempc.solvers.riccati import Gains, Matrices, Quadratic, Vectors
 from rakempc.solvers.tree import Controls, Tree
@@ -43,7 +44,7 @@ class Factors(NamedTuple):
 
 
 def factor(tree: Tree, controls: Controls, matrices: Matrices) -> Factors:
-    Q, M, R, A, B, delta = jax.tree.map(blocks.copy_nodes_last, matrices)
+    Q, M, R, A, B, delta = jax.tree.map(copy_nodes_last, matrices)
     used = tree.has_control(controls)
     A, B = masked(tree.has_parent, A), masked(tree.has_parent, B)
     zero = jnp.zeros_like(Q)
@@ -54,21 +55,23 @@ def factor(tree: Tree, controls: Controls, matrices: Matrices) -> Factors:
     if controls == "edge":
         A_bar, C_bar, P_bar = _condense(_Path(A, B, C, control_cost))
         none = Quadratic(P_bar, control_cost.H[:0], control_cost.G[:0, :0])
-        nodes, paths = none._replace(xx=Q), _Path(A_bar, B[:, :0], C_bar, none)
+        nodes = none._replace(xx=Q)
+        paths = _Path(A_bar, B[:, :0], C_bar, none)
     else:
         nothing = Quadratic(*map(jnp.zeros_like, control_cost))
-        nodes, paths = control_cost._replace(xx=Q), _Path(A, B, C, nothing)
+        nodes = control_cost._replace(xx=Q)
+        paths = _Path(A, B, C, nothing)
 
     plan = plan_contraction(tree)
     root, tape = contract(plan, _QUADRATIC, nodes_first(nodes), nodes_first(paths))
     P = nodes_last(expand(plan, _QUADRATIC_EXPANSION, tape, _value(root)))
 
-    F_inverse, H, G = blocks.in_cache(_look_ahead, P, delta, A, B)
+    F_inverse, H, G = in_cache(_look_ahead, P, delta, A, B)
     if controls == "node":
         H, G = sum_children(tree, H), sum_children(tree, G)
     _, K, pivots = riccati.eliminate_control(control_cost.plus(Quadratic(zero, H, G)))
     applied = K if controls == "edge" else at_parent(tree, K)
-    T = blocks.in_cache(_transition, F_inverse, A, B, applied)
+    T = in_cache(_transition, F_inverse, A, B, applied)
     return Factors(Gains(P, K, pivots, F_inverse), B, delta, T)
 
 
@@ -77,7 +80,7 @@ def solve(
 ) -> Vectors:
     """Unused rows of the control in `rhs` must be zero."""
     (P, K, G, F_inverse), B, delta, T = factors
-    q, r, c = map(blocks.copy_nodes_last, rhs)
+    q, r, c = map(copy_nodes_last, rhs)
     z = tmv(T, mv(P, c))  # equals the paper's A_cl' W c
     if controls == "edge":
         z = z + tmv(K, r)

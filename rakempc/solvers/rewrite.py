@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from rakempc.solvers.blocks import materialized
+from rakempc.solvers.fusion import materialized
 
 
 @jax.custom_jvp

@@ -7,7 +7,7 @@ buffer that is read before it is written gets copied at every step.
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from rakempc.solvers import blocks, riccati
 from rakempc.solvers.blocks import mv, tmv
+from rakempc.solvers.fusion import entry
+from rakempc.solvers.heap import PyTree
 from rakempc.solvers.riccati import Gains, Matrices, Quadratic, Vectors
 from rakempc.solvers.tree import Controls, Indices, Tree
-
-PyTree = Any
 
 
 class _Visits(NamedTuple):
@@ -161,10 +161,7 @@ def _buffers(like: PyTree, rows: int) -> PyTree:
 
 
 def _row(arrays: PyTree, index: Array | Indices) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False),
-        arrays,
-    )
+    return jax.tree.map(lambda leaf: entry(leaf, index), arrays)
 
 
 def _put(arrays: PyTree, index: Array | Indices, values: PyTree) -> PyTree:

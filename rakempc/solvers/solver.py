@@ -1,5 +1,6 @@
 """The entry point for nonlinear problems: checks the arguments and compiles the method once."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rakempc.solvers.instance import Box, Instance
 from rakempc.solvers.interior_point import minimize
 from rakempc.solvers.methods import resolve_method
-from rakempc.solvers.model import Box, Model
 from rakempc.solvers.problem import Bounds, Problem
 from rakempc.solvers.settings import PRESETS, Settings
 from rakempc.solvers.solution import Multipliers, Solution
+
+_FINEST_IN_FLOAT32 = 1e-6
 
 
 class Solver:
@@ -45,7 +48,7 @@ class Solver:
         `probability` of reaching each node weights the costs, and defaults to one. Bounds given
         here replace the problem's, may have one row per node, and change without a recompile.
         """
-        bounds = [b and tuple(map(_floats, b)) for b in (state_bounds, control_bounds)]
+        bounds = [_pair(bounds) for bounds in (state_bounds, control_bounds)]
         probability = None if probability is None else _floats(probability)
         return self._compiled(_floats(x0), params, probability, guess, *bounds)
 
@@ -78,6 +81,12 @@ class Solver:
             raise ValueError(
                 f"x0 has shape {x0.shape}, expected a vector; use jax.vmap for a batch"
             )
+        if x0.dtype != np.float64 and self.settings.tolerance < _FINEST_IN_FLOAT32:
+            warnings.warn(
+                f"{x0.dtype} cannot reach a tolerance of {self.settings.tolerance:g}: "
+                "call rakempc.solvers.configure() first, which turns on float64",
+                stacklevel=1,
+            )
         n, m = len(x0), problem.control_size
         for path, leaf in jax.tree.leaves_with_path(params):
             if jnp.shape(leaf)[:1] != (size,):
@@ -95,11 +104,12 @@ class Solver:
             _box("state_bounds", problem.state_bounds, state_bounds, (size, n), x0.dtype),
             _box("control_bounds", problem.control_bounds, control_bounds, (size, m), x0.dtype),
         )
-        model = Model(problem, x0, params, probability, boxes)
-        return minimize(model, self.settings, self.method, guess)
+        instance = Instance(problem, x0, params, probability, boxes)
+        return minimize(instance, self.settings, self.method, guess)
 
     def _check_functions(self, x: Array, row: Any) -> None:
-        problem, u = self.problem, jnp.zeros(self.problem.control_size, x.dtype)
+        problem = self.problem
+        u = jnp.zeros(self.problem.control_size, x.dtype)
         for name, arguments, expected in (
             ("dynamics", (x, u, row), len(x)),
             ("node_cost", (x, row), 1),
@@ -117,6 +127,10 @@ def _floats(value: Any) -> Any:
     return jnp.asarray(value, float) if traced else np.asarray(value, float)
 
 
+def _pair(bounds: Bounds | None) -> tuple[Any, ...] | None:
+    return None if bounds is None else tuple(map(_floats, bounds))
+
+
 def _output_size(function: Any, *arguments: Any) -> int:
     return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).size
 
@@ -130,7 +144,7 @@ def _box(
     name: str, fixed: Bounds | None, given: Bounds | None, shape: tuple[int, int], dtype: Any
 ) -> Box:
     """Sides that the problem leaves infinite everywhere cost nothing."""
-    bounds = given or fixed or (-np.inf, np.inf)
+    bounds = given or _pair(fixed) or (-np.inf, np.inf)
     if len(bounds) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper)")
     for side in bounds:
@@ -138,8 +152,7 @@ def _box(
             raise ValueError(f"{name} has shape {np.shape(side)}, expected {shape[1:]} or {shape}")
     selector = np.r_[-np.eye(shape[1]), np.eye(shape[1])]
     if not given:
-        selector = selector[
-            np.concatenate([np.isfinite(np.broadcast_to(b, shape)).any(0) for b in bounds])
-        ]
+        finite = [np.isfinite(np.broadcast_to(side, shape)).any(0) for side in bounds]
+        selector = selector[np.concatenate(finite)]
     lower, upper = (jnp.broadcast_to(jnp.asarray(side, dtype), shape).T for side in bounds)
     return Box(lower, upper, selector)

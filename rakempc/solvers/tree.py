@@ -71,8 +71,7 @@ class Tree:
 
     def has_control(self, controls: Controls) -> NDArray[np.bool_]:
         """The rows that own a control under the given convention."""
-        if controls not in ("edge", "node"):
-            raise ValueError(f"controls must be 'edge' or 'node', not {controls!r}")
+        require_controls(controls)
         return self.has_parent if controls == "edge" else ~self.is_leaf
 
     def _node_on_cycle(self) -> int:
@@ -80,6 +79,16 @@ class Tree:
         for _ in range(self.size):
             node = int(self.parents[node])
         return node
+
+
+def require_controls(controls: str) -> None:
+    if controls not in ("edge", "node"):
+        raise ValueError(f"controls must be 'edge' or 'node', not {controls!r}")
+
+
+def require_tree(tree: object) -> None:
+    if not isinstance(tree, Tree):
+        raise TypeError(f"expected a Tree, not {type(tree).__name__}: wrap it in Tree(parents)")
 
 
 def _checked(parents: ArrayLike) -> Indices:

@@ -28,9 +28,18 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self, path: str | Path, content: bytes | None = None, render_mode: str | None = None
     ) -> None:
         self.scenario = read_scenario(Path(path), content)
-        self.mission, self.render_mode, dt = Mission(self.scenario), render_mode, self.scenario.dt
+        self.mission = Mission(self.scenario)
+        self.render_mode = render_mode
+        dt = self.scenario.dt
         self.vehicle = Vehicle(
-            4.508, 1.61, 1.29, 8.0, 3.5, 0.9, dt, math.ceil(dt / _LONGEST_SUBSTEP)
+            length=4.508,
+            width=1.61,
+            half_wheelbase=1.29,
+            max_braking=8.0,
+            max_acceleration=3.5,
+            max_steering=0.9,
+            dt=dt,
+            substeps=math.ceil(dt / _LONGEST_SUBSTEP),
         )
         self.observation_space = scene.observation_space()
         self.action_space = scene.action_space(self.vehicle)
@@ -39,16 +48,15 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        self.ego, self.step_count, self.s = (
-            self.scenario.ego.copy(),
-            self.scenario.first_step,
-            self.mission.start,
-        )
+        self.ego = self.scenario.ego.copy()
+        self.step_count = self.scenario.first_step
+        self.s = self.mission.start
         self.ego[3] = max(self.ego[3], 0)
         return self._observe()
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        self.ego, before = bicycle.drive(self.ego, np.asarray(action, float), self.vehicle), self.s
+        self.ego = bicycle.drive(self.ego, np.asarray(action, float), self.vehicle)
+        before = self.s
         self.step_count += 1
         observation, info = self._observe()
         ended = info["collided"] or info["off_road"] or info["goal_reached"]
@@ -65,7 +73,9 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         return render(self.scene) if self.render_mode else None
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
-        ego, route, lanes = self.ego, self.mission.route, self.scenario.lanes
+        ego = self.ego
+        route = self.mission.route
+        lanes = self.scenario.lanes
         self.s = route.line.project(ego, self.s)[0]
         road = route.ahead(self.s, ego[3], self.mission.speed(self.step_count, self.s))
         users = [

@@ -53,9 +53,8 @@ class Mission:
         if spots := [spot for spot in spots if abs(line.project(spot)[1]) < _SMALL_GOAL / 2]:
             self.route = route_along(lanes, way, through=spots[0])
             line = self.route.line
-        self.start = line.project(scenario.ego, lanes.lanes[way[0]].line.project(scenario.ego)[0])[
-            0
-        ]
+        along_first_lane = lanes.lanes[way[0]].line.project(scenario.ego)[0]
+        self.start = line.project(scenario.ego, near=along_first_lane)[0]
         limit = lanes.lanes[way[0]].speed_limit
         self.cruise = limit if np.isfinite(limit) else max(speed, _UNSIGNED_SPEED)
 
@@ -74,10 +73,9 @@ class Mission:
         slowest = (self.stretch[0] - s) / max(closes - slack, 0.5)
         fastest = max(self.stretch[1] - s, 0) / max(opens + slack, 0.5) if opens > 0 else np.inf
         low, high = self.goal.speed or (0.0, np.inf)
-        low, high = (
-            low + min((high - low) / 4, 1.0) * (low > 0),
-            high - min((high - low) / 2, 1.0),
-        )
+        room = high - low  # aim inside the goal's range, not at its ends
+        low = low + min(room / 4, 1.0) * (low > 0)
+        high = high - min(room / 2, 1.0)
         to_go = max(opens, (self.stretch[0] - s) / max(self.cruise, 1.0))
         # Brake into the goal's speed, rather than crawling all the way there.
         high += 2.0 * max(to_go - _FINAL_APPROACH, 0)

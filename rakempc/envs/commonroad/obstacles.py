@@ -23,9 +23,8 @@ class Obstacle:
         """The latest record up to `step`, so a gap in the recording never reveals the future."""
         if self.kind != Kind.STATIC and not self.steps[0] <= step <= self.steps[-1]:
             return None
-        x, y, heading, speed, length, width = self.rows[
-            max(np.searchsorted(self.steps, step, "right") - 1, 0)
-        ]
+        latest = max(np.searchsorted(self.steps, step, "right") - 1, 0)
+        x, y, heading, speed, length, width = self.rows[latest]
         return RoadUser(self.id, x, y, heading, speed, length, width, self.kind)
 
 
@@ -44,7 +43,8 @@ def read_state(state: Element, outlines: dict[str, Region]) -> list[float]:
         middle(state, tag) for tag in ("orientation", "velocity", "velocityY")
     )
     if np.isnan(heading) and not np.isnan(sideways):
-        heading, speed = np.arctan2(sideways, speed), np.hypot(speed, sideways)
+        heading = np.arctan2(sideways, speed)
+        speed = np.hypot(speed, sideways)
     return [middle(state, "time"), *centre, heading, speed]
 
 

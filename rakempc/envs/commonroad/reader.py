@@ -1,7 +1,7 @@
 """Reads a scenario file. Elements may stand in any order, so everything is sorted by id or time."""
 
+import json
 import re
-from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -11,15 +11,14 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from rakempc.envs.commonroad import elements
 from rakempc.envs.commonroad.elements import Region, ScenarioError, child, interval, regions
+from rakempc.envs.commonroad.lanelets import read_lanelets
 from rakempc.envs.commonroad.obstacles import Obstacle, read_obstacles, read_state
-from rakempc.envs.lanes import Lane, LaneMap
-from rakempc.envs.route import Polyline
+from rakempc.envs.lanes import LaneMap
 from rakempc.envs.scene import Array
 
 MAX_BYTES = 64 * 2**20
 MAX_STEPS = 100_000
 VERSIONS = ("2018b", "2020a")
-_SPEED_SIGNS = {"274", "274.1", "R2-1", "r301", "B14"}
 
 
 @dataclass(frozen=True)
@@ -71,17 +70,8 @@ def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
 
 def _decoded(content: bytes) -> str:
     """A byte-order mark outranks the declared encoding, which editors leave stale."""
-    for mark, encoding in (
-        (b"\xff\xfe\0\0", "utf-32"),
-        (b"\0\0\xfe\xff", "utf-32"),
-        (b"\xff\xfe", "utf-16"),
-        (b"\xfe\xff", "utf-16"),
-        (b"\xef\xbb\xbf", "utf-8-sig"),
-        (b"<\0", "utf-16-le"),
-        (b"\0<", "utf-16-be"),
-    ):
-        if content.startswith(mark):
-            return content.decode(encoding).lstrip()
+    if (marked := json.detect_encoding(content)) != "utf-8":
+        return content.decode(marked).lstrip()
     declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", content)
     encoding = declared[1].decode() if declared else "utf-8"
     return content.decode("utf-8" if encoding.lower() == "utf-16" else encoding).lstrip()
@@ -99,7 +89,7 @@ def _scenario(root: Element) -> Scenario:
         raise ScenarioError(f"timeStepSize is {dt}, but must be from 0.001 to 2 seconds")
     if not (problems := elements.by_id(root.findall("planningProblem"))):
         raise ScenarioError("has no planning problem, so there is no ego to drive")
-    lanes, outlines = _lanes(root)
+    lanes, outlines = read_lanelets(root)
     step, *ego = read_state(child(problems[0], "initialState"), outlines)
     goals = sorted((_goal(g, outlines) for g in problems[0].findall("goalState")), key=repr)
     if not goals:
@@ -109,64 +99,6 @@ def _scenario(root: Element) -> Scenario:
     return Scenario(
         dt, lanes, read_obstacles(root, outlines, dt), round(step), np.nan_to_num(ego), goals
     )
-
-
-def _lanes(root: Element) -> tuple[LaneMap, dict[str, Region]]:
-    lanelets = {
-        str(lanelet.get("id")): lanelet for lanelet in elements.by_id(root.findall("lanelet"))
-    }
-    if not lanelets:
-        raise ScenarioError("has no lanelets")
-    signs = {
-        sign.get("id"): elements.field(part, "additionalValue")
-        for sign in root.findall("trafficSign")
-        for part in sign.findall("trafficSignElement")
-        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS
-        and part.find("additionalValue") is not None
-    }
-
-    def linked(lanelet: Element, tag: str, direction: str | None = None) -> list[str]:
-        links = [link for link in lanelet.findall(tag) if link.get("drivingDir") == direction]
-        return sorted(ref for link in links if (ref := link.get("ref", "")) in lanelets)
-
-    successors = {name: set(linked(lanelet, "successor")) for name, lanelet in lanelets.items()}
-    for name, lanelet in lanelets.items():
-        for predecessor in linked(lanelet, "predecessor"):
-            successors[predecessor].add(name)
-    lanes: dict[Hashable, Lane] = {}
-    outlines = {}
-    for name, lanelet in lanelets.items():
-        left, right = (
-            elements.points(child(lanelet, side)) for side in ("leftBound", "rightBound")
-        )
-        try:
-            if len(left) != len(right):
-                share = np.linspace(0, 1, max(len(left), len(right)))
-                left, right = (b.at(share * b.length) for b in (Polyline(left), Polyline(right)))
-            line = Polyline((left + right) / 2)
-        except ValueError as error:
-            raise ScenarioError(f"lanelet {name}: {error}") from None
-        limits = [signs.get(sign.get("ref"), np.inf) for sign in lanelet.findall("trafficSignRef")]
-        neighbours = [
-            ("adjacentLeft", "same"),
-            ("adjacentRight", "same"),
-            ("adjacentLeft", "opposite"),
-        ]
-        beside, other_side, oncoming = (
-            next(iter(linked(lanelet, *link)), None) for link in neighbours
-        )
-        limit = min([elements.field(lanelet, "speedLimit", np.inf), *limits])
-        # The two bounds' points need not face each other, so measure across the centre line.
-        tangent = np.gradient(line.points, axis=0)
-        span = (left - right)[line.kept]
-        width = abs(span[:, 1] * tangent[:, 0] - span[:, 0] * tangent[:, 1]) / np.maximum(
-            np.hypot(*tangent.T), 1e-9
-        )
-        lanes[name] = Lane(
-            line, width, tuple(sorted(successors[name])), beside, other_side, oncoming, limit
-        )
-        outlines[name] = Region(np.concatenate([left, right[::-1]]))
-    return LaneMap(lanes), outlines
 
 
 def _goal(state: Element, outlines: dict[str, Region]) -> Goal:

@@ -82,7 +82,8 @@ def build(steps: int = 16) -> Case:
     for path, (conditional, end_time) in SEGMENTS.items():
         node, stage, p = ends[path.rpartition("/")[0] if path else None]
         p *= conditional
-        seen, last = path.split("/"), max(round(end_time / dt), stage + 1)
+        seen = path.split("/")
+        last = max(round(end_time / dt), stage + 1)
         for k in range(stage + 1, last + 1):
             rows.append((node, p, 0.7 if "wet" in seen else 1.0, agents_at(k * dt, seen)))
             node = len(rows) - 1

@@ -41,8 +41,10 @@ class IpoptTwin:
         self.owners = np.flatnonzero(tree.has_control(problem.controls))
         inner = np.flatnonzero(tree.has_parent).tolist()
         above = tree.parents[inner].tolist()
-        x, u = ca.SX.sym("x", states, tree.size), ca.SX.sym("u", m, len(self.owners))
-        x0, p = ca.SX.sym("x0", states), ca.SX.sym("p", parameters, tree.size)
+        x = ca.SX.sym("x", states, tree.size)
+        u = ca.SX.sym("u", m, len(self.owners))
+        x0 = ca.SX.sym("x0", states)
+        p = ca.SX.sym("p", parameters, tree.size)
         probability = ca.SX.sym("probability", 1, tree.size)
         on_edges = problem.controls == "edge"
         applied = u[:, np.searchsorted(self.owners, inner if on_edges else above).tolist()]
@@ -65,7 +67,8 @@ class IpoptTwin:
         ]
         for constraints, arguments in groups:
             for constraint in constraints:
-                value, penalty = _mapped(constraint.function, *arguments), constraint.penalty
+                value = _mapped(constraint.function, *arguments)
+                penalty = constraint.penalty
                 if penalty is not None:
                     price = _mapped(penalty, p[:, inner]) if callable(penalty) else penalty
                     weight = price * ca.repmat(probability[inner], value.shape[0], 1)
@@ -77,7 +80,8 @@ class IpoptTwin:
                         slacks.append(ca.vec(slack))
                 rows.append(ca.vec(value))
                 lowest.append(np.full(value.numel(), 0 if constraint.equality else -np.inf))
-        self.lowest, self.slacks = np.concatenate(lowest), sum(s.numel() for s in slacks)
+        self.lowest = np.concatenate(lowest)
+        self.slacks = sum(s.numel() for s in slacks)
         nlp = {
             "x": ca.vertcat(ca.vec(x), ca.vec(u), *slacks),
             "p": ca.vertcat(x0, ca.vec(p), probability.T),
@@ -99,7 +103,8 @@ class IpoptTwin:
         control_bounds: Any = None,
     ) -> Result:
         problem, tree = self.problem, self.problem.tree
-        x_shape, u_shape = (tree.size, self.states), (tree.size, problem.control_size)
+        x_shape = (tree.size, self.states)
+        u_shape = (tree.size, problem.control_size)
 
         def variables(x: Any, u: Any, slack: float) -> np.ndarray:
             u = np.broadcast_to(u, u_shape)[self.owners]
@@ -119,7 +124,9 @@ class IpoptTwin:
         start = {"x0": variables(x, u, 0), **(warm or {})}
         numbers = np.r_[np.ravel(x0), np.ravel(params), np.ravel(probability)]
         out = self.solver(p=numbers, lbx=lower, ubx=upper, lbg=self.lowest, ubg=0, **start)
-        flat, stats, controls = out["x"].full().ravel(), self.solver.stats(), np.zeros(u_shape)
+        flat = out["x"].full().ravel()
+        stats = self.solver.stats()
+        controls = np.zeros(u_shape)
         count = tree.size * self.states
         controls[self.owners] = flat[count : len(flat) - self.slacks].reshape(-1, u_shape[1])
         return Result(

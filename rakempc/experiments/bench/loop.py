@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from rakempc.envs import Scene
 from rakempc.envs.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import driving_case
-from rakempc.experiments.bench.refinement import ipopt_from_coasting
+from rakempc.experiments.bench.driving import ipopt_from_coasting
 from rakempc.experiments.bench.timing import HAS_CASADI, median_ms
 from rakempc.experiments.chunk import Chunk
 from rakempc.experiments.config.compose import build_config
@@ -26,10 +26,12 @@ _ROUNDS, _EPISODES_PER_ROUND = 7, 16
 
 def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
     watchdog = Watchdog(3600)
-    worker, labels = Worker(watchdog, None, None, {}), {"point": "bench"}
+    worker = Worker(watchdog, None, None, {})
+    labels = {"point": "bench"}
     peer = ipopt_from_coasting(driving_case.build(16), "node") if HAS_CASADI else None
     results: dict[int, list[Any]] = {1: [], 16: []}
-    peer_ms, twin = list[float](), _Comparison() if HAS_CASADI else None
+    peer_ms = list[float]()
+    twin = _Comparison() if HAS_CASADI else None
     for turn in range(1 if quick else _ROUNDS):
         seeds = list(range(turn * _EPISODES_PER_ROUND, (turn + 1) * _EPISODES_PER_ROUND))
         for batch, found in results.items():
@@ -88,13 +90,16 @@ class _Comparison:
     """Gives IPOPT every problem that the policy meets in an episode."""
 
     def __init__(self) -> None:
-        self.policy, self.records = TreePolicy(), list[tuple[float, ...]]()
+        self.policy = TreePolicy()
+        self.records = list[tuple[float, ...]]()
         self.twin: Any = None
 
     def drive(self, seed: int) -> None:
         from rakempc.experiments.bench.twin import DrivingTwin
 
-        env, policy, ended = TrafficVectorEnv(1, "cut_in"), self.policy, False
+        env = TrafficVectorEnv(1, "cut_in")
+        policy = self.policy
+        ended = False
         scene = Scene.of(env.reset(seed=seed)[0])
         policy.reset(scene)
         if self.twin is None:
@@ -107,10 +112,12 @@ class _Comparison:
             self.twin = self.twin or DrivingTwin(
                 policy.tree, scenarios.params, policy.settings.tolerance
             )
-            decision, began = policy.act(scene, np.ones(1, bool)), time.perf_counter()
+            decision = policy.act(scene, np.ones(1, bool))
+            began = time.perf_counter()
             theirs = self.twin.solve(scenarios, alone.ego, memory.solution.x, memory.solution.u)
             elapsed = 1e3 * (time.perf_counter() - began)
             gap = abs(policy.program.recall(policy.memories, 0).solution.u[0] - theirs.u[0]).max()
             self.records.append((elapsed, theirs.iterations, theirs.converged, gap))
             observation, _, terminated, truncated, _ = env.step(decision.control)
-            scene, ended = Scene.of(observation), terminated[0] or truncated[0]
+            scene = Scene.of(observation)
+            ended = terminated[0] or truncated[0]

@@ -1,18 +1,18 @@
 """`rakempc bench`: runs the suites on one core or one GPU, and writes a table and its curves."""
 
-import io
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyarrow as pa
 
+from rakempc.experiments.bench.driving import driving_rows
 from rakempc.experiments.bench.loop import loop_rows
-from rakempc.experiments.bench.refinement import driving_rows
-from rakempc.experiments.bench.synthetic import lqr_rows
 from rakempc.experiments.bench.timing import HAS_CASADI
-from rakempc.experiments.progress import plain_console
-from rakempc.experiments.report import figures
+from rakempc.experiments.bench.tree_lqr import lqr_rows
+from rakempc.experiments.config.groups import require_name
+from rakempc.experiments.console import plain_console
+from rakempc.experiments.report.plotting import as_png, logarithmic, panels, shared_legend
 from rakempc.experiments.report.tables import Grid
 from rakempc.experiments.report.terminal import print_grid
 from rakempc.experiments.results import grouped
@@ -46,8 +46,8 @@ _SCHEMA = pa.schema(_LABELS | dict.fromkeys(_FORMATS, pa.float64()) | {"device":
 def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | None) -> None:
     if nodes and not 2 <= min(nodes) <= max(nodes) <= MAX_NODES:
         raise Refusal(f"--nodes: must be from 2 to {MAX_NODES}")
-    if unknown := set(names) - set(SUITES):
-        raise Refusal(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    for name in names:
+        require_name("suite", name, list(SUITES))
     folder, console = Folder(output), plain_console(stderr=True)
     folder.make()
     os.environ["PJRT_NPROC"] = "1"
@@ -64,13 +64,8 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
         with console.status(name) as status:
             for row in lqr_rows(quick, nodes) if nodes and name == "lqr" else suite(quick):
                 status.update(f"{name}: {row['case']}, {row['nodes']} nodes")
-                rows.append(
-                    row
-                    | {
-                        "device": device,
-                        "speedup": row.get("peer_ms") and row["peer_ms"] / row["ms"],
-                    }
-                )
+                speedup = row.get("peer_ms") and row["peer_ms"] / row["ms"]
+                rows.append(row | {"device": device, "speedup": speedup})
         table = pa.Table.from_pylist(rows, _SCHEMA)
         folder.write_table(f"{name}.parquet", table)
         print_grid(_grid(table), f"{name} on {device}; speedup is peer_ms / ms")
@@ -89,8 +84,8 @@ def _grid(table: pa.Table) -> Grid:
 
 
 def _curves(table: pa.Table) -> bytes:
-    cases, buffer = grouped(table, ["case"]), io.BytesIO()
-    with figures.panels(len(cases)) as (figure, axes):
+    cases = grouped(table, ["case"])
+    with panels(len(cases)) as (figure, axes):
         for ax, ((case,), rows) in zip(axes, cases.items(), strict=True):
             for k, (label, curve) in enumerate(sorted(grouped(rows, ["solver", "work"]).items())):
                 ax.plot(
@@ -102,8 +97,7 @@ def _curves(table: pa.Table) -> bytes:
                     label=": ".join(label),
                 )
             ax.set(title=case, xlabel="nodes", ylabel="ms")
-            figures.logarithmic(ax.xaxis, 2)
-            figures.logarithmic(ax.yaxis)
-        figures.shared_legend(figure)
-        figure.savefig(buffer, format="png")
-    return buffer.getvalue()
+            logarithmic(ax.xaxis, 2)
+            logarithmic(ax.yaxis)
+        shared_legend(figure)
+        return as_png(figure)

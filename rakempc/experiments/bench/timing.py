@@ -20,9 +20,11 @@ class Compiled(NamedTuple):
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
-    arguments, began = jax.device_put(arguments), time.perf_counter()
+    arguments = jax.device_put(arguments)
+    began = time.perf_counter()
     program = jax.jit(lambda *values: function(*values)).lower(*arguments).compile()
-    seconds, memory = time.perf_counter() - began, program.memory_analysis()
+    seconds = time.perf_counter() - began
+    memory = program.memory_analysis()
     size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
     return Compiled(lambda: jax.block_until_ready(program(*arguments)), seconds, size / 2**20)
 

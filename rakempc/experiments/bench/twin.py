@@ -70,7 +70,8 @@ class DrivingTwin:
         self.multipliers: dict[str, Any] = {}
 
     def solve(self, scenarios: Scenarios, ego: np.ndarray, x: np.ndarray, u: np.ndarray) -> Result:
-        params, bounds = flat_params(scenarios.params), scenarios.control_bounds
+        params = flat_params(scenarios.params)
+        bounds = scenarios.control_bounds
         result = self.twin.solve(
             ego, params, scenarios.probability, x, u, self.multipliers, control_bounds=bounds
         )

@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
-from rakempc.experiments.config.compose import lookup
-from rakempc.experiments.config.groups import nearest
+from rakempc.experiments.config.groups import require_name
+from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.config.schema import CommonRoadConfig, Config, TrafficConfig
 from rakempc.mpc.settings import INTENTS, MAX_DEPTH, MAX_NODES, MAX_SLOTS, MAX_STEPS
 from rakempc.platform.errors import Refusal
@@ -51,11 +51,13 @@ def check(config: Config) -> None:
         if not key.startswith("env.") or hasattr(config.env, key[4:]):
             _require_range(key, lookup(config, key), *limits)
     for key, choices in _CHOICES.items():
-        if (value := lookup(config, key)) not in choices:
-            raise Refusal(
-                f"{key}: unknown name {value!r}; did you mean {nearest(value, choices)}? "
-                f"(choices: {', '.join(choices)})"
-            )
+        require_name(key, lookup(config, key), choices)
+    _check_costs_and_model(config)
+    _check_tree(config)
+    _check_targets(config)
+
+
+def _check_costs_and_model(config: Config) -> None:
     for group in ("weights", "model"):
         for name, value in asdict(getattr(config.policy, group)).items():
             key = f"policy.{group}.{name}"
@@ -66,14 +68,15 @@ def check(config: Config) -> None:
                     f"{key}: must be {INTENTS} probabilities that sum to 1, "
                     f"got {len(value)} with sum {sum(value):g}"
                 )
-    if (
-        model := config.policy.model
-    ).min_acceleration >= model.max_acceleration or model.min_acceleration >= 0:
+    model = config.policy.model
+    if model.min_acceleration >= min(model.max_acceleration, 0):
         raise Refusal(
             "policy.model.min_acceleration: must be negative "
             "and below policy.model.max_acceleration"
         )
-    _check_tree(config)
+
+
+def _check_targets(config: Config) -> None:
     for group in ("env", "policy"):
         chosen = getattr(config, group)
         if chosen.name == "custom" and not chosen._target_:

@@ -1,24 +1,23 @@
-"""Expands settings into the points of a sweep, and checks every one."""
+"""Expands overrides into the points of a sweep, and checks every one."""
 
 import itertools
 import json
 import math
+import os
 from dataclasses import asdict, dataclass
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from rakempc.experiments.config.checks import MAX_EPISODES, check
-from rakempc.experiments.config.compose import build_config, lookup, require_option
+from rakempc.experiments.config.compose import build_config
+from rakempc.experiments.config.files import is_experiment_file, read_experiment
+from rakempc.experiments.config.groups import options_of, require_name
+from rakempc.experiments.config.keys import lookup
+from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_overrides
 from rakempc.experiments.config.schema import Config
-from rakempc.experiments.config.sources import (
-    MAX_POINTS,
-    Axis,
-    Settings,
-    parse_overrides,
-    read_experiment,
-)
 from rakempc.platform.errors import Refusal
+from rakempc.platform.paths import absolute_path
 
 EPISODE_GROUPS = ("env", "policy", "tree", "solver")
 BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
@@ -34,6 +33,10 @@ class Point:
     files: list[Path]  # for env=commonroad: the file of each seed, from `config.seed` on
 
     @property
+    def episodes(self) -> int:
+        return sum(map(len, self.seeds))
+
+    @property
     def identity(self) -> dict[str, Any]:
         """All that decides an episode, as the manifest stores it."""
         identity = {group: asdict(getattr(self.config, group)) for group in EPISODE_GROUPS}
@@ -46,30 +49,21 @@ class Point:
 
 def load_points(words: list[str], multirun: bool = False) -> list[Point]:
     """`words` are an optional experiment file and `key=value` overrides, which win."""
-    is_file = [
-        w.lower().endswith((".yaml", ".yml")) and ("=" not in w or Path(w).is_file()) for w in words
-    ]
-    settings: Settings = {}
-    for word in itertools.compress(words, is_file):
-        settings |= read_experiment(Path(word))
-    settings |= parse_overrides(
-        [w for w, file in zip(words, is_file, strict=True) if not file], multirun
-    )
-    if (experiment := settings.pop("experiment", None)) is not None:
+    overrides: Overrides = {}
+    for word in filter(is_experiment_file, words):
+        overrides |= read_experiment(Path(word))
+    overrides |= parse_overrides([w for w in words if not is_experiment_file(w)], multirun)
+    if (experiment := overrides.pop("experiment", None)) is not None:
         if isinstance(experiment, Axis):
             raise Refusal("experiment: cannot be swept")
-        packaged = (
-            resources.files("rakempc.conf")
-            / "experiment"
-            / f"{require_option('experiment', experiment)}.yaml"
-        )
-        with resources.as_file(packaged) as path:
-            settings = read_experiment(path) | settings
-    return expand(settings)
+        name = require_name("experiment", experiment, options_of("experiment"))
+        with resources.as_file(resources.files("rakempc.conf") / f"experiment/{name}.yaml") as path:
+            overrides = read_experiment(path) | overrides
+    return expand(overrides)
 
 
-def expand(settings: Settings) -> list[Point]:
-    axes = {key: value.values for key, value in settings.items() if isinstance(value, Axis)}
+def expand(overrides: Overrides) -> list[Point]:
+    axes = {key: value.values for key, value in overrides.items() if isinstance(value, Axis)}
     for key, values in axes.items():
         if not values:
             raise Refusal(f"{key}: the sweep has no values")
@@ -82,7 +76,7 @@ def expand(settings: Settings) -> list[Point]:
     swept = [key for key in axes if key not in _SEED_KEYS]
     points: dict[str, Point] = {}
     for choice in itertools.product(*axes.values()):
-        config = build_config(settings | dict(zip(axes, choice, strict=True)))
+        config = build_config(overrides | dict(zip(axes, choice, strict=True)))
         check(config)
         files = _scenario_files(config)
         parts = [config.env.name, config.policy.name]
@@ -98,7 +92,7 @@ def expand(settings: Settings) -> list[Point]:
         known.seeds = merged(
             [*known.seeds, range(config.seed, config.seed + (len(files) or config.episodes))]
         )
-    if sum(len(seeds) for point in points.values() for seeds in point.seeds) > MAX_EPISODES:
+    if sum(point.episodes for point in points.values()) > MAX_EPISODES:
         raise Refusal(f"episodes: the sweep has more than the limit of {MAX_EPISODES} in all")
     return list(points.values())
 
@@ -120,9 +114,9 @@ def _shown(value: Any) -> str:
 def _scenario_files(config: Config) -> list[Path]:
     if not getattr(config.env, "path", None):
         return []
-    path = Path(config.env.path).expanduser().absolute()
+    path = absolute_path(config.env.path)
     config.env.path = str(path)
-    if not path.exists():
+    if not os.path.exists(path):
         raise Refusal(f"env.path: {path} does not exist")
     if not path.is_dir():
         return [path]

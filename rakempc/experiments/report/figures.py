@@ -1,27 +1,15 @@
-"""The report's figures. They use no pyplot state and read no label as TeX."""
+"""The report's figures."""
 
 import base64
-import io
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pyarrow as pa
 from matplotlib.figure import Figure
 
+from rakempc.experiments.report.plotting import as_png, logarithmic, panels, shared_legend
 from rakempc.experiments.results import Run, grouped
 
-_STYLE = {
-    "text.parse_math": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "font.size": 9,
-    "legend.frameon": False,
-}
 _MOST_SERIES = 40
 _SCALING_PANELS = {
     "replans_per_s": "replans per second",
@@ -33,62 +21,25 @@ _SCALING_PANELS = {
 }
 
 
-@contextmanager
-def panels(
-    count: int, width: float = 3.9, height: float = 3.1
-) -> Iterator[tuple[Figure, list[Any]]]:
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        columns, rows = min(count, 3), -(-count // 3)
-        figure = Figure(
-            (max(width * columns, 6), height * rows + 0.4), dpi=130, layout="constrained"
-        )
-        yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-
-def logarithmic(axis: Any, base: int = 10) -> None:
-    getattr(axis.axes, f"set_{axis.axis_name}scale")("log", base=base)
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("")
-
-
-def shared_legend(figure: Figure) -> None:
-    handles = {
-        label: h
-        for axes in figure.axes
-        for h, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    columns = int(
-        np.clip(8 * figure.get_figwidth() // (8 + max(map(len, handles), default=0)), 1, 6)
-    )
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns)
-
-
-def as_data_uri(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
 def safety_against_progress(summary: pa.Table) -> str:
     rows = {(row["point"], row["metric"]): row for row in summary.to_pylist()}
     by_env = _by_env([(row["point"], row["env"]) for row in rows.values()])
     with panels(len(by_env)) as (figure, axes):
         for ax, (env, series) in zip(axes, by_env.items(), strict=True):
             for point, style in series.items():
-                (x, dx), (y, dy) = (
-                    _with_error(rows[point, "progress"], 1),
-                    _with_error(rows[point, "collided"], 100),
-                )
+                x, dx = _with_error(rows[point, "progress"], 1)
+                y, dy = _with_error(rows[point, "collided"], 100)
                 ax.errorbar(x, y, dy, dx, "o", capsize=2, clip_on=False, **style)
             ax.set(title=env, xlabel="progress, m", ylabel="collisions, %", ylim=(0, None))
         shared_legend(figure)
-        return as_data_uri(figure)
+        return _data_uri(figure)
 
 
 def solve_times(run: Run) -> str:
     steps = grouped(run.steps(["point", "env", "solve_ms", "batch"]), ["point", "env"])
     order = {name: k for k, name in enumerate(run.points)}
-    by_env, levels = _by_env(sorted(steps, key=lambda key: order[key[0]])), np.linspace(0, 1, 401)
+    by_env = _by_env(sorted(steps, key=lambda key: order[key[0]]))
+    levels = np.linspace(0, 1, 401)
     with panels(len(by_env)) as (figure, axes):
         for ax, (env, series) in zip(axes, by_env.items(), strict=True):
             for point, style in series.items():
@@ -99,7 +50,7 @@ def solve_times(run: Run) -> str:
             ax.set(title=env, xlabel="ms per episode in the batch", ylabel="share of solves below")
             logarithmic(ax.xaxis)
         shared_legend(figure)
-        return as_data_uri(figure)
+        return _data_uri(figure)
 
 
 def scaling(run: Run, performance: pa.Table) -> str:
@@ -107,14 +58,14 @@ def scaling(run: Run, performance: pa.Table) -> str:
     for row in sorted(performance.to_pylist(), key=lambda row: row["nodes"] or 0):
         cluster = run.points[row["point"]]["config"].get("cluster", {})
         if row["nodes"]:
-            series.setdefault(
-                ", ".join([row["method"], *(f"{k} {v}" for k, v in cluster.items())]), []
-            ).append(row)
+            label = ", ".join([row["method"], *(f"{k} {v}" for k, v in cluster.items())])
+            series.setdefault(label, []).append(row)
     with panels(len(_SCALING_PANELS)) as (figure, axes):
         for ax, (key, title) in zip(axes, _SCALING_PANELS.items(), strict=True):
             for k, (label, rows) in enumerate(series.items()):
                 rows = [row for row in rows if row[key]]
-                nodes, values = [row["nodes"] for row in rows], np.array([row[key] for row in rows])
+                nodes = [row["nodes"] for row in rows]
+                values = np.array([row[key] for row in rows])
                 ax.plot(nodes, values, "o-", color=f"C{k}", label=label, markersize=3)
                 for tail in ("solve_ms_p95", "solve_ms_p99") if key == "solve_ms_p50" else ():
                     ax.errorbar(
@@ -133,7 +84,11 @@ def scaling(run: Run, performance: pa.Table) -> str:
             else:
                 ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
         shared_legend(figure)
-        return as_data_uri(figure)
+        return _data_uri(figure)
+
+
+def _data_uri(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(as_png(figure)).decode()
 
 
 def _by_env(points: list[Any]) -> dict[str, dict[str, dict[str, str]]]:

@@ -106,6 +106,16 @@ def verdicts(paired: pa.Table) -> list[str]:
     ]
 
 
+def lone_verdicts(summary: pa.Table) -> list[str]:
+    """One sentence per point, for a run with nothing to compare."""
+    cells = {(row["point"], row["metric"]): " ".join(estimate(row)) for row in summary.to_pylist()}
+    return [
+        f"{point} collides in {cells[point, 'collided']} of its episodes "
+        f"and covers {cells[point, 'progress']} m."
+        for point in dict.fromkeys(summary["point"].to_pylist())
+    ]
+
+
 def _clause(row: dict[str, Any]) -> str:
     less, more, subject, unit = _WORDS[row["metric"]]
     words = f"shows no clear difference in {subject}"

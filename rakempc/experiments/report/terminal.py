@@ -4,8 +4,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from rakempc.experiments.console import plain_console
 from rakempc.experiments.performance import performance
-from rakempc.experiments.progress import plain_console
 from rakempc.experiments.report import tables
 from rakempc.experiments.results import Run
 from rakempc.experiments.statistics import summary

@@ -1,70 +1,22 @@
-"""Reads the command line and the user's file into one form: settings of keys to values."""
+"""Reads an experiment file into the overrides that it stands for."""
 
 import itertools
 import json
+import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
 
 from rakempc.experiments.config.groups import GROUPS, options_of
+from rakempc.experiments.config.keys import flattened
+from rakempc.experiments.config.overrides import Axis, Overrides, parse_value
 from rakempc.platform.errors import Refusal
 
 MAX_FILE_BYTES = 2**20
-MAX_POINTS = 10_000
 _MAX_FILE_VALUES = 200_000
-# Paths and labels are taken as typed, whatever they would mean to Hydra's grammar.
-_TEXT_KEYS = ("output", "label", "cluster.address", "cluster.cache_dir", "env.path")
-
-
-@dataclass(frozen=True)
-class Axis:
-    """The values of a swept key."""
-
-    values: list[Any]
-
-
-Settings = dict[str, Any]
-
-
-def parse_overrides(words: list[str], multirun: bool) -> Settings:
-    settings = {}
-    for word in words:
-        key, equals, text = word.partition("=")
-        key = key.lstrip("+")
-        if not equals or not key:
-            raise Refusal(f"{word!r} is neither key=value nor a .yaml or .yml file")
-        as_typed = key in _TEXT_KEYS and not (
-            multirun and key == "env.path" and not Path(text).exists()
-        )
-        quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-        settings[key] = (
-            (text[1:-1] if quoted else text) if as_typed and text != "null" else _parsed(key, text)
-        )
-        if isinstance(settings[key], Axis) and not multirun:
-            raise Refusal(f"{key}: {text} is a sweep; add -m to run one")
-    return settings
-
-
-def _parsed(key: str, text: str) -> Any:
-    try:
-        override = OverridesParser.create().parse_override(f"key={text}")
-    except HydraException:
-        return text  # what it is not is said once its type is known
-    if not override.is_sweep_override():
-        return override.value()
-    if key in GROUPS and text.startswith("glob("):
-        return Axis(override.value().filter([name for name in options_of(key) if name != "custom"]))  # type: ignore[union-attr]
-    try:
-        values = list(itertools.islice(override.sweep_iterator(), MAX_POINTS + 1))
-    except HydraException:
-        raise Refusal(f"{key}: {text} is not a finite sweep; use a list or range()") from None
-    return Axis(values)
 
 
 class _Loader(yaml.SafeLoader):
@@ -93,26 +45,31 @@ class _Loader(yaml.SafeLoader):
 
 for _tag in ("bool", "int", "float", "timestamp"):
     _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_plain)
+for _tag in ("binary", "set"):  # a manifest could not hold them
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_undefined)
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
 )
 
 
-def read_experiment(path: Path) -> Settings:
+def is_experiment_file(word: str) -> bool:
+    """A word with `=` in it is an override, unless there is such a file."""
+    return word.lower().endswith((".yaml", ".yml")) and ("=" not in word or os.path.isfile(word))
+
+
+def read_experiment(path: Path) -> Overrides:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
         if len(content) > MAX_FILE_BYTES:
             raise Refusal(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-        documents = [d for d in yaml.load_all(_decoded(content), _Loader) if d is not None]
+        text = content.decode(json.detect_encoding(content))
+        documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
         if len(documents) != 1 or not isinstance(documents[0], dict):
             raise Refusal("must hold one mapping of keys to values, such as `env: cut_in`")
-        if (
-            next(itertools.islice(_values(documents[0]), _MAX_FILE_VALUES, None), False)
-            is not False
-        ):
+        if any(itertools.islice(_values(documents[0]), _MAX_FILE_VALUES, None)):
             raise Refusal(f"expands to more than the limit of {_MAX_FILE_VALUES} values")
-        return settings_of(documents[0])
+        return _overrides_in(documents[0])
     except OSError as error:
         cause = f"cannot be read: {error.strerror}"
     except UnicodeError:
@@ -131,13 +88,13 @@ def read_experiment(path: Path) -> Settings:
     raise Refusal(f"{path}: {cause}")
 
 
-def settings_of(document: dict[Any, Any]) -> Settings:
+def _overrides_in(document: dict[Any, Any]) -> Overrides:
     """Also reads the `defaults` list and `hydra.sweeper.params` of a Hydra experiment file."""
-    document, settings = dict(document), Settings()
+    document, overrides = dict(document), Overrides()
     defaults = document.pop("defaults", None) or []
     for entry in defaults if isinstance(defaults, list) else [defaults]:
         if isinstance(entry, dict):
-            settings |= {
+            overrides |= {
                 str(key).removeprefix("override ").lstrip("/"): name for key, name in entry.items()
             }
         elif entry != "_self_":
@@ -145,37 +102,24 @@ def settings_of(document: dict[Any, Any]) -> Settings:
     sweep = document.pop("sweep", None) or {}
     if not isinstance(sweep, dict):
         raise Refusal("sweep: must map keys to lists of values")
-    for key, value in flattened(document):
+    for key, value in flattened(document, keep_empty=True):
         if key.startswith("hydra.sweeper.params."):
             sweep[key.removeprefix("hydra.sweeper.params.")] = value
-        elif key != "hydra.mode":
+        elif key != "hydra.mode" and not (key in GROUPS and value == {}):
             group, _, rest = key.partition(".")
             chooses = group in GROUPS and rest == "name" and value in options_of(group)
-            settings[group if chooses else key] = value
+            overrides[group if chooses else key] = value
     for key, values in flattened(sweep):
-        axis = _parsed(key, values) if isinstance(values, str) else values
-        settings[key] = (
+        axis = parse_value(key, values) if isinstance(values, str) else values
+        overrides[key] = (
             axis if isinstance(axis, Axis) else Axis(axis if isinstance(axis, list) else [axis])
         )
-    return settings
+    return overrides
 
 
-def flattened(mapping: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in mapping.items():
-        if isinstance(value, dict):
-            yield from flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
-def _values(value: Any) -> Iterator[None]:
+def _values(value: Any) -> Iterator[bool]:
     """Counts lazily, as aliases can make a small file stand for a huge one."""
-    yield None
-    for part in (
-        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    ):
-        yield from _values(part)
-
-
-def _decoded(content: bytes) -> str:
-    return content.decode(json.detect_encoding(content))
+    yield True
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _values(part)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from rakempc.experiments.bench import driving_case
-from rakempc.experiments.bench.synthetic import factor_and_solve
 from rakempc.experiments.bench.timing import HAS_CASADI, compiled, median_ms
+from rakempc.experiments.bench.tree_lqr import factor_and_solve
 from rakempc.solvers import Problem, Solution, Solver
 from rakempc.solvers.tree import Controls
 
@@ -27,10 +27,8 @@ def driving_rows(quick: bool) -> Iterator[dict[str, Any]]:
         for method in methods:
             parts = factor_and_solve(problem.tree, *system, "edge", method, split=True)
             programs |= {(method, work): parts[work] for work in ("factor", "solve")}
-        contenders, peer = (
-            {key: program.run for key, program in programs.items()},
-            ("ipopt", "nonlinear"),
-        )
+        contenders = {key: program.run for key, program in programs.items()}
+        peer = ("ipopt", "nonlinear")
         if HAS_CASADI:
             contenders[peer] = ipopt_from_coasting(case, "edge")
             solutions[peer] = contenders[peer]()
@@ -61,7 +59,8 @@ def ipopt_from_coasting(case: driving_case.Case, controls: Controls) -> Callable
     from rakempc.experiments.bench.ipopt import IpoptTwin
 
     problem = driving_case.problem(case, controls, casadi)
-    twin, start = IpoptTwin(problem, 4, case.params.shape[1]), np.array(driving_case.X0)
+    twin = IpoptTwin(problem, 4, case.params.shape[1])
+    start = np.array(driving_case.X0)
     coasting = start + np.outer(problem.tree.depth * case.dt * start[2], [1, 0, 0, 0])
     return lambda: twin.solve(start, case.params, case.probability, coasting)
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.solvers.blocks import copy_nodes_last, total
+from rakempc.solvers.columns import copy_nodes_last, masked
+from rakempc.solvers.fusion import total
 from rakempc.solvers.heap import datum_like
-from rakempc.solvers.neighbours import at_parent, masked
+from rakempc.solvers.neighbours import at_parent
 from rakempc.solvers.problem import Constraint, Problem
 from rakempc.solvers.rewrite import rewritten
 
@@ -45,16 +46,20 @@ class Values(NamedTuple):
     rows: Array
 
 
-class Model:
+class Instance:
     def __init__(
         self, problem: Problem, x0: Array, params: Any, probability: Array, boxes: tuple[Box, Box]
     ) -> None:
-        self.problem, self.tree, self.x0, self.probability = problem, problem.tree, x0, probability
+        self.problem = problem
+        self.tree = problem.tree
+        self.x0 = x0
+        self.probability = probability
         self.params = jax.tree.map(lambda leaf: copy_nodes_last(jnp.asarray(leaf)), params)
         self._traced: dict[tuple[int, int], Callable[..., Array]] = {}
         self.state_box, self.control_box = boxes
         self.has_control = self.tree.has_control(problem.controls)
-        x, u = jnp.zeros_like(self.state_box.lower), jnp.zeros_like(self.control_box.lower)
+        x = jnp.zeros_like(self.state_box.lower)
+        u = jnp.zeros_like(self.control_box.lower)
         inner = self.tree.has_parent
         groups = [
             self._bound_rows(self.state_box, inner),
@@ -144,9 +149,7 @@ class Model:
             penalties.append(jnp.broadcast_to(weight * self.probability[None], shape))
             equality += [constraint.equality] * shape[0]
             soft += [penalty is not None] * shape[0]
-        stacked, is_soft = (
-            masked(self.tree.has_parent, jnp.concatenate(penalties)),
-            np.array(soft, bool),
-        )
+        stacked = masked(self.tree.has_parent, jnp.concatenate(penalties))
+        is_soft = np.array(soft, bool)
         active = self.tree.has_parent[None] & (~is_soft[:, None] | (stacked > _NEGLIGIBLE_PENALTY))
         return active, stacked, np.array(equality, bool), is_soft

@@ -21,7 +21,8 @@ def lqr_rows(quick: bool, sizes: Sequence[int] = SIZES) -> Iterator[dict[str, An
 
 
 def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
-    tree, (matrices, vectors) = family(name, size), _instance(size)
+    tree = family(name, size)
+    matrices, vectors = _instance(size)
     programs: dict[tuple[str, str], Compiled] = {}
     for method in ("sequential", "rake_compress"):
         parts = factor_and_solve(tree, matrices, vectors, "edge", method, split=True)

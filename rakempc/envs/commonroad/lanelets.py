@@ -1,0 +1,70 @@
+"""The lanelets of a scenario file, as a lane map and an outline for each."""
+
+from collections.abc import Hashable
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from rakempc.envs.commonroad import elements
+from rakempc.envs.commonroad.elements import Region, ScenarioError, child
+from rakempc.envs.lanes import Lane, LaneMap
+from rakempc.envs.polyline import Polyline
+
+_SPEED_SIGNS = {"274", "274.1", "R2-1", "r301", "B14"}
+
+
+def read_lanelets(root: Element) -> tuple[LaneMap, dict[str, Region]]:
+    lanelets = {
+        str(lanelet.get("id")): lanelet for lanelet in elements.by_id(root.findall("lanelet"))
+    }
+    if not lanelets:
+        raise ScenarioError("has no lanelets")
+    signs = {
+        sign.get("id"): elements.field(part, "additionalValue")
+        for sign in root.findall("trafficSign")
+        for part in sign.findall("trafficSignElement")
+        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS
+        and part.find("additionalValue") is not None
+    }
+
+    def linked(lanelet: Element, tag: str, direction: str | None = None) -> list[str]:
+        links = [link for link in lanelet.findall(tag) if link.get("drivingDir") == direction]
+        return sorted(ref for link in links if (ref := link.get("ref", "")) in lanelets)
+
+    successors = {name: set(linked(lanelet, "successor")) for name, lanelet in lanelets.items()}
+    for name, lanelet in lanelets.items():
+        for predecessor in linked(lanelet, "predecessor"):
+            successors[predecessor].add(name)
+    lanes: dict[Hashable, Lane] = {}
+    outlines = {}
+    for name, lanelet in lanelets.items():
+        left, right = (
+            elements.points(child(lanelet, side)) for side in ("leftBound", "rightBound")
+        )
+        try:
+            if len(left) != len(right):
+                share = np.linspace(0, 1, max(len(left), len(right)))
+                left, right = (b.at(share * b.length) for b in (Polyline(left), Polyline(right)))
+            line = Polyline((left + right) / 2)
+        except ValueError as error:
+            raise ScenarioError(f"lanelet {name}: {error}") from None
+        limits = [signs.get(sign.get("ref"), np.inf) for sign in lanelet.findall("trafficSignRef")]
+        neighbours = [
+            ("adjacentLeft", "same"),
+            ("adjacentRight", "same"),
+            ("adjacentLeft", "opposite"),
+        ]
+        beside, other_side, oncoming = (
+            next(iter(linked(lanelet, *link)), None) for link in neighbours
+        )
+        limit = min([elements.field(lanelet, "speedLimit", np.inf), *limits])
+        # The two bounds' points need not face each other, so measure across the centre line.
+        tangent = np.gradient(line.points, axis=0)
+        span = (left - right)[line.kept]
+        across = abs(span[:, 1] * tangent[:, 0] - span[:, 0] * tangent[:, 1])
+        width = across / np.maximum(np.hypot(*tangent.T), 1e-9)
+        lanes[name] = Lane(
+            line, width, tuple(sorted(successors[name])), beside, other_side, oncoming, limit
+        )
+        outlines[name] = Region(np.concatenate([left, right[::-1]]))
+    return LaneMap(lanes), outlines

@@ -1,0 +1,37 @@
+"""highway-env's road network as a lane map."""
+
+from typing import Any
+
+import numpy as np
+from highway_env.road.lane import StraightLane
+
+from rakempc.envs.lanes import Lane, LaneMap
+from rakempc.envs.polyline import Polyline
+
+FLIP = np.array([1.0, -1.0])  # its y axis points to the right, and ours to the left
+
+
+def lane_map(network: Any) -> LaneMap:
+    theirs, lines = network.lanes_dict(), {}
+    for name, lane in theirs.items():
+        count = 2 if type(lane) is StraightLane else int(lane.length) + 2
+        lines[name] = Polyline(
+            [lane.position(s, 0) * FLIP for s in np.linspace(0, lane.length, count)]
+        )
+    lanes = {}
+    for name, lane in theirs.items():
+        line, successors, sides = lines[name], [], {}
+        for onward, options in network.graph.get(name[1], {}).items():
+            names = [(name[1], onward, k) for k in range(len(options))]
+            best = min(names, key=lambda n: np.hypot(*(lines[n].points[0] - line.points[-1])))
+            if lines[best].tangents[0] @ line.tangents[-1] > -0.5:  # no U-turn at the map's edge
+                successors.append(best)
+        for other in network.side_lanes(name):
+            if not theirs[other].forbidden:
+                middle = lines[other].at(np.array(lines[other].length / 2))
+                sides["left" if line.project(middle)[1] > 0 else "right"] = other
+        width = np.array([lane.width_at(s) for s in line.distance], float)
+        lanes[name] = Lane(
+            line, width, tuple(successors), speed_limit=lane.speed_limit or np.inf, **sides
+        )
+    return LaneMap(lanes)

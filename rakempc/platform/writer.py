@@ -1,0 +1,52 @@
+"""Adds results to a run folder, steps before the episodes that name them."""
+
+import secrets
+import time
+
+import pyarrow as pa
+
+from rakempc.platform.store import Store
+
+_FLUSH_ROWS = 25_000
+_LONGEST_FLUSH_SECONDS = 30.0
+
+
+def new_part() -> str:
+    return f"part-{time.time_ns():016x}-{secrets.token_hex(4)}.parquet"
+
+
+class Writer:
+    """Gathers results into few files: at once at first, later every half minute or 25,000 steps."""
+
+    def __init__(self, store: Store) -> None:
+        self.folder, self.interval, self.due = store.folder, 0.5, 0.0
+        self.pending: list[tuple[pa.Table, pa.Table | str | None]] = []
+        self.rows = 0
+
+    def add(self, episodes: pa.Table, steps: pa.Table | str | None) -> None:
+        """`steps` is the table, the name of the file that already holds it, or None."""
+        self.pending.append((episodes, steps))
+        self.rows += len(steps if isinstance(steps, pa.Table) else episodes)
+
+    def flush_if_due(self) -> None:
+        if self.pending and (self.rows >= _FLUSH_ROWS or time.monotonic() >= self.due):
+            self.flush()
+
+    def flush(self) -> None:
+        # Taken first: if this is interrupted, a second flush must not write the rows again.
+        pending = self.pending
+        self.pending = []
+        self.rows = 0
+        part = new_part()
+        if tables := [steps for _, steps in pending if isinstance(steps, pa.Table)]:
+            self.folder.write_table(f"steps/{part}", pa.concat_tables(tables))
+        if pending:
+            rows = pa.concat_tables(episodes for episodes, _ in pending)
+            parts: list[str | None] = []
+            for episodes, steps in pending:
+                parts += [part if isinstance(steps, pa.Table) else steps] * len(episodes)
+            column = rows.schema.get_field_index("part")
+            rows = rows.set_column(column, "part", pa.array(parts, pa.string()))
+            self.folder.write_table(f"episodes/{part}", rows.combine_chunks())
+        self.interval = min(1.5 * self.interval, _LONGEST_FLUSH_SECONDS)
+        self.due = time.monotonic() + self.interval
