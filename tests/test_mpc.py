@@ -11,12 +11,14 @@ import pytest
 from helpers import ROOT, episodes
 from scenario_files import scenario, value
 
-from rakempc.envs import Scene
-from rakempc.envs.scene import blank_scene
+from rakempc.envs import Route, Scene, Vehicle, bicycle
+from rakempc.envs.batching import stack
+from rakempc.envs.scene import blank_scene, empty_slots
 from rakempc.envs.simulator import TrafficVectorEnv
 from rakempc.experiments.bench.twin import DrivingTwin, casadi_problem, flat_params
 from rakempc.mpc import ocp, risk
 from rakempc.mpc.controller import Controller
+from rakempc.mpc.idm_policy import IdmPolicy
 from rakempc.mpc.program import Program, compiled_program
 from rakempc.mpc.settings import TreeShape
 from rakempc.mpc.topology import build_topology, layout_of
@@ -247,6 +249,22 @@ def test_it_overtakes_on_the_highway():
         metrics["mean_speed"].mean()
         > episodes(range(2), "env=highway", "env.duration=20", "policy=idm")[1]["mean_speed"].mean()
     )
+
+
+def test_the_yardstick_does_not_cut_bends():
+    x = np.linspace(0, 150, 300)
+    route = Route(np.c_[x, 4 * np.sin(x / 8)], left=2, right=-2, speed_limit=10)
+    policy, ego, offsets = IdmPolicy(), np.array([0, 0, np.arctan(0.5), 7]), []
+    for step in range(70):
+        s, offset = route.line.project(ego)
+        scene = Scene(ego, Vehicle(half_wheelbase=2.5), route.ahead(s, ego[3]), empty_slots())
+        batch = Scene.of(stack([scene.observation()]))
+        if step == 0:
+            policy.reset(batch)
+        ego = bicycle.drive(ego, policy.act(batch, ONE).control[0], scene.vehicle)
+        offsets.append(offset)
+    assert s > 100
+    assert np.abs(offsets).max() < 0.25
 
 
 def test_commonroad_manoeuvres(tmp_path):

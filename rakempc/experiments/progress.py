@@ -14,7 +14,8 @@ _LOG_SECONDS = 30.0
 
 
 class Progress:
-    def __init__(self, output: str, total: int, done: int) -> None:
+    def __init__(self, output: str, total: int, done: int, compiles: bool = False) -> None:
+        self.compiles = compiles
         self.console = plain_console(stderr=True)
         self.console.print(f"writing to {output}", soft_wrap=True)
         self.chunks, self.cpu_at_start, self.cpu_at_end = 0, 0.0, 0.0
@@ -53,6 +54,8 @@ class Progress:
         if count and not self.cpu_at_start:
             self.cpu_at_start = time.thread_time()
         state = f"episodes on {count} actor(s)" if count else "waiting for actors"
+        if count and not self.chunks and self.compiles:
+            state += ", once their solver is compiled or loaded"
         self.bar.update(self.task, description=state)
         if not self.console.is_terminal and time.monotonic() - self.logged > _LOG_SECONDS:
             task, self.logged = self.bar.tasks[0], time.monotonic()

@@ -12,6 +12,7 @@ from rakempc.experiments import schemas
 from rakempc.experiments.backlog import Backlog, Job
 from rakempc.experiments.config.points import BENCHMARK_KEYS, Point
 from rakempc.experiments.config.schema import ClusterConfig
+from rakempc.experiments.factory import compile_key
 from rakempc.experiments.manifest import read_manifest
 from rakempc.experiments.preflight import preflight
 from rakempc.experiments.progress import Progress
@@ -48,8 +49,9 @@ def _run_jobs(store: Store, points: list[Point], work: Remainder) -> None:
     config, writer = points[0].config, Writer(store)
     schema = schemas.with_swept(schemas.EPISODES, work.manifest["columns"])
     total = sum(point.episodes for point in points)
+    compiles = any(compile_key(job.config) for job in work.jobs)
     with (
-        Progress(str(store.folder), total, total - work.episodes) as progress,
+        Progress(str(store.folder), total, total - work.episodes, compiles) as progress,
         connect(config.cluster.address),
         closing(_pool(config.cluster, work.jobs, store, work.manifest)) as pool,
     ):

@@ -5,7 +5,7 @@ from numbers import Real
 import numpy as np
 
 from rakempc.envs import bicycle, boxes, idm
-from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Array, Kind, Road, Scene
+from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Array, Kind, Road, Scene, Vehicle
 from rakempc.mpc.policy import Decision
 
 _SAFE_BRAKING = 2.5  # the most that a lane change may ask of the new follower
@@ -80,25 +80,35 @@ class IdmPolicy:
         return needed.min(1), caused.min(1)
 
     def _pursue(self, scene: Scene, lane: Array) -> Array:
-        road = scene.road
-        vehicle = scene.vehicle
-        rows = np.arange(len(lane))
+        """Steer for the bend. Pure pursuit, which would cut it, only corrects the error."""
+        road, vehicle = scene.road, scene.vehicle
         reach = np.maximum(0.8 * scene.ego[:, 3], 4.0)
-        point = np.minimum(EGO_POINT + np.rint(reach / road.spacing).astype(int), ROAD_POINTS - 1)
-        heading = road.heading[rows, point]
-        self.aim = road.centre[rows, point] + lane[:, None] * np.stack(
-            [-np.sin(heading), np.cos(heading)], 1
-        )
-        ahead, left = boxes.in_frame(scene.ego, *self.aim.T)
-        # The arc starts at the centre, whose course is the heading plus the slip.
-        slip = (
-            2
-            * left
-            * vehicle.half_wheelbase
-            / (ahead**2 + left**2 + 2 * abs(ahead) * vehicle.half_wheelbase)
-        )
+        self.aim = _pose_on_lane(road, lane, reach)[:, :2]
+        ideal = _pose_on_lane(road, lane, 0 * reach)
+        # The heading trails the course, so the slip that a bend needs is that of the road behind.
+        curvature = (road.heading[:, EGO_POINT] - road.heading[:, 0]) / (EGO_POINT * road.spacing)
+        in_bend = np.arcsin(np.clip(curvature * vehicle.half_wheelbase, -1, 1))
+        chord = scene.ego[:, 3] * vehicle.dt / vehicle.substeps  # an Euler step goes straight
+        ideal[:, 2] += curvature * chord / 2 - in_bend
+        slip, cutting = (_slip_to(self.aim, pose, vehicle) for pose in (scene.ego, ideal))
         most = bicycle.slip_angle(vehicle.max_steering)
-        return bicycle.steering_angle(np.clip(slip, -most, most))
+        return bicycle.steering_angle(np.clip(slip + (in_bend - cutting), -most, most))
+
+
+def _pose_on_lane(road: Road, lane: Array, distance: Array) -> Array:
+    """x, y and heading at the sample nearest to a distance ahead."""
+    rows = np.arange(len(lane))
+    point = np.minimum(EGO_POINT + np.rint(distance / road.spacing).astype(int), ROAD_POINTS - 1)
+    heading = road.heading[rows, point]
+    left = np.stack([-np.sin(heading), np.cos(heading)], 1)
+    return np.c_[road.centre[rows, point] + lane[:, None] * left, heading]
+
+
+def _slip_to(aim: Array, pose: Array, vehicle: Vehicle) -> Array:
+    """The arc starts at the centre, whose course is the heading plus the slip."""
+    ahead, left = boxes.in_frame(pose, *aim.T)
+    half = vehicle.half_wheelbase
+    return 2 * left * half / (ahead**2 + left**2 + 2 * abs(ahead) * half)
 
 
 def _on_road(road: Road, points: Array) -> tuple[Array, Array, Array]:
