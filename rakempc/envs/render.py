@@ -15,11 +15,15 @@ COLOURS = {
     Kind.STATIC: "#55595f",
 }
 _WIDTH, _HEIGHT, _PIXELS_PER_METRE = 640, 240, 8
+_BEHIND = 50.0
 
 
 def offset_line(road: Road, offset: Array) -> Array:
+    """The points at an offset per sample. The Scene shows no road behind, so one is put there."""
     normal = np.stack([-np.sin(road.heading), np.cos(road.heading)], axis=-1)
-    return road.centre + np.asarray(offset)[..., None] * normal
+    line = road.centre + offset[:, None] * normal
+    behind = line[0] - _BEHIND * np.array([np.cos(road.heading[0]), np.sin(road.heading[0])])
+    return np.vstack([behind, line])
 
 
 def outline(road: Road) -> Array:

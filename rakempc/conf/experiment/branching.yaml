@@ -1,5 +1,5 @@
 # @package _global_
-# Does branching pay? Five policies on three scenes, on common seeds.
+# Does branching pay? Five policies in three envs, on common seeds.
 episodes: 200
 report: true
 sweep:

@@ -39,14 +39,10 @@ def _draw_road(ax: Any, scene: Scene, insight: Insight | None) -> None:
 
     reach = max(0.8 * float(road.spacing) * len(road.centre), 45.0)
     ax.fill(*seen(outline(road)).T, color=COLOURS["road"])
-    ax.fill_between([-reach, 0], road.right[0], road.left[0], color=COLOURS["road"])
     for offset in (np.arange(-6, 6) + 0.5) * road.lane_width:
         inside = (offset < road.left - 1) & (offset > road.right + 1)
-        ax.plot(
-            *np.where(inside[:, None], seen(offset_line(road, offset)), np.nan).T,
-            "w--",
-            linewidth=1,
-        )
+        marking = offset_line(road, np.where(inside, offset, np.nan))
+        ax.plot(*seen(marking).T, "w--", linewidth=1)
     for slot in np.flatnonzero(users.kind != Kind.EMPTY):
         ax.fill(
             *seen(boxes.corners(users.state[slot], np.maximum(users.size[slot], 0.8))).T,
