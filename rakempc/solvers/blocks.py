@@ -20,6 +20,7 @@ def transpose(a: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
 
 
 def symmetric(a: Float[Array, "i i *batch"]) -> Float[Array, "i i *batch"]:
+    a = materialized(a)  # or all that led to it is computed again, transposed and not vectorized
     return 0.5 * (a + transpose(a))
 
 
