@@ -2,6 +2,7 @@ import os
 
 import jax
 import pytest
+from helpers import RUN, rakempc
 
 from rakempc.solvers import configure
 
@@ -15,4 +16,11 @@ def compile_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compile-cache"
     os.environ["RAKEMPC_CACHE_DIR"] = str(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    rakempc(*RUN, f"output={folder}")
     return folder

@@ -1,6 +1,7 @@
 """Driving episodes in this process, and running the real command in another."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -18,6 +19,20 @@ from rakempc.experiments.metrics import episode_metrics
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 TRAJECTORY = ["point", "seed", "step", "x", "y", "heading", "speed", "acceleration", "steering"]
+# The command that the fault and cluster tests disturb.
+EPISODES = 48
+RUN = [
+    "run",
+    "env._target_=troubled.Troubled",
+    "env.options.pause=0.03",
+    "policy=idm",
+    f"episodes={EPISODES}",
+    "cluster.batch=2",
+]
+
+
+def can(*command):
+    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
 
 
 def config_for(*overrides):

@@ -1,5 +1,7 @@
 """Nonlinear test problems, written once for JAX and CasADi, and an independent KKT check."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -185,3 +187,15 @@ def kkt_checker(problem):
         return jnp.max(jnp.array([jnp.abs(e).max() for e in errors]))
 
     return jax.jit(check)
+
+
+def assert_parallel(text, tree):
+    assert "callback" not in text
+    assert "custom_call" not in text
+    # A counted loop compares its counter with a constant defined somewhere above it.
+    limits = []
+    for loop in re.finditer(r"cond \{\n.*compare +LT, %\w+, (%c\w*),", text):
+        above = text[text.rindex("func.func", 0, loop.start()) : loop.start()]
+        limits += re.findall(rf"{loop[1]} = stablehlo.constant dense<(\d+)>", above)[-1:]
+    assert limits
+    assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4

@@ -12,7 +12,10 @@ from pathlib import Path
 import pyarrow.dataset as ds
 import pytest
 from helpers import (
+    EPISODES,
+    RUN,
     assert_same_run,
+    can,
     end_family,
     finish,
     rakempc,
@@ -24,7 +27,6 @@ from helpers import (
 )
 from pyarrow import fs
 from scenario_files import scenario
-from test_faults import EPISODES, RUN, can, undisturbed  # noqa: F401
 
 from rakempc.platform.cluster import quiet_ray_variables
 
@@ -93,7 +95,7 @@ def two_hosts():
 
 
 @needs_namespaces
-def test_nodes_join_work_and_die_with_no_shared_disk(two_hosts, undisturbed, tmp_path):  # noqa: F811
+def test_nodes_join_work_and_die_with_no_shared_disk(two_hosts, undisturbed, tmp_path):
     head, worker = two_hosts
     (tmp_path / "a.xml").write_text(scenario())
     subprocess.run([*worker, "mount", "-t", "tmpfs", "none", tmp_path], check=True)
@@ -200,7 +202,7 @@ def test_logical_gpus_are_shared_out():
     assert {actor["PJRT_NPROC"] for actor in found["cpu"]} == {"1"}
 
 
-def test_s3(undisturbed, monkeypatch):  # noqa: F811
+def test_s3(undisturbed, monkeypatch):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

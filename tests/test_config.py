@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import hydra
 import pytest
 from helpers import config_for
 
@@ -169,6 +170,12 @@ def test_every_packaged_option_is_valid():
     for group in GROUPS:
         for name in set(options_of(group)) - {"custom", "commonroad"}:
             assert load_points([f"{group}={name}"])
+
+
+def test_plain_hydra_composes_an_experiment():
+    with hydra.initialize_config_module("rakempc.conf", version_base="1.3"):
+        config = hydra.compose("config", ["experiment=scaling", "env=merge"])
+    assert (config.env.name, config.env.duration, config.sweep.tree[0]) == ("merge", 1, "n128")
 
 
 def test_dry_run_shows_the_work_and_does_none(capsys, tmp_path):

@@ -3,14 +3,16 @@
 import os
 import shutil
 import signal
-import subprocess
 
 import psutil
 import pyarrow.compute as pc
 import pytest
 from helpers import (
+    EPISODES,
+    RUN,
     alive,
     assert_same_run,
+    can,
     finish,
     rakempc,
     saved,
@@ -21,26 +23,6 @@ from helpers import (
 )
 
 pytestmark = pytest.mark.slow
-EPISODES = 48
-RUN = [
-    "run",
-    "env._target_=troubled.Troubled",
-    "env.options.pause=0.03",
-    "policy=idm",
-    f"episodes={EPISODES}",
-    "cluster.batch=2",
-]
-
-
-def can(*command):
-    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
-
-
-@pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("undisturbed")
-    rakempc(*RUN, f"output={folder}")
-    return folder
 
 
 def test_a_killed_actor_costs_nothing_and_a_second_writer_is_refused(undisturbed, tmp_path):

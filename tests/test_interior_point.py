@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
-from problems import fork, kkt_checker, probabilities, random_tree
-from test_lqr import assert_parallel
+from problems import assert_parallel, fork, kkt_checker, probabilities, random_tree
 
 from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.ipopt import IpoptTwin

@@ -1,10 +1,8 @@
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import random_tree
+from problems import assert_parallel, random_tree
 
 from rakempc.solvers import Tree, blocks, family, lift_node_controls, lqr
 from rakempc.solvers.runtime import with_cpu_options
@@ -177,18 +175,6 @@ def test_rake_compress_lowers_for_cuda_with_short_loops():
 
     module = jax.export.export(jax.jit(run), platforms=["cuda"])(*instance(tree, "edge"))
     assert_parallel(module.mlir_module(), tree)
-
-
-def assert_parallel(text, tree):
-    assert "callback" not in text
-    assert "custom_call" not in text
-    # A counted loop compares its counter with a constant defined somewhere above it.
-    limits = []
-    for loop in re.finditer(r"cond \{\n.*compare +LT, %\w+, (%c\w*),", text):
-        above = text[text.rindex("func.func", 0, loop.start()) : loop.start()]
-        limits += re.findall(rf"{loop[1]} = stablehlo.constant dense<(\d+)>", above)[-1:]
-    assert limits
-    assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4
 
 
 def test_configure_keeps_the_users_flags():

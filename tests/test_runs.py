@@ -174,6 +174,14 @@ def test_missing_resources_are_refused(tmp_path):
     assert not (tmp_path / "_manifest.json").exists()
 
 
+def test_doctor_says_what_to_fix(tmp_path):
+    (tmp_path / "file").touch()
+    broken = {"RAKEMPC_CACHE_DIR": f"{tmp_path}/file/cache", "JAX_PLATFORMS": "abacus"}
+    output = rakempc("doctor", "--address", "local", env=broken, code=1)
+    for problem in ("JAX does not start", "cannot write the compile cache", "cluster.address"):
+        assert f"to fix: {problem}" in output
+
+
 def test_doctor():
     output = rakempc("doctor")
     assert all(word in output for word in ("jax ", "JAX devices: ", "compile cache: ", "1 node(s)"))

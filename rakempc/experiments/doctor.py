@@ -19,36 +19,39 @@ _LIST_DEVICES = (
 
 def diagnose(address: str | None) -> list[str]:
     """Print the findings, and return the problems."""
-    print(
-        "versions:", ", ".join(f"{name} {version}" for name, version in package_versions().items())
-    )
-    # In a process of its own, so that this one takes no GPU.
-    probe = subprocess.run([sys.executable, "-c", _LIST_DEVICES], capture_output=True, text=True)
-    print("JAX devices:", probe.stdout.strip() or "none")
-    problems = []
-    if probe.returncode:
-        cause = probe.stderr.strip().rpartition("\n")[2]
-        problems.append(f"JAX does not start: {cause or f'exit code {probe.returncode}'}")
-
-    folder = cache_folder()
-    if problem := why_unusable(folder):
-        problems.append(f"{problem} or RAKEMPC_CACHE_DIR")
-    else:
-        removed = heal(folder)
-        sizes = [entry.stat().st_size for entry in folder.glob("*-cache")]
-        repaired = f", {removed} damaged ones removed" if removed else ""
-        print(
-            f"compile cache: {folder}, {len(sizes)} entries, {sum(sizes) / 2**20:.1f} MiB{repaired}"
-        )
+    versions = package_versions()
+    print("versions:", ", ".join(f"{name} {v or 'missing'}" for name, v in versions.items()))
+    if missing := [name for name, version in versions.items() if version is None]:
+        return [f"install rakempc again with its dependencies; it lacks {', '.join(missing)}"]
+    peers = "missing, so `bench` skips IPOPT and HPIPM (pip install casadi)"
+    print("casadi:", "installed" if importlib.util.find_spec("casadi") else peers)
+    devices, problem = _jax_devices()
+    problems = [problem, _check_cache(), _check_ray(address, devices)]
     if shutil.disk_usage(".").free < _LOW_DISK_BYTES:
         problems.append("under 1 GiB is free here; free some, or point `output` elsewhere")
-    peers = (
-        "installed"
-        if importlib.util.find_spec("casadi")
-        else "missing, so `bench` skips IPOPT and HPIPM (pip install casadi)"
-    )
-    print("casadi:", peers)
+    return [problem for problem in problems if problem]
 
+
+def _jax_devices() -> tuple[str, str | None]:
+    """In a process of its own, so that this one takes no GPU."""
+    probe = subprocess.run([sys.executable, "-c", _LIST_DEVICES], capture_output=True, text=True)
+    print("JAX devices:", probe.stdout.strip() or "none")
+    cause = probe.stderr.strip().rpartition("\n")[2] or f"exit code {probe.returncode}"
+    return probe.stdout, f"JAX does not start: {cause}" if probe.returncode else None
+
+
+def _check_cache() -> str | None:
+    folder = cache_folder()
+    if problem := why_unusable(folder):
+        return f"{problem} or RAKEMPC_CACHE_DIR"
+    removed = heal(folder)
+    sizes = [entry.stat().st_size for entry in folder.glob("*-cache")]
+    repaired = f", {removed} damaged ones removed" if removed else ""
+    print(f"compile cache: {folder}, {len(sizes)} entries, {sum(sizes) / 2**20:.1f} MiB{repaired}")
+    return None
+
+
+def _check_ray(address: str | None, jax_devices: str) -> str | None:
     try:
         with connect(address):
             import ray
@@ -56,11 +59,11 @@ def diagnose(address: str | None) -> list[str]:
             total = ray.cluster_resources()
             nodes = sum(node["Alive"] for node in ray.nodes())
     except Refusal as refusal:
-        return [*problems, str(refusal)]
+        return str(refusal)
     print(
         f"Ray ({address or 'private'}): {nodes} node(s), "
         f"{total.get('CPU', 0):g} CPU, {total.get('GPU', 0):g} GPU"
     )
-    if address is None and total.get("GPU") and "gpu" not in probe.stdout:
-        problems.append(f"Ray sees a GPU that JAX cannot use: {CUDA_ADVICE}")
-    return problems
+    if address is None and total.get("GPU") and "gpu" not in jax_devices:
+        return f"Ray sees a GPU that JAX cannot use: {CUDA_ADVICE}"
+    return None

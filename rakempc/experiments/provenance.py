@@ -5,8 +5,9 @@ import platform
 from importlib import metadata
 from typing import Any
 
+from rakempc import __version__
+
 _PACKAGES = (
-    "rakempc",
     "jax",
     "jaxlib",
     "ray",
@@ -18,11 +19,15 @@ _PACKAGES = (
 )
 
 
-def package_versions() -> dict[str, str]:
-    return {
-        "python": platform.python_version(),
-        **{name: metadata.version(name) for name in _PACKAGES},
-    }
+def package_versions() -> dict[str, str | None]:
+    """None for a package that is not installed."""
+    versions: dict[str, str | None] = {"python": platform.python_version(), "rakempc": __version__}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = None
+    return versions
 
 
 def hardware() -> dict[str, Any]:

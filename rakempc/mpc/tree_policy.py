@@ -68,7 +68,7 @@ class TreePolicy:
         return Structure(self.layout, self.kind == "cvar", substeps, self.method, self.settings)
 
     def reset(self, scene: Scene) -> None:
-        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise RuntimeError(
                 "the controller needs float64: call rakempc.solvers.configure() first"
             )

@@ -52,8 +52,8 @@ class Folder:
         scheme = "" if self.is_local else self.location.partition("://")[0] + "://"
         return scheme + self.path(name)
 
-    def kind(self, name: str = "") -> fs.FileType:
-        return self.system.get_file_info(self.path(name)).type
+    def kind(self) -> fs.FileType:
+        return self.system.get_file_info(self.path("")).type
 
     def names(self, below: str = "") -> list[str]:
         selector = fs.FileSelector(self.path(below), allow_not_found=True)

@@ -85,6 +85,7 @@ class Config:
     label: str | None = None
     report: bool = False
     retry_errors: bool = False
+    # Only so that Hydra itself can compose an `experiment`; we expand its sweep beforehand.
     sweep: dict[str, Any] = field(default_factory=dict)
 
 

@@ -28,7 +28,8 @@ def print_summary(run: Run) -> None:
     if console.width < 150:
         keep = [costs.header.index(title) for title in _NARROW_COSTS]
         costs = tables.Grid(list(_NARROW_COSTS), [[row[k] for k in keep] for row in costs.rows])
-    print_grid(costs, "Computation")
+    if costs.rows:
+        print_grid(costs, "Computation")
 
 
 def print_grid(grid: tables.Grid, title: str) -> None:
