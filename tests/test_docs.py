@@ -10,7 +10,6 @@ from helpers import ROOT, rakempc
 from rakempc.experiments import schemas
 from rakempc.experiments.config.points import load_points
 
-pytestmark = pytest.mark.xdist_group("runs")
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
@@ -31,6 +30,7 @@ def first_experiment(tmp_path_factory):
     return folder
 
 
+@pytest.mark.xdist_group("runs")  # which share one compile through the cache
 @pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "python")], ids=lambda p: p.stem)
 def test_python_samples(page, first_experiment):
     assert "Traceback" not in python("-c", "\n".join(samples(page, "python")), cwd=first_experiment)
