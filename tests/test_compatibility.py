@@ -1,12 +1,13 @@
 """What a release promises: its public names, and that its run folders stay usable."""
 
 import inspect
+import re
 import shutil
 
 import pytest
 from helpers import TESTS, config_for, rakempc, table, trajectories
 
-from rakempc import solvers
+from rakempc import envs, mpc, solvers
 from rakempc.experiments.cli import main
 from rakempc.experiments.manifest import config_of
 from rakempc.experiments.results import Run
@@ -34,6 +35,40 @@ def test_public_signatures(function, names):
     parameters, promised = list(inspect.signature(function).parameters.values()), names.split()
     assert [p.name for p in parameters[: len(promised)]] == promised
     assert all(p.default is not p.empty for p in parameters[len(promised) :])
+
+
+@pytest.mark.parametrize(
+    ("package", "names"),
+    [
+        (
+            solvers,
+            "PRESETS Algebra Constraint Expansion Multipliers Plan PlanStatistics Problem "
+            "Residuals Settings Solution Solver Status Tree configure contract expand family "
+            "lift_node_controls lqr plan_contraction",
+        ),
+        (envs, "Adapter Kind Outcome Road RoadUser Route Scene SceneEnv Users Vehicle fill_slots"),
+        (mpc, "Decision Policy"),
+    ],
+    ids=["solvers", "envs", "mpc"],
+)
+def test_exported_names(package, names):
+    assert [name for name in names.split() if not hasattr(package, name)] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [
+        ("run", "-m --multirun --dry-run"),
+        ("report", "-o --output"),
+        ("replay", "-o --output"),
+        ("bench", "-o --output --nodes --quick"),
+        ("doctor", "--address"),
+    ],
+)
+def test_commands_and_flags(command, flags, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert set(flags.split()) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
 
 
 def test_public_fields_and_keys():
