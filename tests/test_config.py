@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ from rakempc.experiments.config.groups import GROUPS, options_of
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.factory import compile_key
 from rakempc.experiments.manifest import config_of
+from rakempc.experiments.results import Run
+from rakempc.platform.errors import Refusal
 
 FILE = "# caf\u00e9\nenv: merge\nepisodes: 1000\npolicy:\n  name: cvar\n  alpha: 0.5\n"
 
@@ -153,6 +156,11 @@ def test_a_mapping_can_be_swept_and_a_glob_leaves_out_what_cannot_run():
 def test_a_stored_config_comes_back_whole(words):
     (point,) = load_points(words.split())
     assert config_of({"config": point.identity}) == point.config
+
+
+def test_a_folder_name_that_is_not_utf8_is_refused(tmp_path):
+    with pytest.raises(Refusal, match="is not UTF-8"):
+        Run(tmp_path / os.fsdecode(b"caf\xe9"))
 
 
 def test_no_command_gets_the_help(capsys):

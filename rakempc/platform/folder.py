@@ -38,6 +38,11 @@ class Folder:
         else:
             self.system = fs.LocalFileSystem()
             self.root = str(absolute_path(location))
+        if re.search("[\\ud800-\\udfff]", self.root):  # bytes that Python could not decode
+            raise Refusal(
+                f"{self.root} is not UTF-8 in this locale, as Arrow needs: "
+                "set PYTHONUTF8=1, or choose another folder"
+            )
         self.is_local = self.system.type_name == "local"
 
     def __str__(self) -> str:
