@@ -108,6 +108,7 @@ def test_the_report_is_self_contained_and_labels_stay_text(run):
 def test_a_report_goes_where_it_is_sent(run, tmp_path, capsys):
     for output, written in [
         (tmp_path, tmp_path / "report.html"),
+        (f"{tmp_path}/later/", tmp_path / "later" / "report.html"),
         ((tmp_path / "new" / "a b.html").as_uri(), tmp_path / "new" / "a b.html"),
     ]:
         assert main(["report", str(run[0]), "-o", str(output)]) == 0

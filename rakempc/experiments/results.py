@@ -20,11 +20,8 @@ class Run:
     def __init__(self, location: str | Path) -> None:
         self.store = Store(location)
         if (manifest := read_manifest(self.store)) is None:
-            state = (
-                "is empty"
-                if self.store.folder.kind() == fs.FileType.Directory
-                else "does not exist"
-            )
+            exists = self.store.folder.kind() == fs.FileType.Directory
+            state = "is empty" if exists else "does not exist"
             raise Refusal(f"{self} {state}: no run was written there")
         self.manifest = manifest
         self.points: dict[str, dict[str, Any]] = manifest["points"]
@@ -59,7 +56,8 @@ class Run:
     def save(self, name: str, content: bytes, output: str | Path | None) -> str:
         """Write a file at `output`, or under `name` if that is a folder or None. Return where."""
         folder = self.store.folder if output is None else Folder(output)
-        if output is not None and folder.kind() != fs.FileType.Directory:
+        is_folder = str(output).endswith("/") or folder.kind() == fs.FileType.Directory
+        if output is not None and not is_folder:
             folder, name = folder_and_name(output)
         try:
             folder.make()

@@ -1,4 +1,4 @@
-"""A rule-based yardstick: IDM for speed, MOBIL for lanes, and pure pursuit for steering."""
+"""A rule-based yardstick: IDM for speed, MOBIL for lanes, and pure pursuit to stay in them."""
 
 from numbers import Real
 
