@@ -82,7 +82,7 @@ class TrafficVectorEnv(VectorEnv):
         moved = bicycle.drive(self.ego, np.asarray(actions, float), self.vehicle, self.grip)
         advance = running * (moved[:, 0] - self.ego[:, 0])
         self.ego = np.where(running[:, None], moved, self.ego)
-        self.step_count = self.step_count + 1
+        self.step_count += 1
         size = np.array([self.vehicle.length, self.vehicle.width])
         hit = boxes.overlap(self.ego[:, None], size, self.traffic.state, self.traffic.size).any(1)
         x, y = np.moveaxis(boxes.corners(self.ego, size), -1, 0)

@@ -1,7 +1,9 @@
 """A run folder's record of its points, and how a command's points fit into it."""
 
 import hashlib
+import itertools
 import json
+from pathlib import Path
 from typing import Any
 
 from rakempc.envs.commonroad.elements import ScenarioError
@@ -40,6 +42,7 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
     by_config = {
         json.dumps(entry["config"], sort_keys=True): name for name, entry in entries.items()
     }
+    digests = {path: _digest(path) for path in {path for point in points for path in point.files}}
     for point in points:
         identity = point.identity
         point.name = by_config.get(json.dumps(identity, sort_keys=True), point.name)
@@ -51,7 +54,7 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
                 "Choose another output, or sweep over the key"
             )
         if point.files:
-            entry = {**entry, "files": _files(point, entry.get("files", {}))}
+            entry = {**entry, "files": _files(point, entry.get("files", {}), digests)}
             point.seeds = [
                 range(seed, seed + 1) for seed, _ in (entry["files"][f.name] for f in point.files)
             ]
@@ -106,19 +109,25 @@ def _differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     ]
 
 
-def _files(point: Point, stored: dict[str, list[Any]]) -> dict[str, list[Any]]:
+def _files(
+    point: Point, stored: dict[str, list[Any]], digests: dict[Path, str | None]
+) -> dict[str, list[Any]]:
     """Each file keeps its seed for good, so files added to the folder extend the run."""
     files = dict(stored)
-    free = max((seed + 1 for seed, _ in stored.values()), default=point.config.seed)
+    free = itertools.count(
+        max((seed + 1 for seed, _ in stored.values()), default=point.config.seed)
+    )
     for path in point.files:
-        try:
-            digest = hashlib.sha256(read_bytes(path)).hexdigest()
-        except ScenarioError:
-            digest = None
-        if path.name not in files:
-            files[path.name], free = [free, digest], free + 1
-        files[path.name] = [files[path.name][0], digest]
+        seed = stored[path.name][0] if path.name in stored else next(free)
+        files[path.name] = [seed, digests[path]]
     return files
+
+
+def _digest(path: Path) -> str | None:
+    try:
+        return hashlib.sha256(read_bytes(path)).hexdigest()
+    except ScenarioError:
+        return None
 
 
 def _column_type(values: list[Any]) -> str:

@@ -47,7 +47,7 @@ class Progress:
 
     def advance(self, episodes: int) -> None:
         self.bar.advance(self.task, episodes)
-        self.chunks = self.chunks + 1
+        self.chunks += 1
         self.cpu_at_end = time.thread_time()
 
     def show_actors(self, count: int) -> None:

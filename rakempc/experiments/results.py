@@ -55,10 +55,11 @@ class Run:
 
     def save(self, name: str, content: bytes, output: str | Path | None) -> str:
         """Write a file at `output`, or under `name` if that is a folder or None. Return where."""
-        folder = self.store.folder if output is None else Folder(output)
-        is_folder = str(output).endswith("/") or folder.kind() == fs.FileType.Directory
-        if output is not None and not is_folder:
-            folder, name = folder_and_name(output)
+        folder = self.store.folder
+        if output is not None:
+            folder = Folder(output)
+            if not str(output).endswith("/") and folder.kind() != fs.FileType.Directory:
+                folder, name = folder_and_name(output)
         try:
             folder.make()
             folder.write(name, content)

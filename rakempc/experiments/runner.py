@@ -39,9 +39,9 @@ def run_points(points: list[Point]) -> Run:
         work = remainder(store, points)
         if work.jobs:
             _run_jobs(store, points, work)
+            store.sweep_up()
         else:
             prepare(store, work, config.retry_errors)
-        store.sweep_up()
     return Run(store.folder.location)
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rakempc.experiments.bench import driving_case
-from rakempc.experiments.bench.timing import HAS_CASADI, compiled, median_ms
+from rakempc.experiments.bench.timing import HAS_CASADI, compiled, timed_rows
 from rakempc.experiments.bench.tree_lqr import factor_and_solve
 from rakempc.solvers import Problem, Solution, Solver
 from rakempc.solvers.tree import Controls
@@ -27,30 +27,19 @@ def driving_rows(quick: bool) -> Iterator[dict[str, Any]]:
         for method in methods:
             parts = factor_and_solve(problem.tree, *system, "edge", method, split=True)
             programs |= {(method, work): parts[work] for work in ("factor", "solve")}
-        contenders = {key: program.run for key, program in programs.items()}
         peer = ("ipopt", "nonlinear")
-        if HAS_CASADI:
-            contenders[peer] = ipopt_from_coasting(case, "edge")
-            solutions[peer] = contenders[peer]()
-        times = median_ms(contenders)
-        for key, ms in times.items():
-            row = {
-                "case": "driving",
-                "nodes": problem.tree.size,
-                "solver": key[0],
-                "work": key[1],
-                "ms": ms,
+        peers = {peer: ipopt_from_coasting(case, "edge")} if HAS_CASADI else {}
+        solutions |= {key: run() for key, run in peers.items()}
+        rows = timed_rows(programs, peers)
+        for key, found in solutions.items():
+            rows[key] |= {
+                "iterations": float(found.iterations),
+                "objective": float(found.objective),
+                "converged": float(found.converged),
+                "peer_ms": rows[peer]["ms"] if peers else None,
             }
-            if key in programs:
-                row |= {"compile_s": programs[key].seconds, "memory_mb": programs[key].memory_mb}
-            if (found := solutions.get(key)) is not None:
-                row |= {
-                    "iterations": float(found.iterations),
-                    "objective": float(found.objective),
-                    "converged": float(found.converged),
-                    "peer_ms": times.get(peer),
-                }
-            yield row
+        for row in rows.values():
+            yield row | {"case": "driving", "nodes": problem.tree.size}
 
 
 def ipopt_from_coasting(case: driving_case.Case, controls: Controls) -> Callable[[], Any]:

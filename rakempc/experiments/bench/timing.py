@@ -12,6 +12,8 @@ HAS_CASADI = importlib.util.find_spec("casadi") is not None
 _ROUNDS = 5
 _CALLS, _SECONDS_PER_TURN = 5, 0.3
 
+Key = tuple[str, str]  # the solver and the work that it does
+
 
 class Compiled(NamedTuple):
     run: Callable[[], Any]
@@ -27,6 +29,17 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     memory = program.memory_analysis()
     size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
     return Compiled(lambda: jax.block_until_ready(program(*arguments)), seconds, size / 2**20)
+
+
+def timed_rows(
+    programs: Mapping[Key, Compiled], peers: Mapping[Key, Callable[[], Any]]
+) -> dict[Key, dict[str, Any]]:
+    """A table row for each of our programs and each peer, all timed side by side."""
+    times = median_ms({**{key: program.run for key, program in programs.items()}, **peers})
+    rows = {key: {"solver": key[0], "work": key[1], "ms": ms} for key, ms in times.items()}
+    for key, program in programs.items():
+        rows[key] |= {"compile_s": program.seconds, "memory_mb": program.memory_mb}
+    return rows
 
 
 def median_ms(contenders: Mapping[Any, Callable[[], Any]]) -> dict[Any, float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rakempc.experiments.bench.timing import HAS_CASADI, Compiled, compiled, median_ms
+from rakempc.experiments.bench.timing import HAS_CASADI, Compiled, Key, compiled, timed_rows
 from rakempc.solvers import Tree, family, lqr
 from rakempc.solvers.tree import FAMILIES
 
@@ -23,7 +23,7 @@ def lqr_rows(quick: bool, sizes: Sequence[int] = SIZES) -> Iterator[dict[str, An
 def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
     tree = family(name, size)
     matrices, vectors = _instance(size)
-    programs: dict[tuple[str, str], Compiled] = {}
+    programs: dict[Key, Compiled] = {}
     for method in ("sequential", "rake_compress"):
         parts = factor_and_solve(tree, matrices, vectors, "edge", method, split=True)
         programs |= {(method, work): program for work, program in parts.items()}
@@ -31,19 +31,17 @@ def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
         tree, {**matrices, "delta": None}, vectors, "node", "sequential", False
     )
     programs["sequential", "both, node controls, delta = 0"] = plain["both"]
-    contenders = {key: program.run for key, program in programs.items()}
+    peers = {}
     peer = ("hpipm", "both, node controls, delta = 0")
     if HAS_CASADI:
         from rakempc.experiments.bench.hpipm import hpipm_solver
 
         with suppress(OSError):
-            contenders[peer] = hpipm_solver(tree, matrices | vectors)
-    times = median_ms(contenders)
-    for key, ms in times.items():
-        row = {"case": name, "nodes": size, "solver": key[0], "work": key[1], "ms": ms}
-        if key in programs:
-            row |= {"compile_s": programs[key].seconds, "memory_mb": programs[key].memory_mb}
-        yield row | {"peer_ms": times.get(peer)}
+            peers[peer] = hpipm_solver(tree, matrices | vectors)
+    rows = timed_rows(programs, peers)
+    peer_ms = rows[peer]["ms"] if peers else None
+    for row in rows.values():
+        yield row | {"case": name, "nodes": size, "peer_ms": peer_ms}
 
 
 def factor_and_solve(

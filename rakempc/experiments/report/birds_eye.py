@@ -117,6 +117,7 @@ def _draw_beliefs(ax: Any, scene: Scene, insight: Insight) -> None:
             color=colour,
             label=label,
         )
+    if len(slots):
         ax.legend(loc="upper left", bbox_to_anchor=(-0.05, -0.1))
     ax.set_yticks(np.arange(len(slots)), [f"{name:.0f}" for name in scene.users.id[slots]])
     ax.set(title="beliefs by road user", xlim=(0, 1), ylim=(max(len(slots), 3) - 0.4, -0.6))
