@@ -1,3 +1,7 @@
 """Scenario-tree model predictive control, from the linear algebra to the cluster."""
 
-__version__ = "0.1.0"
+from rakempc import moved
+
+__version__ = "0.2.0"
+
+moved.keep_importable()

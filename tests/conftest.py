@@ -24,3 +24,8 @@ def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     rakempc(*RUN, f"output={folder}")
     return folder
+
+
+@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
+def backend(request):
+    return request.param

@@ -1,5 +1,6 @@
 """What a release promises: its public names, and that its run folders stay usable."""
 
+import importlib
 import inspect
 import re
 import shutil
@@ -7,10 +8,11 @@ import shutil
 import pytest
 from helpers import TESTS, config_for, rakempc, table, trajectories
 
-from rakempc import envs, mpc, solvers
+from rakempc import __version__, envs, mpc, solvers
 from rakempc.experiments.cli import main
 from rakempc.experiments.manifest import config_of
 from rakempc.experiments.results import Run
+from rakempc.moved import MOVED
 
 COMMAND = ["run", "-m", "policy=idm", "env=crossing", "env.duration=1", "env.noise=0,1"]
 
@@ -71,6 +73,16 @@ def test_commands_and_flags(command, flags, capsys):
     assert set(flags.split()) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
 
 
+def test_moved_modules_keep_their_old_paths():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+    from rakempc.solvers.tree import Tree
+
+    assert Tree is solvers.Tree
+    assert solvers.__getattr__("sequential").propagate
+    assert not hasattr(solvers, "nonsense")
+
+
 def test_public_fields_and_keys():
     assert {"x", "u", "objective", "iterations", "status", "converged"} <= set(
         dir(solvers.Solution)
@@ -95,12 +107,15 @@ def test_a_format_1_folder_opens_reports_and_resumes(tmp_path):
     original = TESTS / "data" / "format1"
     folder = shutil.copytree(original, tmp_path / "run")
     run = Run(folder)
-    assert len(run.episodes()) == run.planned == 4
+    assert run.episodes()["version"].to_pylist() == ["0.1.0"] * run.planned == ["0.1.0"] * 4
     assert [config_of(entry).env.noise for entry in run.points.values()] == [0, 1]
     assert main(["report", str(folder)]) == 0
     rakempc(*COMMAND, "episodes=3", f"output={folder}")
     episodes, steps = table(folder, "episodes"), table(folder, "steps")
     assert sorted(episodes["seed"].to_pylist()) == [0, 0, 1, 1, 2, 2]
+    assert sorted(episodes["version"].to_pylist()) == ["0.1.0"] * 4 + [__version__] * 2
+    assert main(["report", str(folder)]) == 0
+    assert f"versions 0.1.0 and {__version__}" in (folder / "report.html").read_text()
     assert trajectories(steps.filter(steps["seed"].to_numpy() < 2)).equals(
         trajectories(table(original, "steps"))
     )

@@ -1,5 +1,5 @@
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import casadi
 import jax
@@ -9,6 +9,7 @@ import problems
 import pytest
 from problems import assert_parallel, fork, kkt_checker, probabilities, random_tree
 
+from rakempc import solvers
 from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.ipopt import IpoptTwin
 from rakempc.solvers import Constraint, Problem, Settings, Solver, Status, Tree, family
@@ -29,9 +30,19 @@ def scalar_problem(xp, tree):
     )
 
 
-@cache
+@pytest.fixture(autouse=True)
+def on_each_backend(backend, monkeypatch):
+    """Every test of this file runs on both."""
+    monkeypatch.setitem(globals(), "Solver", partial(solvers.Solver, backend=backend))
+
+
 def scalar_solver(tree=FORK, method="sequential"):
-    return Solver(scalar_problem(jnp, tree), method)
+    return _scalar_solver(tree, method, Solver.keywords["backend"])
+
+
+@cache
+def _scalar_solver(tree, method, backend):
+    return Solver(scalar_problem(jnp, tree), method, backend=backend)
 
 
 def scalar(tree=FORK, x0=1.0, p=(1, 1, 0, 0), probability=None, x=(-5, 5), u=(-1, 1), **options):

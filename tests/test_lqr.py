@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from problems import assert_parallel, random_tree
 
-from rakempc.solvers import Tree, blocks, family, lift_node_controls, lqr
-from rakempc.solvers.runtime import with_cpu_options
+from rakempc.solvers import Tree, family, lift_node_controls, lqr
+from rakempc.solvers.backends.xla.runtime import with_cpu_options
+from rakempc.solvers.lqr import blocks
 
 METHODS = ["sequential", "rake_compress"]
 CONTROLS = ["edge", "node"]
@@ -76,12 +77,21 @@ def assert_same(found, expected, tolerance=1e-10):
 
 @pytest.mark.parametrize("controls", CONTROLS)
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", TREES)
-def test_agrees_with_dense_kkt(name, method, controls):
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        *((name, "native") for name in TREES),
+        *(
+            pytest.param(name, "xla", marks=[pytest.mark.slow] * (name != "random"))
+            for name in TREES
+        ),
+    ],
+)
+def test_agrees_with_dense_kkt(name, backend, method, controls):
     tree = TREES[name]
     for delta in ("singular", "zero", None) if name == "random" else ("singular", "zero"):
         matrices, _ = instance(tree, controls, delta)
-        factors = lqr.factor(tree, **matrices, controls=controls, method=method)
+        factors = lqr.factor(tree, **matrices, controls=controls, method=method, backend=backend)
         assert factors.convex
         for seed in (1, 2):
             vectors = instance(tree, controls, seed=seed)[1]
@@ -91,11 +101,15 @@ def test_agrees_with_dense_kkt(name, method, controls):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("controls", CONTROLS)
-def test_methods_agree_on_a_tree_with_several_stages(controls):
+def test_methods_agree_on_a_tree_with_several_stages(controls, backend):
     tree = random_tree(3000, np.random.default_rng(1), reach=30)
     matrices, vectors = instance(tree, controls, n=2, m=3)
     solutions = [
-        lqr.solve(lqr.factor(tree, **matrices, controls=controls, method=m), **vectors, refine=1)
+        lqr.solve(
+            lqr.factor(tree, **matrices, controls=controls, method=m, backend=backend),
+            **vectors,
+            refine=1,
+        )
         for m in METHODS
     ]
     assert_same(*solutions)
@@ -113,12 +127,12 @@ def test_lifting_agrees_with_native_node_controls():
 @pytest.mark.parametrize(
     ("method", "controls"), [("sequential", "edge"), ("rake_compress", "node")]
 )
-def test_gradients_match_finite_differences_of_the_dense_solve(method, controls):
+def test_gradients_match_finite_differences_of_the_dense_solve(method, controls, backend):
     tree = family("comb", 7)
     data = instance(tree, controls)
 
     def loss(data):
-        factors = lqr.factor(tree, **data[0], controls=controls, method=method)
+        factors = lqr.factor(tree, **data[0], controls=controls, method=method, backend=backend)
         return sum(jnp.sin(part).sum() for part in lqr.solve(factors, **data[1])[:2])
 
     gradient, rng = jax.jit(jax.grad(loss))(data), np.random.default_rng(0)
@@ -136,14 +150,26 @@ def test_gradients_match_finite_differences_of_the_dense_solve(method, controls)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_batches_in_float32(method):
+def test_batches_in_float32(method, backend):
     tree = family("balanced", 9)
     members = [instance(tree, "edge", seed=seed) for seed in range(3)]
     batch = jax.tree.map(lambda *arrays: np.stack(arrays).astype(np.float32), *members)
-    found = jax.vmap(lambda m, v: lqr.solve(lqr.factor(tree, **m, method=method), **v))(*batch)
+    found = jax.vmap(
+        lambda m, v: lqr.solve(lqr.factor(tree, **m, method=method, backend=backend), **v)
+    )(*batch)
     assert found[0].dtype == np.float32
     for k, member in enumerate(members):
         assert_same([part[k] for part in found], dense_solution(tree, "edge", *member), 1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("n", "m"), [(8, 2), (14, 5), pytest.param(40, 9, marks=pytest.mark.slow)])
+def test_large_blocks_become_loops(n, m, method):
+    tree = family("comb", 11)
+    matrices, vectors = instance(tree, "node", n=n, m=m)
+    matrices["A"] /= np.sqrt(n)
+    factors = lqr.factor(tree, **matrices, controls="node", method=method, backend="native")
+    assert_same(lqr.solve(factors, **vectors), dense_solution(tree, "node", matrices, vectors))
 
 
 def test_solve_survives_a_zero_leading_pivot():
@@ -165,6 +191,8 @@ def test_wrong_arguments_are_named():
         lqr.factor(tree, **matrices, method="fast")
     with pytest.raises(ValueError, match="controls must be"):
         lqr.factor(tree, **matrices, controls="both")
+    with pytest.raises(ValueError, match="backend must be"):
+        lqr.factor(tree, **matrices, backend="c")
 
 
 def test_rake_compress_lowers_for_cuda_with_short_loops():

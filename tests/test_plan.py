@@ -7,9 +7,9 @@ import pytest
 from problems import random_tree
 
 from rakempc.solvers import Algebra, Expansion, Tree, contract, expand, family, plan_contraction
-from rakempc.solvers.blocks import mm
-from rakempc.solvers.plan import Kind
-from rakempc.solvers.tiling import tile_plan
+from rakempc.solvers.backends.xla.blocks import mm
+from rakempc.solvers.backends.xla.tiling import tile_plan
+from rakempc.solvers.trees.plan import Kind
 
 PAPER_LEVELS = {
     "balanced": (10, 16, 22, 28, 34),

@@ -11,6 +11,7 @@ import pytest
 from helpers import alive, assert_same_run, finish, rakempc, started, table
 from PIL import Image
 
+from rakempc import __version__
 from rakempc.experiments import statistics
 from rakempc.experiments.cli import main
 from rakempc.experiments.performance import performance
@@ -43,6 +44,9 @@ def test_a_run_writes_what_the_format_promises(run):
     assert len(steps) == pc.sum(episodes["steps"]).as_py()
     assert set(episodes["device"].to_pylist()) == {"cpu"}
     assert "wet" in json.loads(episodes.filter(pc.field("env") == "cut_in")["truth"][0].as_py())
+    assert set(episodes["version"].to_pylist()) == {__version__}
+    backends = zip(episodes["policy"].to_pylist(), episodes["backend"].to_pylist(), strict=True)
+    assert set(backends) == {("tree", "native"), ("idm", None)}
     planned = steps.filter(pc.field("policy") == "tree")
     assert pc.mean(planned["converged"]).as_py() >= 0.99
     assert pc.max(planned["batch"]).as_py() == 4

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rakempc import __version__
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.experiments import schemas
@@ -128,6 +129,7 @@ class Backlog:
             "steps": 0,
             "error": failure.message,
             "scenario": scenario,
+            "version": __version__,
         }
         self.progress.error(f"{job.labels['point']} seed {seed}", failure)
         self._record(schemas.table_of(self.schema, 1, row), None)

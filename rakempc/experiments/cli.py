@@ -87,9 +87,12 @@ def _parser() -> argparse.ArgumentParser:
     replay.add_argument("-o", "--output", help="default: a GIF in the run folder")
     replay.set_defaults(command=_replay)
 
-    bench = commands.add_parser("bench", help="time the solvers beside IPOPT and HPIPM")
+    bench = commands.add_parser("bench", help="time the solvers beside IPOPT, Fatrop and HPIPM")
     bench.add_argument(
-        "suites", nargs="*", metavar="SUITE", help="lqr, driving, loop (default: all)"
+        "suites",
+        nargs="*",
+        metavar="SUITE",
+        help="lqr, driving, batch, fatrop, backends, loop (default: all)",
     )
     bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")
     bench.add_argument("--quick", action="store_true", help="the smallest size only")

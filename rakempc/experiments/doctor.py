@@ -23,7 +23,7 @@ def diagnose(address: str | None) -> list[str]:
     print("versions:", ", ".join(f"{name} {v or 'missing'}" for name, v in versions.items()))
     if missing := [name for name, version in versions.items() if version is None]:
         return [f"install rakempc again with its dependencies; it lacks {', '.join(missing)}"]
-    peers = "missing, so `bench` skips IPOPT and HPIPM (pip install casadi)"
+    peers = "missing, so `bench` skips its peers (pip install casadi)"
     print("casadi:", "installed" if importlib.util.find_spec("casadi") else peers)
     devices, problem = _jax_devices()
     problems = [problem, _check_cache(), _check_ray(address, devices)]

@@ -68,6 +68,7 @@ def make_policy(config: Config) -> Policy:
         solver.method,
         settings,
         config.cluster.batch,
+        solver.backend,
     )
 
 
@@ -88,6 +89,7 @@ def compile_key(config: Config) -> Hashable:
         policy.name == "cvar",
         physics,
         solver.method,
+        solver.backend,
         solver.tolerance,
         solver.max_iterations,
         solver.refinement,

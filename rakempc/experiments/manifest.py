@@ -27,6 +27,8 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
         damaged.append("its columns")
     if damaged:
         raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
+    for entry in manifest["points"].values():
+        entry["config"]["solver"].setdefault("backend", "auto")  # which version 0.1.0 lacked
     return manifest
 
 

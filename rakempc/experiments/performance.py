@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from rakempc.experiments.results import Run, as_run, grouped
 
 _EPISODE_COLUMNS = (
-    "point steps nodes method actor started_at finished_at wall_s solver_s simulator_s compile_s "
-    "compiles cache_hits peak_memory_mb"
+    "point steps nodes method backend actor started_at finished_at wall_s solver_s simulator_s "
+    "compile_s compiles cache_hits peak_memory_mb"
 )
 _NUMBERS = (
     "replans_per_s replans_per_actor_s overhead solve_ms_p50 solve_ms_p95 solve_ms_p99 batch "
@@ -21,6 +21,7 @@ _SCHEMA = pa.schema(
     dict.fromkeys(("point", "method"), pa.string())
     | dict.fromkeys(("nodes", "actors", "compiles", "cache_hits"), pa.int64())
     | dict.fromkeys(_NUMBERS.split(), pa.float64())
+    | {"backend": pa.string()}
 )
 
 
@@ -64,6 +65,8 @@ def _throughput(episodes: pa.Table) -> dict[str, Any]:
     actors = episodes.group_by("actor").aggregate(spans).to_pylist()
     return {
         "method": episodes["method"][0].as_py(),
+        "backend": ", ".join(sorted(filter(None, episodes["backend"].unique().to_pylist())))
+        or None,
         "nodes": episodes["nodes"][0].as_py(),
         "actors": len(actors),
         "replans_per_s": sum(

@@ -10,6 +10,7 @@ from rakempc import __version__
 _PACKAGES = (
     "jax",
     "jaxlib",
+    "llvmlite",
     "ray",
     "numpy",
     "gymnasium",

@@ -11,6 +11,7 @@ from pyarrow import fs
 
 from rakempc.experiments import schemas
 from rakempc.experiments.manifest import read_manifest
+from rakempc.experiments.migration import added_columns
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.folder import Folder, folder_and_name
 from rakempc.platform.store import Store
@@ -44,9 +45,8 @@ class Run:
 
     def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
         """`where` is a pyarrow.compute expression."""
-        return self.store.read(
-            "episodes", schemas.with_swept(schemas.EPISODES, self.swept), columns, where
-        )
+        schema = schemas.with_swept(schemas.EPISODES, self.swept)
+        return self.store.read("episodes", schema, columns, where, added_columns())
 
     def steps(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
         return self.store.read(

@@ -11,6 +11,7 @@ from rakempc.experiments import schemas
 from rakempc.experiments.backlog import Job
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.manifest import extended, labels_of, read_manifest
+from rakempc.experiments.migration import FIRST_VERSION, with_added_columns
 from rakempc.platform.errors import Refusal
 from rakempc.platform.store import DATASETS, Store
 
@@ -54,6 +55,8 @@ def prepare(store: Store, work: Remainder, retry_errors: bool) -> None:
     """Call once nothing can refuse the command any more, so that a refused one leaves no trace."""
     if work.before is not None:
         store.sweep_up()
+        if work.jobs and work.before.get("packages", {}).get("rakempc") == FIRST_VERSION:
+            store.rewrite("episodes", with_added_columns)
         if retry_errors:
             _forget_errors(store, work.jobs)
         if work.manifest["columns"] != work.before["columns"]:

@@ -20,6 +20,7 @@ EPISODES = _schema(
     ("int", "solver_failures fallbacks deadline_misses nodes compiles cache_hits"),
     ("str", "error scenario truth method host device actor part"),
     ("float", "started_at finished_at wall_s solver_s simulator_s compile_s peak_memory_mb"),
+    ("str", "backend version"),
 )
 STEPS = _schema(
     ("str", "point env policy"),

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from rakempc import __version__
 from rakempc.envs.batching import member
 from rakempc.experiments import schemas
 from rakempc.experiments.chunk import Chunk, ChunkResult
@@ -88,7 +89,11 @@ class Worker:
         if truth := trace.final.get("truth"):
             columns["truth"] = [json.dumps(member(truth, k)) for k in range(len(seeds))]
         built = compiled_program.cache_info().misses - programs
-        hits = min(compile_cache.events["cache_hits"] - hits, built)
+        from_cache = getattr(getattr(policy, "program", None), "from_cache", None)
+        hits = min(
+            compile_cache.events["cache_hits"] - hits if from_cache is None else int(from_cache),
+            built,
+        )
         compiling = trace.setup_seconds if built else 0.0
         finished = time.time()
         # Costs that the batch shared are split by length, or go to its first episode.
@@ -98,6 +103,8 @@ class Worker:
             "seed": seeds,
             "scenario": [path.name for path, _ in files] or None,
             "method": getattr(policy, "method", None),
+            "backend": getattr(policy, "backend", None),
+            "version": __version__,
             "nodes": getattr(policy, "nodes", None),
             "compiles": first * (built - hits),
             "cache_hits": first * hits,

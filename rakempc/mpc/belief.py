@@ -38,8 +38,8 @@ def update(
     likelihood = (1 + error / _TAIL) ** -round(_TAIL / 2 + 1)
     posterior = _after(dt, belief.probability[:, slot], prior, model) * likelihood * (prior > 0)
     posterior = jnp.where(known, posterior / posterior.sum(0, keepdims=True), prior)
-    expected = tracks.speed[:1] * jnp.stack([tracks.cos[0], tracks.sin[0]])
-    return Belief(users.id, posterior, expected)
+    expected = jnp.stack([tracks.speed[:, 0] * part[:, 0] for part in (tracks.cos, tracks.sin)])
+    return Belief(users.id, posterior, expected.reshape(2, *prior.shape))
 
 
 def forecast(belief: Belief, prior: Array, model: Model) -> Array:

@@ -11,7 +11,6 @@ from rakempc.mpc import manoeuvres
 from rakempc.mpc.prediction import joint_sizes
 from rakempc.mpc.settings import INTENTS
 from rakempc.mpc.topology import Topology
-from rakempc.solvers.fusion import materialized
 
 _LEAST_PROBABILITY = 2e-3  # keeps a branch with no intent left in it well posed
 _FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
@@ -33,7 +32,7 @@ def branch(
     probability, given = _condition(topology, odds, foremost)
     is_foremost = (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0)
     lasting = (is_foremost[None] | (odds >= _LIKELY * odds.max(0, keepdims=True))).ravel()
-    track_weights = materialized(given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
+    track_weights = (given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
     return Branching(probability, track_weights, lasting)
 
 

@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from rakempc.envs.scene import USER_SLOTS, Scene
+from rakempc.envs.scene import Scene
 from rakempc.mpc.frames import Frame
-from rakempc.mpc.prediction import Tracks
-from rakempc.mpc.settings import INTENTS, Model
-from rakempc.solvers.columns import pick
+from rakempc.mpc.prediction import Tracks, by_track
+from rakempc.mpc.settings import Model
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
@@ -25,7 +23,7 @@ class Context(NamedTuple):
     grip: Array
     last_control: Array
     last_lane: Array
-    tracks: Tracks  # (steps, INTENTS * USER_SLOTS)
+    tracks: Tracks
     intent_probability: Array  # (INTENTS, USER_SLOTS)
 
     @property
@@ -34,13 +32,26 @@ class Context(NamedTuple):
         return jnp.cumsum(self.dt) <= _REACTION_HORIZON
 
     @property
-    def caution(self) -> Array:
-        """An unlikely track must not be hit, but gets less of the margin kept for comfort."""
-        return jnp.sqrt(self.intent_probability).ravel()
+    def is_last(self) -> Array:
+        return jnp.arange(len(self.dt)) == len(self.dt) - 1
+
+
+class Obstacle(NamedTuple):
+    """What is to be kept clear of along one track."""
+
+    length: Array
+    width: Array
+    # An unlikely track must not be hit, but gets less of the margin kept for comfort.
+    caution: Array
+
+
+def obstacles(scene: Scene, context: Context) -> Obstacle:
+    length, width = by_track(scene.users.size).T
+    return Obstacle(length, width, jnp.sqrt(context.intent_probability).ravel())
 
 
 class Encounter(NamedTuple):
-    """(ego places, tracks). The boxes, margins included, overlap when both reaches are undercut."""
+    """The boxes, margins included, overlap when both reaches are undercut."""
 
     along: Array
     across: Array  # from the centre line
@@ -51,42 +62,29 @@ class Encounter(NamedTuple):
     stopping: Array  # the share of `reach_along` that is there to brake in
 
 
-def track_sizes(scene: Scene) -> tuple[Array, Array]:
-    length, width = (
-        pick(size, np.arange(INTENTS * USER_SLOTS) % USER_SLOTS) for size in scene.users.size.T
-    )
-    return length, width
-
-
 def encounter(
     scene: Scene,
-    sizes: tuple[Array, Array],
+    obstacle: Obstacle,
     frame: Frame,
     speed: Array,
     track: Tracks,
     last: Array,
-    caution: Array,
     model: Model,
 ) -> Encounter:
-    """At the `last` stage the ego must also be able to slow down to the track's speed.
-    `caution` scales the margins along the road, for each track.
-    """
-    frame = Frame(*(field[:, None] for field in frame))
-    speed = speed[:, None]
-    track = Tracks(*(field[None] for field in track))
-    length, width = (size[None] for size in sizes)
+    """One track at one stage. At the `last`, the ego must also be able to slow to its speed."""
+    length, width, caution = obstacle
     along, across = frame.local(track.x, track.y)
     cos = frame.cos * track.cos + frame.sin * track.sin
     sin = frame.cos * track.sin - frame.sin * track.cos
     closing = jnp.maximum(speed - jnp.maximum(track.speed * cos, 0), 0)
-    stopping = last * closing**2 / (2 * _FINAL_BRAKING)
-    margin = caution[None] * (model.margin_along + (along > 0) * model.headway * speed)
+    stopping = jnp.where(last, closing**2 / (2 * _FINAL_BRAKING), 0)
+    margin = caution * model.margin_along + jnp.where(
+        along > 0, caution * model.headway * speed + stopping, 0
+    )
     return Encounter(
         along,
         across,
-        (scene.vehicle.length + length * abs(cos) + width * abs(sin)) / 2
-        + margin
-        + (along > 0) * stopping,
+        (scene.vehicle.length + length * abs(cos) + width * abs(sin)) / 2 + margin,
         (scene.vehicle.width + length * abs(sin) + width * abs(cos)) / 2 + model.margin_across,
         cos,
         sin,

@@ -31,6 +31,7 @@ class Structure(NamedTuple):
     substeps: int
     method: str
     settings: Settings
+    backend: str = "auto"
 
 
 class Numbers(NamedTuple):
@@ -69,7 +70,7 @@ class Controller:
         self.topology = build_topology(structure.layout)
         build = ocp.cvar_problem if structure.cvar else ocp.expected_cost_problem
         problem = build(self.topology.tree, structure.substeps, jnp)
-        self.solver = Solver(problem, structure.method, structure.settings)
+        self.solver = Solver(problem, structure.method, structure.settings, structure.backend)
 
     def blank_memory(self) -> Memory:
         layout, cvar = self.structure.layout, self.structure.cvar
@@ -78,16 +79,17 @@ class Controller:
             for k in (4 + cvar, 2 + cvar, 3 + layout.slots + cvar, 0)
         )
         zero: Any = np.float64(0)
+        zeros: Any = np.zeros
         multipliers: Any = (x, x, u, rows, none)
         return Memory(
             started=zero,
             belief=belief.Belief.blank(),
             grip=belief.Grip(zero, zero),
             speed=zero,
-            control=jnp.zeros(2),
+            control=zeros(2),
             solution=Solution.starting_at(x, u, Multipliers(*multipliers)),
-            probability=jnp.zeros(len(x)),
-            good_controls=jnp.zeros((layout.steps, 2)),
+            probability=zeros(len(x)),
+            good_controls=np.zeros((layout.steps, 2)),
             good_age=zero + np.inf,
         )
 
@@ -116,8 +118,7 @@ class Controller:
         end = plan[-1:].T
         last_lane = road.nearest(end[0], end[1]).local(end[0], end[1])[1][0]
         odds = jnp.where(numbers.likeliest_only > 0, likeliest, odds)
-        flat = jax.tree.map(lambda field: field.reshape(layout.steps, -1), tracks)
-        context = Context(dt, grip.value, memory.control, last_lane, flat, odds)
+        context = Context(dt, grip.value, memory.control, last_lane, tracks, odds)
         scenarios = build_scenarios(layout, scene, road, context, weights, model)
         guess = warm_start.repaired(self.topology, shifted, scenarios, started)
         return memory._replace(belief=believed, grip=grip, solution=guess), scenarios

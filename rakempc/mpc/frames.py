@@ -48,14 +48,12 @@ class RoadTable:
             road.oncoming,
             road.speed,
         )
-        self.rows = jnp.stack(self.samples, axis=1)
-        self.beside_ego = Frame(*self.rows[EGO_POINT])
+        self.beside_ego = Frame(*(field[EGO_POINT] for field in self.samples))
 
     def at(self, distance: Array) -> Frame:
         """Past the last sample the road goes on straight."""
         index, share = self._between(distance)
-        rows = self.rows[index] * (1 - share[..., None]) + self.rows[index + 1] * share[..., None]
-        frame = Frame(*jnp.moveaxis(rows, -1, 0))
+        frame = Frame(*(f[index] * (1 - share) + f[index + 1] * share for f in self.samples))
         beyond = jnp.maximum(distance - (ROAD_POINTS - 1 - EGO_POINT) * self.spacing, 0)
         return frame._replace(x=frame.x + beyond * frame.cos, y=frame.y + beyond * frame.sin)
 
@@ -67,7 +65,8 @@ class RoadTable:
         """The sample nearest to each of a vector of points."""
         dx = x[:, None] - self.samples.x[None]
         dy = y[:, None] - self.samples.y[None]
-        return Frame(*self.rows[jnp.argmin(dx * dx + dy * dy, axis=1)].T)
+        index = jnp.argmin(dx * dx + dy * dy, axis=1)
+        return Frame(*(field[index] for field in self.samples))
 
     def _between(self, distance: Array) -> tuple[Array, Array]:
         position = jnp.clip(distance / self.spacing + EGO_POINT, 0, ROAD_POINTS - 1 - 1e-9)

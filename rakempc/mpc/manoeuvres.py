@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import Scene
-from rakempc.mpc.clearance import ALONG_SCALE, Context, encounter, track_sizes
+from rakempc.mpc.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
 from rakempc.mpc.frames import Frame, RoadTable
+from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import Model, Weights
-from rakempc.solvers.fusion import materialized, total
+from rakempc.solvers.backends.passes import each
 
 # Shares of the actuator's limit.
 _FIRST_PHASE = np.array([-1.0, -0.4, 0.0, 1.0])
@@ -89,38 +90,16 @@ def candidates(
     preference = dt.sum() * weights.off_route * abs(lane) + _INDECISION_COST * abs(lane - last_lane)
     cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
 
-    sizes, caution = track_sizes(scene), context.caution
+    by_profile = Frame(*(field[1:].T for field in frame)), speed[1:].T, jnp.moveaxis(side, -1, 0)
 
-    def accumulate(carry: tuple[Array, ...], stage: Any) -> tuple[tuple[Array, ...], None]:
-        worst, danger, near = carry
-        frame, speed, offset, track, dt, last, soon = stage
-        met = encounter(scene, sizes, frame, speed, track, last, caution, model)
-        along, reach, aside = (
-            materialized(part.astype(worst.dtype))
-            for part in (
-                (met.reach_along - abs(met.along)) / ALONG_SCALE,
-                met.reach_across,
-                met.across,
-            )
+    def of_track(obstacle: Obstacle, track: Tracks) -> tuple[Array, Array]:
+        return each(
+            lambda *profile: _danger(scene, context, obstacle, track, profile, model), *by_profile
         )
-        across = reach[None] - abs(aside[None] - offset[..., None].astype(worst.dtype))
-        # A hit counts until the horizon, so driving through quickly gains nothing.
-        worst = jnp.maximum(worst, jnp.minimum(along[None], across))
-        return (worst, danger + dt.astype(worst.dtype) * worst, jnp.where(soon, worst, near)), None
 
-    zero = jnp.zeros((*cost.shape, tracks.x[0].size), jnp.float32)  # ample for a coarse search
-    later = Frame(*(field[1:] for field in frame))
-    stages: Any = (
-        later,
-        speed[1:],
-        side,
-        tracks,
-        dt,
-        np.arange(len(dt)) == len(dt) - 1,
-        context.soon,
+    danger, near = (
+        part.transpose(2, 1, 0) for part in each(of_track, obstacles(scene, context), tracks)
     )
-    start: tuple[Array, ...] = (zero, zero, zero)
-    _, danger, near = lax.scan(accumulate, start, stages)[0]
     # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
     danger = price * danger
@@ -128,12 +107,33 @@ def candidates(
     return Candidates(distance, speed, offset, slope, lane, cost, danger, near)
 
 
+def _danger(
+    scene: Scene, context: Context, obstacle: Obstacle, track: Tracks, profile: Any, model: Model
+) -> tuple[Array, Array]:
+    """In each lane, how deep one speed profile runs into one track: over time, and while `soon`."""
+
+    def accumulate(carry: tuple[Array, ...], stage: Any) -> tuple[tuple[Array, ...], None]:
+        worst, danger, near = carry
+        (frame, speed, offset), track, dt, last, soon = stage
+        met = encounter(scene, obstacle, frame, speed, track, last, model)
+        along = (met.reach_along - abs(met.along)) / ALONG_SCALE
+        across = met.reach_across - abs(met.across - offset)
+        # A hit counts until the horizon, so driving through quickly gains nothing.
+        worst = jnp.maximum(worst, jnp.minimum(along, across))
+        return (worst, danger + dt * worst, jnp.where(soon, worst, near)), None
+
+    start: tuple[Array, ...] = (jnp.zeros(len(_LANES)),) * 3
+    stages: Any = profile, track, context.dt, context.is_last, context.soon
+    _, danger, near = lax.scan(accumulate, start, stages)[0]
+    return danger, near
+
+
 def choose(
     options: Candidates, branch_probability: Array, track_weights: Array, lasting: Array
 ) -> Anchor:
     """`track_weights` is (branches, tracks): what each track counts for, given the branch."""
     danger = jnp.where(lasting[None, None], options.danger, options.near_danger)
-    cost = options.cost[None] + total(danger[None] * track_weights[:, None, None], -1)
+    cost = options.cost[None] + jnp.einsum("bt,lpt->blp", track_weights, danger)
     cost = cost.reshape(len(cost), len(_LANES) * len(_FIRST_PHASE), len(_SECOND_PHASE))
     common = jnp.argmin((branch_probability[:, None] * cost.min(-1)).sum(0))
     lane, first = jnp.divmod(common, len(_FIRST_PHASE))

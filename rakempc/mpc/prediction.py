@@ -1,26 +1,25 @@
-"""Predicts one track for each intent of each road user, reacting to the ego's previous plan.
+"""Predicts one track for each intent of each road user, reacting to the ego's previous plan."""
 
-Arrays here have the shape (INTENTS, USER_SLOTS).
-"""
-
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rakempc.envs import idm
 from rakempc.envs.scene import PATH_POINTS, Scene
 from rakempc.mpc.frames import RoadTable
-from rakempc.mpc.intents import possible_intents
-from rakempc.mpc.settings import Model
+from rakempc.mpc.intents import Intents, possible_intents
+from rakempc.mpc.settings import INTENTS, Model
+from rakempc.solvers.backends.passes import each
 
 _LANE_GAIN, _LANE_SPEED, _LANE_RATE = 1.5, 2.0, 2.5
 _SETTLING_RATE = 8.0
 
 
 class Tracks(NamedTuple):
-    """(steps, INTENTS, USER_SLOTS), from the first step after now."""
+    """(INTENTS * USER_SLOTS, steps), from the first step after now."""
 
     x: Array
     y: Array
@@ -34,29 +33,37 @@ def joint_sizes(scene: Scene) -> Array:
     return (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T
 
 
+def by_track(of_users: Array) -> Array:
+    """A row for each track, from a row for each road user."""
+    return jnp.concatenate([of_users] * INTENTS)
+
+
 def predict(
     scene: Scene, road: RoadTable, plan: Array, dt: Array, model: Model
 ) -> tuple[Tracks, Array]:
     """Return the tracks and each intent's prior. `plan` holds the ego's states from now on."""
     intents = possible_intents(scene, road, model)
-    step = intents.paths[:, :, 1:] - intents.paths[:, :, :-1]
-    length = jnp.maximum(jnp.sqrt(step[..., 0] ** 2 + step[..., 1] ** 2), 1e-6)
-    spacing = length.mean(-1)
-    segments = jnp.concatenate([intents.paths[:, :, :-1], step, step / length[..., None]], axis=-1)
-    track_number = np.arange(spacing.size, dtype=np.uint32).reshape(spacing.shape)
-    first_segment = track_number * (PATH_POINTS - 1)
+    rows = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), intents)
+    users = by_track(scene.users.state), by_track(joint_sizes(scene).T / 2)
+    return each(partial(_track, plan=plan, dt=dt), rows, *users), intents.prior
+
+
+def _track(intent: Intents, user: Array, reach: Array, plan: Array, dt: Array) -> Tracks:
+    corners = intent.paths.T
+    step = jnp.diff(corners)
+    length = jnp.maximum(jnp.sqrt(step[0] ** 2 + step[1] ** 2), 1e-6)
+    spacing = length.mean()
 
     def place(s: Array, offset: Array) -> tuple[Array, ...]:
-        index = jnp.clip(s / spacing, 0, PATH_POINTS - 2).astype(jnp.uint32)
-        x, y, dx, dy, cos, sin = jnp.moveaxis(segments.reshape(-1, 6)[first_segment + index], -1, 0)
-        share = s / spacing - index
+        index = jnp.clip(s / spacing, 0, PATH_POINTS - 2).astype(jnp.int32)
+        (x, y), (dx, dy), share = corners[:, index], step[:, index], s / spacing - index
+        cos, sin = dx / length[index], dy / length[index]
         return x + share * dx - sin * offset, y + share * dy + cos * offset, cos, sin
 
-    x, y, heading, speed = scene.users.state.T[:, None]
-    reach = joint_sizes(scene)[:, None] / 2
-    zero = jnp.zeros_like(spacing)
-    start_x, start_y, cos, sin = place(zero, zero)
-    vx, vy = speed * jnp.cos(heading), speed * jnp.sin(heading)
+    x, y, heading, speed = user
+    facing = jnp.cos(heading), jnp.sin(heading)
+    start_x, start_y, cos, sin = place(jnp.zeros(()), jnp.zeros(()))
+    vx, vy = speed * facing[0], speed * facing[1]
     s = cos * (x - start_x) + sin * (y - start_y)
     offset = cos * (y - start_y) - sin * (x - start_x)
 
@@ -69,11 +76,11 @@ def predict(
         aside = cos * (ego[1] - y) - sin * (ego[0] - x)
         follows = (ahead > reach[0]) & (abs(aside) < reach[1])
         braking = idm.following(along, ego[3], ahead - reach[0], 0.8, jnp)
-        change = jnp.clip((intents.speed - along) / dt, -intents.rate, intents.rate)
-        change += jnp.where(follows, jnp.maximum(braking, -intents.reaction), 0)
+        change = jnp.clip((intent.speed - along) / dt, -intent.rate, intent.rate)
+        change += jnp.where(follows, jnp.maximum(braking, -intent.reaction), 0)
         new_along = jnp.maximum(along + dt * change, jnp.minimum(along, 0))
         fastest = jnp.maximum(jnp.minimum(_LANE_SPEED, 0.3 * abs(along)), abs(across))
-        wanted = jnp.clip(_LANE_GAIN * (intents.offset - offset), -fastest, fastest)
+        wanted = jnp.clip(_LANE_GAIN * (intent.offset - offset), -fastest, fastest)
         # Drivers ease into a lane change, but end it as sharply as they must.
         rate = dt * jnp.where(
             (wanted * across < across**2) & (abs(across) > _LANE_SPEED), _SETTLING_RATE, _LANE_RATE
@@ -84,28 +91,13 @@ def predict(
         x, y, cos, sin = place(s, offset)
         forward = abs(new_along) + 1e-3
         size = jnp.sqrt(forward**2 + new_across**2)
+        # Whatever stands still keeps its own orientation, which may differ from its lane's.
         direction = (
-            (cos * forward - sin * new_across) / size,
-            (sin * forward + cos * new_across) / size,
+            jnp.where(size < 0.3, facing[0], (cos * forward - sin * new_across) / size),
+            jnp.where(size < 0.3, facing[1], (sin * forward + cos * new_across) / size),
         )
         track = Tracks(x, y, *direction, jnp.where(new_along < 0, -size, size))
         return (s, offset, new_along, new_across, x, y, cos, sin), track
 
-    now: tuple[Array, ...] = (
-        s,
-        offset,
-        cos * vx + sin * vy,
-        cos * vy - sin * vx,
-        x + zero,
-        y + zero,
-        cos,
-        sin,
-    )
-    tracks = lax.scan(advance, now, (plan[:-1], dt))[1]
-    # Whatever stands still keeps its own orientation, which may differ from its lane's.
-    still = abs(tracks.speed) < 0.3
-    tracks = tracks._replace(
-        cos=jnp.where(still, jnp.cos(heading)[None], tracks.cos),
-        sin=jnp.where(still, jnp.sin(heading)[None], tracks.sin),
-    )
-    return tracks, intents.prior
+    now: tuple[Array, ...] = (s, offset, cos * vx + sin * vy, cos * vy - sin * vx, x, y, cos, sin)
+    return lax.scan(advance, now, (plan[:-1], dt))[1]

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,44 +13,52 @@ from rakempc.envs.scene import Scene, blank_scene
 from rakempc.mpc.controller import Controller, Memory, Numbers, Output, Structure
 from rakempc.mpc.packing import Packing
 from rakempc.mpc.settings import Model, Weights
+from rakempc.solvers.backends.batches import compile_batches
+from rakempc.solvers.backends.passes import sparse
 
 
 class Program:
-    """Replans a batch. On a CPU the episodes take turns, so that none waits for the slowest and the
-    batch's size and members cannot change a result. An accelerator runs `lanes` of them at once."""
+    """Replans a batch. On a CPU no episode waits for the slowest, and the batch's size and members
+    cannot change a result. With `lanes`, as on an accelerator, that many run in lockstep."""
 
-    def __init__(self, structure: Structure, lanes: int | None) -> None:
+    def __init__(self, structure: Structure, lanes: int | None, alone: bool = False) -> None:
+        """`alone` says that batches are too small to fill the processor's vectors."""
+        if lanes is not None:
+            structure = structure._replace(backend="xla")
         self.controller, self.lanes = Controller(structure), lanes
         blank = self.controller.blank_memory()
         self.memory = Packing(blank)
         self.scene = Packing(blank_scene())
         self.numbers = Packing(Numbers(asdict(Weights()), asdict(Model()), 0.0, 0.0, 0.0))
-        self.blank = jnp.asarray(self.memory.pack(blank))
+        self.blank = self.memory.pack(blank)
 
         def replan(memory: Any, scene: Any, packed: Any) -> tuple[Any, Any]:
-            memory, output = self.controller.replan(
+            memory, output = sparse(self.controller.replan)(
                 self.memory.unpack(memory), self.scene.unpack(scene), self.numbers.unpack(packed)
             )
             return self.memory.pack(memory, jnp), jnp.array(output, float)
 
-        batch = () if lanes is None else (lanes,)
-        shapes = (*batch, self.memory.size), (*batch, self.scene.size), (self.numbers.size,)
-        function = replan if lanes is None else jax.vmap(replan, (0, 0, None))
-        arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        self.compiled = jax.jit(function).lower(*arguments).compile()
+        packings = self.memory, self.scene, self.numbers
+        like = [jax.ShapeDtypeStruct((packing.size,), np.float64) for packing in packings]
+        if lanes is None:
+            made_from = structure, Path(__file__).parents[1]
+            self.compiled, self.backend, self.from_cache = compile_batches(
+                replan, like, (True, True, False), structure.backend, *made_from, alone
+            )
+        else:
+            like[:2] = (jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype) for a in like[:2])
+            self.compiled = jax.jit(jax.vmap(replan, (0, 0, None))).lower(*like).compile()
+            self.backend, self.from_cache = "xla", None
 
     def start(self, episodes: int) -> Any:
-        return (
-            [self.blank] * episodes if self.lanes is None else jnp.tile(self.blank, (self.lanes, 1))
-        )
+        return np.tile(self.blank, (self.lanes or episodes, 1))
 
     def run(
         self, memories: Any, scenes: np.ndarray, numbers: Any, active: np.ndarray
     ) -> tuple[Any, Output]:
         outputs = np.zeros((len(scenes), len(Output._fields)))
         if self.lanes is None:
-            for k in np.flatnonzero(active):
-                memories[k], outputs[k] = self.compiled(memories[k], scenes[k], numbers)
+            memories[active], outputs[active] = self.compiled(active, memories, scenes, numbers)
         else:
             # Idle lanes get NaN, which the solver refuses at once.
             padded = np.full((self.lanes, scenes.shape[1]), np.nan)
@@ -59,12 +68,12 @@ class Program:
         return memories, Output(*outputs.T)
 
     def recall(self, memories: Any, episode: int) -> Memory:
-        return self.memory.unpack(np.asarray(memories[episode]))
+        return self.memory.unpack(np.array(memories[episode]))
 
     def pack_scenes(self, scene: Scene) -> np.ndarray:
         return self.scene.pack(scene, batch=(len(scene.ego),))
 
 
 @lru_cache(maxsize=32)
-def compiled_program(structure: Structure, lanes: int | None) -> Program:
-    return Program(structure, lanes)
+def compiled_program(structure: Structure, lanes: int | None, alone: bool = False) -> Program:
+    return Program(structure, lanes, alone)

@@ -8,7 +8,7 @@ from jax import Array
 from rakempc.mpc.ocp import RiskStage, Stage, control_cost, node_cost
 from rakempc.mpc.scenarios import Scenarios
 from rakempc.solvers import Solution, Solver
-from rakempc.solvers.methods import METHODS
+from rakempc.solvers.lqr.methods import METHODS
 
 
 def risk_weighted(params: Stage, probability: Array, alpha: Array) -> Stage:

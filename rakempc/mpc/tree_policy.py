@@ -14,10 +14,12 @@ from rakempc.mpc.program import compiled_program
 from rakempc.mpc.settings import Model, TreeShape, Weights
 from rakempc.mpc.topology import build_topology, layout_of
 from rakempc.solvers import PRESETS, Settings
-from rakempc.solvers.methods import resolve_method
+from rakempc.solvers.backends.choice import require_backend
+from rakempc.solvers.lqr.methods import resolve_method
 
 BRANCHING_KINDS = ("tree", "cvar")
 KINDS = (*BRANCHING_KINDS, "nominal", "robust")
+_SHARING_LANES = 8  # the smallest batch that may be worth spreading over SIMD lanes
 
 
 class Insight(NamedTuple):
@@ -43,17 +45,20 @@ class TreePolicy:
         method: str = "auto",
         settings: Settings = PRESETS["realtime"],
         batch: int = 1,
+        backend: str = "auto",
     ) -> None:
         """`batch` is the largest batch to expect, so that an accelerator compiles once for all."""
         if kind not in KINDS:
             raise ValueError(f"unknown kind {kind!r}: choose from {', '.join(KINDS)}")
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}")
+        require_backend(backend)
         shape = tree or TreeShape()
         self.layout = layout_of(shape, branching=kind in BRANCHING_KINDS)
         self.tree = build_topology(self.layout).tree
         self.kind, self.settings, self.batch = kind, settings, batch
         self.method = resolve_method(method, self.tree)
+        self.backend = self._asked = backend  # until `reset` says which one runs
         self.nodes = self.tree.size
         self.numbers = Numbers(
             asdict(weights or Weights()),
@@ -65,15 +70,21 @@ class TreePolicy:
 
     def structure(self, scene: Scene) -> Structure:
         substeps = int(np.max(scene.vehicle.substeps))
-        return Structure(self.layout, self.kind == "cvar", substeps, self.method, self.settings)
+        return Structure(
+            self.layout, self.kind == "cvar", substeps, self.method, self.settings, self._asked
+        )
 
     def reset(self, scene: Scene) -> None:
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise RuntimeError(
                 "the controller needs float64: call rakempc.solvers.configure() first"
             )
-        lanes = None if jax.default_backend() == "cpu" else max(self.batch, len(scene.ego))
-        self.program = compiled_program(self.structure(scene), lanes)
+        batch, on_cpu = max(self.batch, len(scene.ego)), jax.default_backend() == "cpu"
+        if self._asked == "native" and not on_cpu:
+            raise ValueError("the native back end runs on a CPU: use backend 'auto' or 'xla'")
+        lanes, alone = (None, batch < _SHARING_LANES) if on_cpu else (batch, False)
+        self.program = compiled_program(self.structure(scene), lanes, alone)
+        self.backend = self.program.backend
         self.memories = self.program.start(len(scene.ego))
         self.packed_numbers = jax.device_put(self.program.numbers.pack(self.numbers))
 

@@ -1,21 +1,19 @@
 """Turns predicted tracks into half-planes that the ego must stay in, a few for each node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import USER_SLOTS, Scene
-from rakempc.mpc.clearance import ALONG_SCALE, Context, Encounter, encounter, track_sizes
+from rakempc.mpc.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.manoeuvres import Anchor
 from rakempc.mpc.prediction import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.topology import Topology
-from rakempc.solvers.columns import pick
-from rakempc.solvers.fusion import largest, materialized
+from rakempc.solvers.backends.passes import each
 
 _NEGLIGIBLE = 0.003
 _FAR = 12.0
@@ -44,59 +42,65 @@ def build_walls(
     model: Model,
 ) -> Walls:
     """`track_weights` is (tracks, nodes). Each node keeps the tracks that come nearest."""
-    clearance, planes = _planes(scene, anchor, frames, context, model)
-    count = len(track_weights)
-    place = np.maximum(topology.stage - 1, 0) * anchor.speed.shape[1] + topology.branch
-    clearance = pick(materialized(clearance).reshape(-1, count).T, place)
-    # Of two tracks that are equally near, the likelier one goes first.
-    score = jnp.where(track_weights > _NEGLIGIBLE, clearance - track_weights, jnp.inf)
-    track = jnp.arange(count, dtype=jnp.int32)[:, None]
+    by_branch = Frame(*(field[1:].T for field in frames)), *(field[1:].T for field in anchor[1:4])
 
-    def take(score: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        nearest = largest(_FAR - score, 0)
-        best = largest(jnp.where(_FAR - score == nearest[None], track, 0), 0)[None]
-        crowded = score + _CROWDING * (track % USER_SLOTS == best % USER_SLOTS)
-        return jnp.where(track == best, jnp.inf, crowded), (best[0], nearest > 0)
+    def of_track(obstacle: Obstacle, track: Tracks) -> Any:
+        def of_branch(*manoeuvre: Any) -> Any:
+            def at_stage(order: Array, stage: Any) -> Any:
+                return _plane(scene, model, obstacle, order, *stage)
 
-    chosen, used = (array.T for array in lax.scan(take, score, length=slots)[1])
-    along, across, speed, limit = (
-        materialized(plane).ravel()[place[:, None] * count + chosen] for plane in planes
-    )
-    weight = track_weights[chosen, np.arange(len(place))[:, None]]
-    return Walls(along, across, speed, limit, jnp.where(used, weight, 0))
+            return lax.scan(at_stage, jnp.zeros(()), (track, context.is_last, *manoeuvre))[1]
+
+        return each(of_branch, *by_branch)
+
+    clearance, planes = each(of_track, obstacles(scene, context), context.tracks)
+    tracks = np.arange(len(track_weights), dtype=np.int32)
+
+    def at_node(branch: Array, stage: Array, weights: Array) -> Walls:
+        def take(score: Array, _: None) -> tuple[Array, Walls]:
+            best = lax.argmin(score, 0, np.int32)
+            weight = jnp.where(score[best] < _FAR, weights[best], 0)
+            crowded = jnp.where(tracks % USER_SLOTS == best % USER_SLOTS, score + _CROWDING, score)
+            wall = Walls._make([*(plane[best, branch, stage] for plane in planes), weight])
+            return jnp.where(tracks == best, jnp.inf, crowded), wall
+
+        # Of two tracks that are equally near, the likelier one goes first.
+        score = clearance[:, branch, stage] - weights
+        score = jnp.where((weights > _NEGLIGIBLE) & (score < _FAR), score, jnp.inf)
+        return lax.scan(take, score, length=slots)[1]
+
+    places = topology.branch.astype(np.int32), np.maximum(topology.stage - 1, 0)
+    return each(at_node, *places, track_weights.T)
 
 
-def _planes(
-    scene: Scene, anchor: Anchor, frames: Frame, context: Context, model: Model
-) -> tuple[Array, tuple[Array, ...]]:
-    """One half-plane for each stage, branch and track, on the side that the anchor passes."""
-    tracks = context.tracks
-    steps = len(context.dt)
-    caution = context.caution[None, None]
-    sizes = track_sizes(scene)
+def _plane(
+    scene: Scene,
+    model: Model,
+    obstacle: Obstacle,
+    order: Array,
+    track: Tracks,
+    last: Array,
+    frame: Frame,
+    speed: Array,
+    offset: Array,
+    yaw: Array,
+) -> tuple[Array, tuple[Array, tuple[Array, ...]]]:
+    """The half-plane for one stage of one track, on the side that the anchor passes.
 
-    def meet(frame: Frame, speed: Array, track: Tracks, last: Array) -> Encounter:
-        return encounter(scene, sizes, frame, speed, track, last, context.caution, model)
-
-    later = Frame(*(field[1:] for field in frames))
-    met = jax.vmap(meet)(later, anchor.speed[1:], tracks, jnp.arange(steps) == steps - 1)
-    aside = met.across - anchor.offset[1:, :, None]
+    Nobody passes through anybody: while they share a lane, who was ahead stays ahead. `order` keeps
+    that from stage to stage.
+    """
+    met, caution = encounter(scene, obstacle, frame, speed, track, last, model), obstacle.caution
+    aside = met.across - offset
     gap_across = abs(aside) - met.reach_across
     clear_along = abs(met.along) > met.reach_along - caution * model.margin_along
-
-    def remember(order: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
-        """Nobody passes through anybody: while they share a lane, who was ahead stays ahead."""
-        along, gap_across, clear = stage
-        order = jnp.where(order == 0, clear * jnp.sign(along), order) * (gap_across < 0)
-        return order, order
-
-    order = lax.scan(remember, jnp.zeros_like(aside[0]), (met.along, gap_across, clear_along))[1]
-    forward = jnp.where(order == 0, jnp.where(met.along > 0, 1, -1), order)
+    order = jnp.where(order == 0, clear_along * jnp.sign(met.along), order) * (gap_across < 0)
+    forward = jnp.where(order == 0, jnp.where(met.along > 0, 1.0, -1.0), order)
     gap_along = (forward * met.along - met.reach_along) / ALONG_SCALE
     corner = (gap_along > 0) & (gap_across > 0)
     in_line = (order != 0) | (gap_along > gap_across)
     along = forward * jnp.where(corner, gap_along / ALONG_SCALE, in_line)
-    across = jnp.where(aside > 0, 1, -1) * jnp.where(corner, gap_across, ~in_line)
+    across = jnp.where(aside > 0, 1.0, -1.0) * jnp.where(corner, gap_across, ~in_line)
     along, across = (part / jnp.sqrt(along**2 + across**2) for part in (along, across))
 
     def support(length: Array, width: Array, cos: Array, sin: Array) -> Array:
@@ -104,12 +108,10 @@ def _planes(
             length * abs(along * cos + across * sin) + width * abs(across * cos - along * sin)
         ) / 2
 
-    length, width = (materialized(size)[None, None] for size in sizes)
-    yaw = anchor.slope[1:, :, None]
     ego = support(scene.vehicle.length, scene.vehicle.width, 1 - yaw**2 / 2, yaw)
+    other = support(obstacle.length, obstacle.width, met.cos, met.sin)
     margin = caution * model.margin_along * abs(along) + model.margin_across * abs(across)
     ahead = jnp.maximum(along, 0)
-    limit = along * met.along + across * met.across - support(length, width, met.cos, met.sin)
-    limit -= ego + margin + ahead * met.stopping
+    limit = along * met.along + across * met.across - other - (ego + margin + ahead * met.stopping)
     clearance = jnp.where(corner, gap_along + gap_across, jnp.where(in_line, gap_along, gap_across))
-    return clearance, (along, across, ahead * caution * model.headway, limit)
+    return order, (clearance, (along, across, ahead * caution * model.headway, limit))

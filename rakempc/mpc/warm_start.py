@@ -1,5 +1,7 @@
 """Turns the last step's solution into this step's guess."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,7 @@ from rakempc.mpc import ocp
 from rakempc.mpc.scenarios import Scenarios
 from rakempc.mpc.topology import Topology
 from rakempc.solvers import Multipliers, Solution
-from rakempc.solvers.columns import nodes_last
-from rakempc.solvers.fusion import total
+from rakempc.solvers.backends.passes import each, summed
 
 # A branch starts from the coarse manoeuvre once that is better by this many metres of violation.
 _WORTH_RESTARTING = 0.5
@@ -39,20 +40,18 @@ def shifted(topology: Topology, solution: Solution, dt: Array) -> Solution:
 def repaired(topology: Topology, guess: Solution, scenarios: Scenarios, usable: Array) -> Solution:
     """Where the old plan is on the wrong side of the new walls, start from the coarse manoeuvre."""
     states, controls = scenarios.anchor
-    params = nodes_last(scenarios.params)
-    weight = jnp.stack(ocp.penalties(params))
+    member = topology.branch[:, None] == np.arange(topology.branch.max() + 1)
 
-    def violation(x: Array) -> Array:
-        rows = jnp.maximum(jnp.stack(ocp.limits(x.T, params, jnp)), 0)
-        return total(weight * rows, 0) / params.road_penalty
+    def compare(params: ocp.Stage, probability: Array, member: Array, *both: Array) -> Any:
+        weight = jnp.stack(ocp.penalties(params)) / params.road_penalty
+        old, coarse = (weight @ jnp.maximum(jnp.stack(ocp.limits(x, params, jnp)), 0) for x in both)
+        return summed((member * probability * (old - coarse), member * probability))
 
-    member = topology.branch == np.arange(topology.branch.max() + 1)[:, None]
-    excess = scenarios.probability * (violation(guess.x) - violation(states))
-    mass = total(member * scenarios.probability[None], 1) / topology.tree.height
-    worse = total(member * excess[None], 1) > _WORTH_RESTARTING * mass
+    excess, mass = each(compare, scenarios.params, scenarios.probability, member, guess.x, states)
+    worse = excess > _WORTH_RESTARTING * mass / topology.tree.height
     restart = (~usable | worse)[topology.branch, None]
     return guess._replace(
-        x=guess.x.at[:, :4].set(jnp.where(restart, states, guess.x[:, :4])),
-        u=guess.u.at[:, :2].set(jnp.where(restart, controls, guess.u[:, :2])),
+        x=jnp.c_[jnp.where(restart, states, guess.x[:, :4]), guess.x[:, 4:]],
+        u=jnp.c_[jnp.where(restart, controls, guess.u[:, :2]), guess.u[:, 2:]],
         multipliers=jax.tree.map(lambda values: jnp.where(restart, 0, values), guess.multipliers),
     )

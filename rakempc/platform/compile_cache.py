@@ -58,6 +58,8 @@ def heal(folder: Path) -> int:
 
     removed = 0
     for entry in folder.glob("*-cache"):
+        if entry.name.startswith("native-"):  # these have a checksum, and are replaced when bad
+            continue
         try:
             whole = bool(decompress_executable(entry.read_bytes()))
         except Exception:  # each compression library has errors of its own

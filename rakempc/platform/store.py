@@ -5,7 +5,7 @@ An episode exists once its row does. Its steps are written first, and the row na
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -76,11 +76,15 @@ class Store:
         schema: pa.Schema,
         columns: Sequence[str] | None = None,
         where: Any = None,
+        computed: Mapping[str, Any] | None = None,
     ) -> pa.Table:
+        """`computed` holds expressions that stand in for some of the stored columns."""
+        names = schema.names if columns is None else columns
+        wanted = {name: (computed or {}).get(name, pc.field(name)) for name in names}
         paths = [self.folder.path(f"{dataset}/{name}") for name in self.files(dataset)]
         try:
             data = ds.dataset(paths, schema, "parquet", self.folder.system)
-            return data.to_table(columns and {name: pc.field(name) for name in columns}, where)
+            return data.to_table(wanted, where)
         except (pa.ArrowInvalid, OSError) as error:
             raise Refusal(f"cannot read {dataset}/ in {self.folder}: {error}") from None
 

@@ -1,15 +1,21 @@
 """Tree contraction, the tree LQR and an interior point method, in JAX."""
 
+from functools import partial
+
+from rakempc import moved
 from rakempc.solvers import lqr
-from rakempc.solvers.contraction import Algebra, Expansion, contract, expand
-from rakempc.solvers.lifting import lift_node_controls
-from rakempc.solvers.plan import Plan, PlanStatistics, plan_contraction
-from rakempc.solvers.problem import Constraint, Problem
-from rakempc.solvers.runtime import configure
-from rakempc.solvers.settings import PRESETS, Settings
-from rakempc.solvers.solution import Multipliers, Residuals, Solution, Status
-from rakempc.solvers.solver import Solver
-from rakempc.solvers.tree import Tree, family
+from rakempc.solvers.backends.xla.contraction import contract, expand
+from rakempc.solvers.backends.xla.runtime import configure
+from rakempc.solvers.lqr.lifting import lift_node_controls
+from rakempc.solvers.nonlinear.problem import Constraint, Problem
+from rakempc.solvers.nonlinear.settings import PRESETS, Settings
+from rakempc.solvers.nonlinear.solution import Multipliers, Residuals, Solution, Status
+from rakempc.solvers.nonlinear.solver import Solver
+from rakempc.solvers.trees.algebra import Algebra, Expansion
+from rakempc.solvers.trees.plan import Plan, PlanStatistics, plan_contraction
+from rakempc.solvers.trees.tree import Tree, family
+
+__getattr__ = partial(moved.attribute, __name__)
 
 __all__ = [
     "PRESETS",

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from rakempc.experiments.bench import driving_case
-from rakempc.experiments.bench.timing import HAS_CASADI, compiled, timed_rows
+from rakempc.experiments.bench.timing import HAS_CASADI, compiled, outcome, timed_rows
 from rakempc.experiments.bench.tree_lqr import factor_and_solve
 from rakempc.solvers import Problem, Solution, Solver
-from rakempc.solvers.tree import Controls
+from rakempc.solvers.trees.tree import Controls
 
 STEPS = (16, 80, 320, 1296)
 
@@ -32,12 +32,7 @@ def driving_rows(quick: bool) -> Iterator[dict[str, Any]]:
         solutions |= {key: run() for key, run in peers.items()}
         rows = timed_rows(programs, peers)
         for key, found in solutions.items():
-            rows[key] |= {
-                "iterations": float(found.iterations),
-                "objective": float(found.objective),
-                "converged": float(found.converged),
-                "peer_ms": rows[peer]["ms"] if peers else None,
-            }
+            rows[key] |= outcome(found) | {"peer_ms": rows[peer]["ms"] if peers else None}
         for row in rows.values():
             yield row | {"case": "driving", "nodes": problem.tree.size}
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rakempc.solvers import Problem, Tree
-from rakempc.solvers.tree import Controls
+from rakempc.solvers.trees.tree import Controls
 
 HORIZON = 4.0
 X0 = (0.0, 0.0, 9.0, 0.0)
@@ -89,6 +89,14 @@ def build(steps: int = 16) -> Case:
             node = len(rows) - 1
         ends[path] = (node, last, p)
     return Case(dt, *(np.array(column) for column in zip(*rows, strict=True)))
+
+
+def path(steps: int, seen: list[str]) -> Case:
+    """One scenario alone, as a chain."""
+    dt, ones = HORIZON / steps, np.ones(steps + 1)
+    known_from = SEGMENTS[""][1]
+    agents = [agents_at(k * dt, seen if k * dt > known_from else []) for k in range(steps + 1)]
+    return Case(dt, np.arange(-1, steps), ones, ones, np.array(agents))
 
 
 def problem(case: Case, controls: Controls, xp: Any = jnp) -> Problem:

@@ -6,7 +6,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from rakempc.experiments.bench.backends import backend_rows, batch_rows
 from rakempc.experiments.bench.driving import driving_rows
+from rakempc.experiments.bench.fatrop import fatrop_rows
 from rakempc.experiments.bench.loop import loop_rows
 from rakempc.experiments.bench.timing import HAS_CASADI
 from rakempc.experiments.bench.tree_lqr import lqr_rows
@@ -21,10 +23,14 @@ from rakempc.platform.devices import describe_device
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
 from rakempc.solvers import configure
+from rakempc.solvers.lqr.methods import METHODS
 
 SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "lqr": lqr_rows,
     "driving": driving_rows,
+    "batch": batch_rows,
+    "fatrop": fatrop_rows,
+    "backends": backend_rows,
     "loop": loop_rows,
 }
 _FORMATS = {
@@ -39,7 +45,13 @@ _FORMATS = {
     "control_gap_p50": ".1e",
     "control_gap_p99": ".1e",
 }
-_LABELS = {"case": pa.string(), "nodes": pa.int64(), "solver": pa.string(), "work": pa.string()}
+_LABELS = {
+    "case": pa.string(),
+    "nodes": pa.int64(),
+    "solver": pa.string(),
+    "backend": pa.string(),
+    "work": pa.string(),
+}
 _SCHEMA = pa.schema(_LABELS | dict.fromkeys(_FORMATS, pa.float64()) | {"device": pa.string()})
 
 
@@ -56,7 +68,7 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
     configure()
     device = describe_device()
     if not HAS_CASADI:
-        console.print("casadi is not installed, so IPOPT and HPIPM are left out")
+        console.print("casadi is not installed, so IPOPT, Fatrop and HPIPM are left out")
     for name, suite in SUITES.items():  # in this order: only the last uses the compile cache
         if names and name not in names:
             continue
@@ -65,11 +77,14 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
             for row in lqr_rows(quick, nodes) if nodes and name == "lqr" else suite(quick):
                 status.update(f"{name}: {row['case']}, {row['nodes']} nodes")
                 speedup = row.get("peer_ms") and row["peer_ms"] / row["ms"]
-                rows.append(row | {"device": device, "speedup": speedup})
+                backend = (
+                    "" if row["solver"] not in METHODS else "native" if device == "cpu" else "xla"
+                )
+                rows.append({"backend": backend} | row | {"device": device, "speedup": speedup})
         table = pa.Table.from_pylist(rows, _SCHEMA)
         folder.write_table(f"{name}.parquet", table)
         print_grid(_grid(table), f"{name} on {device}; speedup is peer_ms / ms")
-        if name != "loop":
+        if name not in ("backends", "loop"):
             folder.write(f"{name}.png", _curves(table))
     print(f"results: {folder}")
 
@@ -87,14 +102,16 @@ def _curves(table: pa.Table) -> bytes:
     cases = grouped(table, ["case"])
     with panels(len(cases)) as (figure, axes):
         for ax, ((case,), rows) in zip(axes, cases.items(), strict=True):
-            for k, (label, curve) in enumerate(sorted(grouped(rows, ["solver", "work"]).items())):
+            for k, (label, curve) in enumerate(
+                sorted(grouped(rows, ["solver", "backend", "work"]).items())
+            ):
                 ax.plot(
                     curve["nodes"],
                     curve["ms"],
                     "o-",
                     color=f"C{k}",
                     markersize=3,
-                    label=": ".join(label),
+                    label=", ".join(filter(None, label)),
                 )
             ax.set(title=case, xlabel="nodes", ylabel="ms")
             logarithmic(ax.xaxis, 2)

@@ -31,6 +31,12 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     return Compiled(lambda: jax.block_until_ready(program(*arguments)), seconds, size / 2**20)
 
 
+def outcome(solution: Any) -> dict[str, float]:
+    """The columns that say what a solver found; means, for a batch."""
+    names = ("iterations", "objective", "converged")
+    return {name: float(np.mean(getattr(solution, name))) for name in names}
+
+
 def timed_rows(
     programs: Mapping[Key, Compiled], peers: Mapping[Key, Callable[[], Any]]
 ) -> dict[Key, dict[str, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rakempc.experiments.bench.timing import HAS_CASADI, Compiled, Key, compiled, timed_rows
 from rakempc.solvers import Tree, family, lqr
-from rakempc.solvers.tree import FAMILIES
+from rakempc.solvers.trees.tree import FAMILIES
 
 SIZES = (128, 512, 2048, 4096, 8192)
 _STATES, _CONTROLS, _DELTA = 8, 2, 0.02

@@ -42,6 +42,7 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
 }
 _CHOICES = {
     "solver.method": ("auto", "rake_compress", "sequential"),
+    "solver.backend": ("auto", "native", "xla"),
     "cluster.device": ("auto", "cpu", "gpu"),
 }
 
@@ -52,6 +53,8 @@ def check(config: Config) -> None:
             _require_range(key, lookup(config, key), *limits)
     for key, choices in _CHOICES.items():
         require_name(key, lookup(config, key), choices)
+    if (config.solver.backend, config.cluster.device) == ("native", "gpu"):
+        raise Refusal("solver.backend: native runs on a CPU, but cluster.device is gpu")
     _check_costs_and_model(config)
     _check_tree(config)
     _check_targets(config)

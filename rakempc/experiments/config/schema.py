@@ -56,6 +56,7 @@ class SolverConfig:
     max_iterations: int = 60
     refinement: int = 0
     deadline_ms: float | None = None  # by default, the environment's step
+    backend: str = "auto"
 
 
 @dataclass

@@ -40,6 +40,18 @@ def completeness(run: Run) -> str | None:
     )
 
 
+def mixed_versions(run: Run) -> list[str]:
+    """A sentence for each point whose episodes were not all driven by the same code."""
+    pairs = (
+        run.episodes(["point", "version"]).group_by("point").aggregate([("version", "distinct")])
+    )
+    return sorted(
+        f"{row['point']} mixes episodes driven by versions {' and '.join(sorted(versions))}."
+        for row in pairs.to_pylist()
+        if len(versions := row["version_distinct"]) > 1
+    )
+
+
 def render(run: Run) -> str:
     outcomes = summary(run, list(tables.TITLES))
     costs = performance(run)
@@ -58,6 +70,7 @@ def render(run: Run) -> str:
     return pages.get_template("page.html").render(
         title=run.manifest.get("label") or str(run),
         partial=completeness(run),
+        mixed=mixed_versions(run),
         errors=run.errors,
         verdicts=verdicts,
         scaling=figures.scaling(run, costs) if benchmark else None,

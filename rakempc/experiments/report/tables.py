@@ -24,6 +24,7 @@ TITLES = {
 _COSTS = {
     "nodes": ("nodes", "{}"),
     "method": ("method", "{}"),
+    "backend": ("back end", "{}"),
     "actors": ("actors", "{}"),
     "replans_per_actor_s": ("replans/s per actor", "{:.1f}"),
     "batch": ("mean batch", "{:.1f}"),

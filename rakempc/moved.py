@@ -1,0 +1,42 @@
+"""Modules that a release had under another path, and that stay importable by it."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_NEW_HOMES = {
+    "solvers.trees": "plan tree",
+    "solvers.lqr": "lifting methods rake_compress riccati sequential",
+    "solvers.nonlinear": "barrier derivatives instance interior_point line_search newton "
+    "optimality problem settings solution solver start",
+    "solvers.backends.xla": "blocks columns contraction fusion heap neighbours runtime tiling",
+}
+MOVED = {
+    f"rakempc.solvers.{name}": f"rakempc.{home}.{name}"
+    for home, names in _NEW_HOMES.items()
+    for name in names.split()
+}
+
+
+class _Finder:
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, placeholder: ModuleType) -> None:
+        """An import gives whatever stands under the name afterwards."""
+        sys.modules[placeholder.__name__] = importlib.import_module(MOVED[placeholder.__name__])
+
+
+def keep_importable() -> None:
+    sys.meta_path.append(_Finder())
+
+
+def attribute(package: str, name: str) -> ModuleType:
+    """For a package's `__getattr__`: it had its modules as attributes too."""
+    if f"{package}.{name}" not in MOVED:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return importlib.import_module(f"{package}.{name}")

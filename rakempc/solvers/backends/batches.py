@@ -1,0 +1,82 @@
+"""A function compiled for a CPU ahead of time, for batches whose members come and go."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rakempc.solvers.backends.choice import Choice
+from rakempc.solvers.backends.tracing import Body, trace
+
+
+class Batches(NamedTuple):
+    # Takes the mask of the members that are wanted, and the arguments. Gives their results.
+    run: Callable[..., list[np.ndarray]]
+    backend: str
+    from_cache: bool | None  # None where that is up to JAX's own cache
+
+
+def compile_batches(
+    function: Callable[..., Sequence[Any]],
+    like: Sequence[jax.ShapeDtypeStruct],
+    batched: Sequence[bool],
+    backend: str,
+    settings: object,
+    package: Path,
+    alone: bool,
+) -> Batches:
+    """`alone` says that batches are too small to fill the processor's vectors.
+
+    The function must follow from the text of `settings` and the code in `package`. Machine code
+    is then found in the cache without tracing it, which would take longer than loading.
+    """
+    if backend != "xla":
+        from rakempc.solvers.backends.native import cache, target
+        from rakempc.solvers.backends.native.kernel import kernel_for
+
+        def source() -> tuple[Body, dict[int, Any]]:
+            body, constants, _ = trace(function, *like)
+            return body, dict(enumerate(constants))
+
+        if Choice(backend).is_native(target.host().obstacle):
+            content = settings, like, cache.source_digest(package)
+            kernel = kernel_for(content, source, batched, "nodes" if alone else "auto")
+            return Batches(_natively(kernel, like, batched), "native", kernel.from_cache)
+    compiled = jax.jit(function).lower(*like).compile()
+
+    def in_turn(wanted: np.ndarray, *arguments: Any) -> list[np.ndarray]:
+        results = [
+            compiled(*(a[k] if b else a for a, b in zip(arguments, batched, strict=True)))
+            for k in np.flatnonzero(wanted)
+        ]
+        return [
+            np.reshape([result[k] for result in results], (len(results), *out.shape))
+            for k, out in enumerate(compiled.out_info)
+        ]
+
+    return Batches(in_turn, "xla", None)
+
+
+def _natively(kernel: Any, like: Sequence[jax.ShapeDtypeStruct], batched: Sequence[bool]) -> Any:
+    @jax.jit
+    def call(count: Any, *arguments: Any) -> Any:
+        room = len(arguments[batched.index(True)])
+        # The machine code trusts these shapes.
+        for array, expected, differs in zip(arguments, like, batched, strict=True):
+            shape = (room,) * differs + expected.shape
+            if (array.shape, array.dtype) != (shape, expected.dtype):
+                raise ValueError(
+                    f"expected {expected.dtype}{shape}, got {array.dtype}{array.shape}"
+                )
+        return kernel(count, room, arguments)
+
+    def run(wanted: np.ndarray, *arguments: Any) -> list[np.ndarray]:
+        count = np.int32(np.count_nonzero(wanted))
+        if count < len(wanted):
+            first = np.argsort(~wanted, kind="stable")
+            arguments = tuple(a[first] if b else a for a, b in zip(arguments, batched, strict=True))
+        return [np.asarray(result)[:count] for result in call(count, *arguments)]
+
+    return run

@@ -1,0 +1,158 @@
+"""Calls, branches and loops."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from rakempc.solvers.backends.native import ir
+from rakempc.solvers.backends.native.ir import Index
+from rakempc.solvers.backends.native.translate import arrays
+from rakempc.solvers.backends.native.translate.arrays import Array, Stored, Unrolled
+from rakempc.solvers.backends.native.translate.slots import Slots
+from rakempc.solvers.backends.native.translate.translator import Translator, result_of, rule
+from rakempc.solvers.backends.specs import EXACT, SPARSE
+from rakempc.solvers.backends.tracing import opened, split
+
+# Unrolling a short scan keeps its zeros. This is how many scalars its passes may handle in all.
+_SHORT, _MOST_UNROLLED = 8, 4000
+CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+
+
+@rule(*CALLS, *CUSTOM_CALLS)
+def _call(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
+    params, builder = equation.params, translator.builder
+    outer = builder.sparse
+    builder.sparse = {SPARSE: True, EXACT: False}.get(params.get("name"), outer)
+    results = translator.call(params.get("jaxpr") or params["call_jaxpr"], operands)
+    builder.sparse = outer
+    return results
+
+
+@rule("custom_linear_solve")
+def _linear_solve(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
+    *constants, right = split(operands, *equation.params["const_lengths"])
+    return translator.call(equation.params["jaxprs"].solve, [*constants[2], *right])
+
+
+@rule("platform_index")
+def _platform(translator: Translator, equation: Any) -> Array:
+    platforms = equation.params["platforms"]
+    named = [k for k, names in enumerate(platforms) if names and "cpu" in names]
+    return translator.constant(named[0] if named else platforms.index(None), ir.I32)
+
+
+@rule("cond")
+def _cond(translator: Translator, equation: Any, index: Array, *given: Array) -> list[Array]:
+    builder, which = translator.builder, index.at(())
+    operands = [arrays.settled(array) for array in given]
+
+    def branch(first: int, branches: Sequence[Any]) -> list[Array]:
+        condition = which <= first
+        if len(branches) == 1 or (condition.is_constant and condition.data):
+            return translator.call(branches[0], operands)
+        if condition.is_constant:
+            return branch(first + 1, branches[1:])
+        with builder.inside(builder.new_block()) as then:
+            yes = translator.call(branches[0], operands)
+        with builder.inside(builder.new_block()) as otherwise:
+            no = branch(first + 1, branches[1:])
+        plain = all(isinstance(array, Unrolled) for array in (*yes, *no))
+        if plain and not then.statements and not otherwise.statements:
+            # Both were arithmetic alone, which has moved out of the branches.
+            return [
+                Unrolled.of(
+                    builder, list(map(condition.select, a.scalars(), b.scalars())), a.shape, a.dtype
+                )
+                for a, b in zip(yes, no, strict=True)
+            ]
+        slots = Slots(yes)
+        for block, results in ((then, yes), (otherwise, no)):
+            with builder.inside(block):
+                slots.put(results)
+        builder.emit(ir.If(condition, then, otherwise))
+        return slots.get()
+
+    return branch(0, equation.params["branches"])
+
+
+@rule("while")
+def _while(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
+    params, builder = equation.params, translator.builder
+    *constants, start = split(operands, params["cond_nconsts"], params["body_nconsts"])
+    for_test, for_body = ([arrays.settled(array) for array in group] for group in constants)
+    slots = Slots.holding(start)
+    with builder.looping():
+        state = slots.get()
+        (running,) = translator.call(params["cond_jaxpr"], [*for_test, *state])
+        # Under vmap the test has one answer for each member, and finished ones keep their state.
+        answers = running.scalars()
+        builder.emit(ir.Exit(np.bitwise_or.reduce(np.fromiter(answers, object))))
+        new = translator.call(params["body_jaxpr"], [*for_body, *state])
+        if running.shape:
+            new = [_where(translator, running, *pair) for pair in zip(new, state, strict=True)]
+        slots.put(new)
+    return slots.get()
+
+
+def _where(translator: Translator, condition: Array, yes: Array, no: Array) -> Array:
+    def element(place: arrays.Place) -> ir.Value:
+        return condition.at(place[: len(condition.shape)]).select(yes.at(place), no.at(place))
+
+    return translator.tabulate(yes.shape, yes.dtype, element, [yes, no], 1)
+
+
+@rule("scan")
+def _scan(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
+    params, builder = equation.params, translator.builder
+    length, reverse = params["length"], params["reverse"]
+    if "num_consts" in params:
+        constants, state, rows = split(operands, params["num_consts"], params["num_carry"])
+    else:
+        constants, state, rows = map(list, params["ft_in"].update(operands).unpack())
+    constants, carried = [arrays.settled(array) for array in constants], len(state)
+    stacked = [result_of(equation, k) for k in range(carried, len(equation.outvars))]
+
+    def step(index: Index, state: list[Array]) -> list[list[Array]]:
+        given = [translator.row(array, index) for array in rows]
+        return split(translator.call(params["jaxpr"], [*constants, *state, *given]), carried)
+
+    budget = _MOST_UNROLLED if length <= _SHORT else _MOST_UNROLLED // 20
+    unroll = length * _weight(params["jaxpr"]) <= budget or length < 2
+    order = range(length)[:: -1 if reverse else 1]
+    if unroll and all(math.prod(shape) <= translator.widest for shape, _ in stacked):
+        elements = [np.empty(shape, object) for shape, _ in stacked]
+        for k in order:
+            state, results = step(k, state)
+            for whole, result in zip(elements, results, strict=True):
+                whole[k, ...] = arrays.unrolled(result).elements
+        return [
+            *state,
+            *(Unrolled(builder, e, t) for e, (_, t) in zip(elements, stacked, strict=True)),
+        ]
+
+    buffers = [builder.new_buffer(dtype, *arrays.dimensions(shape)) for shape, dtype in stacked]
+    slots = Slots.holding(state)
+    with builder.counting(length, parallel=not carried) as count:
+        index = length - 1 - count if reverse and carried else count
+        state, results = step(index, slots.get())
+        for buffer, result in zip(buffers, results, strict=True):
+            arrays.write(buffer, result, index)
+        slots.put(state)
+    return [
+        *slots.get(),
+        *(Stored(builder, s, b) for b, (s, _) in zip(buffers, stacked, strict=True)),
+    ]
+
+
+def _weight(jaxpr: Any) -> int:
+    """Roughly how many scalars a program handles. Large arrays weigh too much to repeat."""
+    total = 0
+    for equation in opened(jaxpr)[0].jaxpr.eqns:
+        inner = sum(map(_weight, jaxprs_in_params(equation.params)))
+        size = sum(math.prod(v.aval.shape) for v in equation.outvars)
+        total += inner * equation.params.get("length", 1) or size
+    return total

@@ -1,0 +1,175 @@
+"""Sums, extremes and matrix products. Terms are taken in order, so no width changes a bit."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rakempc.solvers.backends.native.ir import BOOL, Index, Value
+from rakempc.solvers.backends.native.translate import arrays
+from rakempc.solvers.backends.native.translate.arrays import Array, Place, Stored, Unrolled
+from rakempc.solvers.backends.native.translate.elementary import is_nan
+from rakempc.solvers.backends.native.translate.elementwise import add, maximum, minimum, multiply
+from rakempc.solvers.backends.native.translate.translator import Translator, result_of, rule
+
+_SHORT = 8  # terms that are unrolled inside a loop
+_MOST_PRODUCTS = 600  # in a matrix product that is unrolled
+_ACCUMULATORS = 8  # that keep a core's multipliers busy
+
+State = Sequence[Value]
+OPERATIONS: dict[str, Callable[[Value, Value], Value]] = {
+    "sum": add,
+    "prod": multiply,
+    "max": maximum,
+    "min": minimum,
+    "and": lambda a, b: a & b,
+    "or": lambda a, b: a | b,
+    "xor": lambda a, b: a ^ b,
+}
+
+
+def neutral(name: str, dtype: np.dtype) -> Any:
+    if dtype == BOOL:
+        return name in ("prod", "min", "and")
+    if name in ("max", "min"):
+        ends = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
+        return ends[name == "min"]
+    return ~dtype.type(0) if name == "and" else int(name == "prod")
+
+
+def _reduced(
+    translator: Translator,
+    equation: Any,
+    array: Array,
+    start: State,
+    step: Callable[[State, Value, Index], State],
+    from_first: bool = False,
+) -> Array:
+    """The first part of the state after all terms. `from_first` starts at the first term."""
+    axes = sorted(equation.params.get("axes", equation.params.get("dimensions")))
+    sizes = tuple(array.shape[k] for k in axes)
+    count = math.prod(sizes)
+    small = isinstance(array, Unrolled) or array.size <= arrays.TINY
+    unroll = small or count * (1 + array.cost // arrays.CHEAP) <= _SHORT
+
+    def element(place: Place) -> Value:
+        def term(k: Index) -> Value:
+            source = list(place)
+            for axis, i in zip(axes, arrays.place_of(sizes, k), strict=True):
+                source.insert(axis, i)
+            return array.at(source)
+
+        skipped = int(from_first and unroll and count > 0)
+        return translator.builder.fold(
+            count - skipped,
+            [term(0)] if skipped else start,
+            lambda k, state: step(state, term(k + skipped), k),
+            unroll,
+        )[0]
+
+    return translator.tabulate(*result_of(equation), element, [array], 1 if small else count)
+
+
+@rule(*(f"reduce_{name}" for name in OPERATIONS))
+def _reduce(translator: Translator, equation: Any, array: Array) -> Array:
+    name = equation.primitive.name.removeprefix("reduce_")
+    start, combine = (
+        translator.builder.constant(neutral(name, array.dtype), array.dtype),
+        OPERATIONS[name],
+    )
+    return _reduced(translator, equation, array, [start], lambda s, x, _: [combine(s[0], x)], True)
+
+
+@rule("reduce")
+def _custom_reduce(translator: Translator, equation: Any, array: Array, start: Array) -> Array:
+    def step(state: State, term: Value, _: Index) -> State:
+        operands = [arrays.scalar(state[0]), arrays.scalar(term)]
+        return [translator.call(equation.params["jaxpr"], operands)[0].at(())]
+
+    return _reduced(translator, equation, array, [start.at(())], step)
+
+
+@rule("argmax", "argmin")
+def _extreme_place(translator: Translator, equation: Any, array: Array) -> Array:
+    """The first of equals, and NaN before all numbers."""
+    name, dtype = equation.primitive.name.removeprefix("arg"), result_of(equation)[1]
+    builder = translator.builder
+
+    def step(state: State, term: Value, k: Index) -> State:
+        place, best = state
+        wins = (term > best if name == "max" else term < best) | (is_nan(term) & ~is_nan(best))
+        return [wins.select(builder.index(k).astype(dtype), place), wins.select(term, best)]
+
+    start = [builder.constant(0, dtype), builder.constant(neutral(name, array.dtype), array.dtype)]
+    return _reduced(translator, equation, array, start, step)
+
+
+@rule("dot_general")
+def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
+    (shape, dtype), builder = result_of(equation), translator.builder
+    contracted, batch = equation.params["dimension_numbers"]
+    factors = [arrays.settled(array) for array in operands]
+    sizes = tuple(factors[0].shape[k] for k in contracted[0])
+    count = math.prod(sizes)
+    # For each axis of each factor, its position in (the result's place, the summed place).
+    positions, free = [], len(batch[0])
+    for array, summed, shared in zip(factors, contracted, batch, strict=True):
+        own = [k for k in range(len(array.shape)) if k not in (*summed, *shared)]
+        position = {k: i for i, k in enumerate(shared)}
+        position |= {k: free + i for i, k in enumerate(own)}
+        position |= {k: len(shape) + i for i, k in enumerate(summed)}
+        positions.append([position[k] for k in range(len(array.shape))])
+        free += len(own)
+
+    def sums(places: Sequence[Place], unroll: bool) -> State:
+        def product(place: Place, k: Index) -> Value:
+            whole = (*place, *arrays.place_of(sizes, k))
+            left, right = (
+                array.at([whole[i] for i in position]).astype(dtype)
+                for array, position in zip(factors, positions, strict=True)
+            )
+            return multiply(left, right)
+
+        skipped = int(unroll and count > 0)
+        start = [product(p, 0) if skipped else builder.constant(0, dtype) for p in places]
+        return builder.fold(
+            count - skipped,
+            start,
+            lambda k, state: [
+                add(s, product(p, k + skipped)) for s, p in zip(state, places, strict=True)
+            ],
+            unroll,
+        )
+
+    size = math.prod(shape)
+    work = size * count * math.prod(map(_density, factors))
+    if size <= translator.widest and work <= (
+        _MOST_PRODUCTS if all(isinstance(a, Unrolled) for a in factors) else 4 * arrays.TINY
+    ):
+        return Unrolled.of(builder, sums(list(arrays.places(shape)), True), shape, dtype)
+    if size <= _ACCUMULATORS and (len(shape) < 2 or shape[-1] < 4):
+        return Unrolled.of(builder, sums(list(arrays.places(shape)), False), shape, dtype)
+
+    # Several rows at once, so that their sums overlap and share what they read of the right factor.
+    axis = max(len(shape) - 2, 0)
+    rows = max(k for k in range(1, _ACCUMULATORS + 1) if shape[axis] % k == 0)
+    rows = rows if len(shape) > 1 or shape[0] > 8 * rows else 1
+    buffer = builder.new_buffer(dtype, *arrays.dimensions(shape))
+
+    def fill(place: Place) -> None:
+        places = [(*place[:axis], place[axis] * rows + k, *place[axis + 1 :]) for k in range(rows)]
+        for at, value in zip(places, sums(places, count * rows <= 2 * _SHORT), strict=True):
+            builder.store(buffer, *arrays.address(shape, at), value)
+
+    arrays.visit(builder, (*shape[:axis], shape[axis] // rows, *shape[axis + 1 :]), fill, 1)
+    return Stored(builder, shape, buffer)
+
+
+def _density(array: Array) -> float:
+    """The share of an operand that is not a structural zero."""
+    if not isinstance(array, Unrolled) or not array.builder.sparse or not array.size:
+        return 1.0
+    return sum(not v.is_constant or v.data != 0 for v in array.scalars()) / array.size

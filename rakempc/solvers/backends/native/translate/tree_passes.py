@@ -1,0 +1,299 @@
+"""The passes over a tree, as loops around the code of one node."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from rakempc.solvers.backends import specs
+from rakempc.solvers.backends.native import ir
+from rakempc.solvers.backends.native.ir import Index, Value
+from rakempc.solvers.backends.native.translate import arrays
+from rakempc.solvers.backends.native.translate.arrays import Array, Lazy, Stored, Unrolled
+from rakempc.solvers.backends.native.translate.reductions import OPERATIONS, neutral
+from rakempc.solvers.backends.native.translate.slots import Slots
+from rakempc.solvers.backends.native.translate.translator import Translator, dtype_of, rule
+from rakempc.solvers.backends.tracing import Body, split
+from rakempc.solvers.trees.levels import levels_of
+from rakempc.solvers.trees.plan import Kind
+from rakempc.solvers.trees.tree import Tree
+from rakempc.solvers.trees.visits import visits_of
+
+# Past this many scalars in one block, nodes take turns and the block's own loops get the lanes.
+_LARGEST_BLOCK = 1000
+
+
+class _Rows:
+    """Buffers with a row for each node, which remember what is the same in all rows."""
+
+    def __init__(self, translator: Translator, count: int, like: Sequence[Any]) -> None:
+        self.translator, self.builder = translator, translator.builder
+        self.shapes = [(count, *a.shape) for a in like]
+        self.buffers = [
+            self.builder.new_buffer(dtype_of(a), *arrays.dimensions(shape))
+            for a, shape in zip(like, self.shapes, strict=True)
+        ]
+        self.known: list[dict[int, Index]] = [{} for _ in like]
+        self.depth = self.builder.block.depth
+
+    def put(self, row: Index, values: Sequence[Array]) -> None:
+        for buffer, array in zip(self.buffers, values, strict=True):
+            arrays.write(buffer, array, row)
+
+    def put_every(self, row: Index, values: Sequence[Array]) -> None:
+        """For the one statement that writes all rows."""
+        self.put(row, values)
+        for known, array in zip(self.known, values, strict=True):
+            first: dict[Value, int] = {}
+            for field, value in enumerate(array.scalars() if isinstance(array, Unrolled) else ()):
+                invariant = value.block.depth <= self.depth
+                known[field] = value if invariant else first.setdefault(value, field)
+
+    def get(self, row: Index) -> list[Array]:
+        """What a row holds now, safe from later writes."""
+        found = [self.translator.row(array, row) for array in self.arrays()]
+        return [
+            Unrolled(self.builder, a.elements, a.dtype)
+            if isinstance(a, Unrolled)
+            else arrays.store(a)
+            for a in found
+        ]
+
+    def arrays(self) -> list[Array]:
+        parts = zip(self.shapes, self.buffers, self.known, strict=True)
+        return [Stored(self.builder, *part) for part in parts]
+
+
+@rule("tree_pass")
+def _tree_pass(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
+    spec = equation.params["spec"]
+    return _PASSES[type(spec)](translator, spec, *operands)
+
+
+def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Array]:
+    builder = translator.builder
+    captured, rows = _separated(spec.body, operands)
+    results = _Rows(translator, spec.count, spec.body.results)
+    with builder.counting(spec.count, 0, _is_narrow(spec.body)) as node, translator.at_one_node():
+        given = [translator.row(array, node) for array in rows]
+        results.put_every(node, translator.run(spec.body, [*captured, *given]))
+    found = results.arrays()
+
+    # All reductions share one loop, in which their chains of additions overlap.
+    reduced = [k for k, name in enumerate(spec.reductions) if name]
+    terms = [
+        (found[k], place, str(spec.reductions[k]))
+        for k in reduced
+        for place in arrays.places(found[k].shape[1:])
+    ]
+
+    def step(node: Index, state: Sequence[Value]) -> list[Value]:
+        return [
+            OPERATIONS[name](total, array.at((node, *place)))
+            for total, (array, place, name) in zip(state, terms, strict=True)
+        ]
+
+    start = [builder.constant(neutral(name, array.dtype), array.dtype) for array, _, name in terms]
+    totals = iter(builder.fold(spec.count, start, step, unroll=False))
+    for k in reduced:
+        shape = found[k].shape[1:]
+        scalars = [next(totals) for _ in arrays.places(shape)]
+        found[k] = Unrolled.of(builder, scalars, shape, found[k].dtype)
+    return found
+
+
+def _at_parent(translator: Translator, spec: specs.AtParent, *operands: Array) -> list[Array]:
+    parents = arrays.table(translator.builder, spec.tree.parent_or_self)
+
+    def moved(array: Array) -> Array:
+        def element(place: arrays.Place) -> Value:
+            return array.at((parents.at(place[:1]), *place[1:]))
+
+        return Lazy(translator.builder, array.shape, array.dtype, element, array.cost)
+
+    return [moved(arrays.settled(array)) for array in operands]
+
+
+def _sum_children(translator: Translator, spec: specs.SumChildren, *rows: Array) -> list[Array]:
+    like = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in rows]
+    return _upward(translator, spec.tree, rows, like, like, lambda below, own: [*own, *below])
+
+
+def _sweep(translator: Translator, spec: specs.Sweep, *operands: Array) -> list[Array]:
+    captured, rows = _separated(spec.body, operands)
+    passed, kept = split(spec.body.results, spec.passed)
+
+    def step(incoming: list[Array], own: list[Array]) -> list[Array]:
+        return translator.run(spec.body, [*captured, *incoming, *own])
+
+    return (_upward if spec.upward else _downward)(translator, spec.tree, rows, passed, kept, step)
+
+
+Step = Callable[[list[Array], list[Array]], list[Array]]
+
+
+def _upward(
+    translator: Translator,
+    tree: Tree,
+    rows: Sequence[Array],
+    passed: Sequence[Any],
+    kept: Sequence[Any],
+    step: Step,
+) -> list[Array]:
+    builder, visits = translator.builder, visits_of(tree)
+    schedule = arrays.table(builder, np.stack(visits, axis=1))
+    stack, results = _Rows(translator, visits.slots, passed), _Rows(translator, tree.size, kept)
+    stack.put(0, _zeros(translator, passed))
+    with builder.counting(tree.size) as turn, translator.at_one_node():
+        node, target, adds_to, source = (schedule.at((turn, k)) for k in range(4))
+        own = [translator.row(array, node) for array in rows]
+        message, result = split(step(stack.get(source), own), len(passed))
+        results.put_every(node, result)
+        sums = zip(message, stack.get(adds_to), strict=True)
+        stack.put(target, [_sum(translator, a, b) for a, b in sums])
+    return results.arrays()
+
+
+def _downward(
+    translator: Translator,
+    tree: Tree,
+    rows: Sequence[Array],
+    passed: Sequence[Any],
+    kept: Sequence[Any],
+    step: Step,
+) -> list[Array]:
+    builder, order = translator.builder, visits_of(tree).node[::-1]
+    schedule = arrays.table(builder, np.stack([order, tree.parent_or_self[order]], axis=1))
+    values, results = _Rows(translator, tree.size, passed), _Rows(translator, tree.size, kept)
+    values.put(tree.root, _zeros(translator, passed))
+    with builder.counting(tree.size) as turn, translator.at_one_node():
+        node, parent = (schedule.at((turn, k)) for k in range(2))
+        own = [translator.row(array, node) for array in rows]
+        value, result = split(step(values.get(parent), own), len(passed))
+        results.put_every(node, result)
+        values.put(node, value)
+    return [*values.arrays(), *results.arrays()]
+
+
+def _contraction(translator: Translator, spec: specs.Contraction, *operands: Array) -> list[Array]:
+    builder, tree, levels = translator.builder, spec.tree, levels_of(spec.tree)
+    counts = (body.captured for body in spec.bodies)
+    *captured, node_data, edge_data = split(operands, *counts, spec.node_arrays)
+    captured = [list(map(arrays.settled, group)) for group in captured]
+    parallel = all(map(_is_narrow, spec.bodies))
+    at_root, undo = len(Kind), {Kind.RAKE: len(Kind) + 1, Kind.COMPRESS: len(Kind) + 2}
+
+    def apply(body: int, *data: list[Array]) -> list[Array]:
+        flat = [array for datum in data for array in datum]
+        return translator.run(spec.bodies[body], [*captured[body], *flat])
+
+    nodes, edges, messages, values = (
+        _Rows(translator, count, spec.bodies[body].results)
+        for body, count in (
+            (Kind.ABSORB, tree.size),
+            (Kind.COMPRESS, levels.edges),
+            (Kind.RAKE, levels.messages),
+            (at_root, tree.size),
+        )
+    )
+    with builder.counting(tree.size, parallel=parallel) as node, translator.at_one_node():
+        nodes.put(node, [translator.row(array, node) for array in node_data])
+        edges.put(node, [translator.row(array, node) for array in edge_data])
+    inputs, (output,), places = (
+        [arrays.table(builder, column) for column in columns]
+        for columns in (levels.inputs.T, [levels.output], levels.places.T)
+    )
+    heaps = {
+        Kind.RAKE: (edges, nodes),
+        Kind.COMBINE: (messages, messages),
+        Kind.ABSORB: (nodes, messages),
+        Kind.COMPRESS: (edges, nodes, edges),
+    }
+
+    def operands_of(kind: Kind, k: Value) -> list[list[Array]]:
+        return [heap.get(row.at((k,))) for heap, row in zip(heaps[kind], inputs, strict=False)]
+
+    def eliminate(kind: Kind, k: Value) -> None:
+        heap = messages if kind is Kind.RAKE else heaps[kind][0]
+        heap.put(output.at((k,)), apply(kind, *operands_of(kind, k)))
+
+    def restore(kind: Kind, k: Value) -> None:
+        node, *neighbours = (column.at((k,)) for column in places[: len(heaps[kind])])
+        values.put(node, apply(undo[kind], *operands_of(kind, k), *map(values.get, neighbours)))
+
+    def run(groups: np.ndarray, action: Callable[[Kind, Value], None]) -> None:
+        if not len(groups):
+            return
+        schedule = arrays.table(builder, groups)
+        with builder.counting(len(groups)) as group, translator.at_one_node():
+            which, start, stop = (schedule.at((group, k)) for k in range(3))
+            for kind in map(Kind, np.unique(groups[:, 0])):
+                with (
+                    builder.when(which.apply("eq", kind)),
+                    builder.counting(stop, start, parallel) as k,
+                ):
+                    action(kind, k)
+
+    run(levels.groups, eliminate)
+    with translator.at_one_node():
+        values.put(tree.root, apply(at_root, nodes.get(tree.root)))
+    run(levels.groups[np.isin(levels.groups[:, 0], list(undo))][::-1], restore)
+    return values.arrays()
+
+
+def _repeat(translator: Translator, spec: specs.Repeat, *operands: Array) -> list[Array]:
+    builder = translator.builder
+    *captured, start = split(operands, spec.look.captured, spec.move.captured)
+    for_look, for_move = ([arrays.settled(array) for array in group] for group in captured)
+    slots, outside = Slots.holding(start), builder.block.depth
+    with builder.looping():
+        state = slots.get()
+        running, *findings = translator.run(spec.look, [*for_look, *state])
+        findings = [arrays.settled(array) for array in findings]
+        exports = [_exported(array, outside) for array in findings]
+        builder.emit(ir.Exit(running.at(())))
+        slots.put(translator.run(spec.move, [*for_move, *state, *findings]))
+    return [*slots.get(), *(export() for export in exports)]
+
+
+def _exported(array: Array, outside: int) -> Callable[[], Array]:
+    """How to read after a loop what its last pass found. A buffer stays where it is."""
+    if isinstance(array, Unrolled):
+        slots = Slots.holding([array])
+        return lambda: slots.get()[0]
+    stored = array if isinstance(array, Stored) else arrays.store(array)
+    known = {
+        field: value
+        for field, value in stored.known.items()
+        if not isinstance(value, Value) or value.block.depth <= outside
+    }
+    return lambda: Stored(array.builder, array.shape, stored.buffer, known)
+
+
+def _separated(body: Body, operands: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    captured, rows = split(operands, body.captured)
+    return [arrays.settled(array) for array in captured], rows
+
+
+def _is_narrow(body: Body) -> bool:
+    variables = (*body.jaxpr.invars, *body.jaxpr.outvars)
+    return all(v.aval.size <= _LARGEST_BLOCK for v in variables)
+
+
+def _zeros(translator: Translator, like: Sequence[Any]) -> list[Array]:
+    return [translator.constant(np.zeros(a.shape, a.dtype)) for a in like]
+
+
+def _sum(translator: Translator, a: Array, b: Array) -> Array:
+    return translator.tabulate(a.shape, a.dtype, lambda p: a.at(p) + b.at(p), [a, b], 1)
+
+
+_PASSES: dict[type, Callable[..., list[Array]]] = {
+    specs.Each: _each,
+    specs.AtParent: _at_parent,
+    specs.SumChildren: _sum_children,
+    specs.Sweep: _sweep,
+    specs.Contraction: _contraction,
+    specs.Repeat: _repeat,
+}

@@ -1,0 +1,57 @@
+"""What a back end is told about a pass over a tree. `passes` builds these and says what they mean.
+
+A pass's operands are what its bodies closed over, in order, and then its own arguments.
+"""
+
+from dataclasses import dataclass
+
+from rakempc.solvers.backends.tracing import Body
+from rakempc.solvers.trees.tree import Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Each:
+    body: Body
+    count: int
+    reductions: tuple[str | None, ...]  # "sum", "max" or None, for each result
+
+
+@dataclass(frozen=True)
+class AtParent:
+    tree: Tree
+
+
+@dataclass(frozen=True)
+class SumChildren:
+    tree: Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The body takes what is passed along and a node's rows, and gives the same in that order."""
+
+    body: Body
+    tree: Tree
+    upward: bool
+    passed: int  # how many arrays are passed along
+
+
+@dataclass(frozen=True, eq=False)
+class Contraction:
+    """The bodies are the algebra's four, the root's value, and the expansion's two."""
+
+    bodies: tuple[Body, ...]
+    tree: Tree
+    node_arrays: int
+
+
+@dataclass(frozen=True, eq=False)
+class Repeat:
+    look: Body
+    move: Body
+
+
+Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat
+
+# The names of the two jitted functions inside which zeros are, and are not, structural.
+SPARSE, EXACT = "with_structural_zeros", "with_ieee_zeros"

@@ -1,0 +1,88 @@
+"""A traced function, in one form for every supported version of JAX."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.interpreters import ad
+
+PyTree = Any
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """A function of flat arguments, of which the first are the values that it closed over."""
+
+    jaxpr: Any
+
+    @property
+    def inputs(self) -> list[Any]:
+        return [*self.jaxpr.constvars, *self.jaxpr.invars]
+
+    @property
+    def captured(self) -> int:
+        return len(self.jaxpr.constvars)
+
+    @property
+    def results(self) -> list[ShapedArray]:
+        return [ShapedArray(v.aval.shape, v.aval.dtype) for v in self.jaxpr.outvars]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        count = self.captured
+        return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:])
+
+
+def opened(jaxpr: Any) -> tuple[Body, list[Any]]:
+    """A primitive's inner program, and the constants that it holds."""
+    return Body(getattr(jaxpr, "jaxpr", jaxpr)), list(getattr(jaxpr, "consts", ()))
+
+
+def trace(function: Callable[..., PyTree], *like: PyTree) -> tuple[Body, list[Any], PyTree]:
+    """The function, the values that it closed over, and the shapes of its result."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+    return *opened(closed), shapes
+
+
+def type_of(arrays: PyTree, skip: int = 0) -> PyTree:
+    """Shapes and dtypes, without the first `skip` axes."""
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(jnp.shape(a)[skip:], jnp.result_type(a)), arrays
+    )
+
+
+def split(values: Sequence[Any], *counts: int) -> list[list[Any]]:
+    """Consecutive groups of the given sizes, and then the rest."""
+    groups, start = [], 0
+    for count in counts:
+        groups.append(list(values[start : start + count]))
+        start += count
+    return [*groups, list(values[start:])]
+
+
+def eager(primitive: Any) -> Callable[..., Any]:
+    """How a primitive runs outside of jit: compiled all the same."""
+
+    def run(*operands: Any, **params: Any) -> Any:
+        with jax.disable_jit(False):
+            return jax.jit(partial(primitive.bind, **params))(*operands)
+
+    return run
+
+
+def derive_jvp(function: Callable[..., list[Any]]) -> Callable[..., Any]:
+    """A primitive's derivative, from a function that does the same in plain JAX."""
+
+    def jvp(operands: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+        moving = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+        def of_moving(*values: Any) -> list[Any]:
+            given = dict(enumerate(operands)) | dict(zip(moving, values, strict=True))
+            return function(*given.values(), **params)
+
+        return jax.jvp(of_moving, [operands[k] for k in moving], [tangents[k] for k in moving])
+
+    return jvp

@@ -1,0 +1,62 @@
+"""Linear algebra on one node's small dense blocks."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+
+def symmetric(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper triangle and its mirror image, so the lower one need never be computed."""
+    return jnp.where(np.tri(len(a), dtype=bool), a.T, a)
+
+
+def identity_like(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return jnp.asarray(np.eye(len(a), dtype=a.dtype))
+
+
+class Pivots(NamedTuple):
+    """The factors of a^-1 = L' diag(weights) L. Applying them one by one keeps the digits that an
+    explicit inverse loses when active constraints make `a` stiff."""
+
+    L: Float[Array, "m m"]
+    weights: Float[Array, " m"]
+
+    @property
+    def positive(self) -> Array:
+        return ((self.weights > 0) & (self.weights < jnp.inf)).all()
+
+    def solve(self, v: Float[Array, " m"]) -> Float[Array, " m"]:
+        return (self.weights * (self.L @ v)) @ self.L
+
+
+def factor_symmetric(a: Float[Array, "m m"]) -> Pivots:
+    """Gaussian elimination without pivoting, which is stable if `a` is positive definite."""
+    a, L, index = symmetric(a), identity_like(a), np.arange(len(a))
+    weights = jnp.zeros(len(a), a.dtype)
+    for k in index:
+        weights = jnp.where(index == k, 1 / a[k, k], weights)
+        factor = jnp.where(index > k, a[:, k] / a[k, k], 0)
+        a, L = a - jnp.outer(factor, a[k]), L - jnp.outer(factor, L[k])
+    return Pivots(L, weights)
+
+
+def solve(a: Float[Array, "n n"], b: Float[Array, "n j"]) -> Float[Array, "n j"]:
+    """Solve a x = b by Gauss-Jordan elimination with partial pivoting.
+
+    I + C P is not symmetric and can have a zero leading pivot even when C and P are semidefinite.
+    """
+    index = np.arange(len(a), dtype=np.int32)
+
+    def eliminate(rows: Array, k: Any) -> tuple[Array, None]:
+        best = lax.argmax(jnp.where(index >= k, abs(rows[:, k]), -1), 0, np.int32)
+        chosen = rows[best]
+        rows = jnp.where(((index > k) & (index == best))[:, None], rows[k][None], rows)
+        chosen = chosen / chosen[k]
+        return jnp.where(
+            (index == k)[:, None], chosen[None], rows - jnp.outer(rows[:, k], chosen)
+        ), None
+
+    return lax.scan(eliminate, jnp.concatenate([a, b], axis=1), index)[0][:, len(a) :]

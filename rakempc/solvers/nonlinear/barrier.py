@@ -1,0 +1,156 @@
+"""The slacks and multipliers of one node's constraint rows.
+
+Every row is c + s - e = 0 with a slack s > 0 and an excess e > 0, and its multiplier z lies in
+(0, price) for an inequality and in (-price, price) for an equality. A soft row's price is its
+penalty. A hard row's price is large and rises until the excess vanishes, so Newton steps exist
+even where the linearized constraints conflict, and no separate restoration phase is needed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rakempc.solvers.nonlinear.instance import Instance, Node
+
+# Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
+_DUAL_REGULARIZATION = 1e-10
+# The price of a hard row, relative to the scale.
+HARD_PRICE = 1e4
+
+
+class Iterate(NamedTuple):
+    """A primal-dual iterate. z's distances to its limits are kept apart from z, which could not
+    resolve them next to a large price."""
+
+    x: Array
+    u: Array
+    s: Array
+    e: Array
+    y: Array
+    z: Array
+    z_s: Array
+    z_e: Array
+
+
+class Step(NamedTuple):
+    x: Array
+    u: Array
+    s: Array
+    e: Array
+    y: Array
+    z: Array
+
+    def applied_to(self, point: Iterate, primal: Array, dual: Array) -> Iterate:
+        steps, lengths = (*self, self.z, -self.z), [primal] * 4 + [dual] * 4
+        return Iterate(*(a + t * d for a, t, d in zip(point, lengths, steps, strict=True)))
+
+
+class Level(NamedTuple):
+    """Which barrier problem is being solved. `mu` is relative to the `scale` of the cost."""
+
+    mu: Array
+    scale: Array
+
+
+def max_abs(*values: Array) -> Array:
+    """NaN if there is one."""
+    return abs(jnp.concatenate(values)).max(initial=0)
+
+
+def peak(*values: Array) -> Array:
+    """The largest entry of equally long vectors, or zero.
+
+    It skips NaN, which makes it three times as fast as `max`.
+    """
+    stacked = jnp.stack(values, axis=1)
+    return lax.reduce(
+        stacked, np.zeros((), stacked.dtype), lambda a, b: lax.select(b > a, b, a), (0, 1)
+    )
+
+
+class Barrier:
+    """The barrier problem at one node, whose share of mu is `weight`."""
+
+    def __init__(self, instance: Instance, level: Level, node: Node, weight: Array) -> None:
+        self.equality, self.soft, self.active = instance.equality, instance.soft, node.active
+        self.unit = level.scale * weight
+        self.mu = level.mu * self.unit
+        self.price = jnp.where(self.soft & self.active, node.penalty, HARD_PRICE * level.scale)
+        self.lowest = jnp.where(self.equality, -self.price, 0)
+
+    def residual(self, rows: Array, point: Iterate) -> Array:
+        return self._if_active(rows + point.s - point.e)
+
+    def value(self, point: Iterate) -> Array:
+        """What the rows add to the cost."""
+        paid = self._if_active(self.price * point.e - self.lowest * point.s).sum()
+        return paid - self.mu * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1))
+
+    def slope(self, point: Iterate, step: Step) -> Array:
+        per_s, per_e = _reciprocals(point.s, point.e)
+        relative = step.s * per_s + step.e * per_e
+        return (self.price * step.e - self.lowest * step.s - self.mu * relative).sum()
+
+    def stiffness(self, point: Iterate) -> Array:
+        """dz / dc once the slacks are eliminated."""
+        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
+        give = point.s * per_z_s + point.e * per_z_e + _DUAL_REGULARIZATION / self.unit
+        return self._if_active(1 / give)
+
+    def centring(self, point: Iterate) -> Array:
+        """The term that makes dz = stiffness * (J d + residual + centring)."""
+        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
+        return (self.mu * per_z_s - point.s) - (self.mu * per_z_e - point.e)
+
+    def slack_steps(self, point: Iterate, dz: Array) -> tuple[Array, Array]:
+        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
+        ds = (self.mu - point.s * dz) * per_z_s - point.s
+        de = (self.mu + point.e * dz) * per_z_e - point.e
+        return self._if_active(ds), self._if_active(de)
+
+    def centrality_error(self, point: Iterate) -> Array:
+        products = point.s * point.z_s, point.e * point.z_e
+        return peak(*(self._if_active(abs(product - self.mu)) for product in products)) / self.unit
+
+    def centred(self, point: Iterate, rows: Array, least_slack: Array) -> Iterate:
+        """Slacks and multipliers near the central path that keep what `point.z` knows."""
+        equality, soft = self.equality, self.soft
+        floor = jnp.where(equality, -0.9 * self.price, self.mu / jnp.maximum(-rows, least_slack))
+        z = self._if_active(jnp.minimum(jnp.maximum(point.z, floor), 0.9 * self.price))
+        z_s = jnp.where(self.active, z - self.lowest, 1)
+        z_e = self.price - z
+        s, e = self.mu / z_s, self.mu / z_e
+        s = jnp.where(equality & ~soft, s, jnp.maximum(s, e - rows))
+        e = jnp.where(soft, jnp.maximum(e, rows + s), e)
+        return point._replace(s=s, e=e, z=z, z_s=z_s, z_e=z_e)
+
+    def relaxed(self, point: Iterate, rows: Array) -> Iterate:
+        """A slack that may grow to meet its row lowers violation and merit, so it always should."""
+        roomy = jnp.where(self.equality | ~self.active, point.s, point.e - rows)
+        return point._replace(s=jnp.maximum(point.s, roomy))
+
+    def _if_active(self, values: Array) -> Array:
+        return jnp.where(self.active, values, 0)
+
+
+def boundary_rates(point: Iterate, step: Step) -> Array:
+    """The largest shares of the way to the boundary that a full step uses, primal and dual."""
+    per_s, per_e = _reciprocals(point.s, point.e)
+    per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
+    primal, dual = peak(-step.s * per_s, -step.e * per_e), peak(-step.z * per_z_s, step.z * per_z_e)
+    return jnp.stack([primal, dual])
+
+
+def _reciprocals(a: Array, b: Array) -> tuple[Array, Array]:
+    """With one division, which costs as much as thirty products."""
+    both = 1 / (a * b)
+    return b * both, a * both
+
+
+def _sum_of_logs(values: Array) -> Array:
+    """Logarithms are slow, so take them of products of as many rows as cannot underflow."""
+    group = 7 if values.dtype == jnp.float64 else 1
+    padded = jnp.pad(values, (0, -len(values) % group), constant_values=1)
+    return jnp.log(padded.reshape(len(padded) // group, group).prod(1)).sum()

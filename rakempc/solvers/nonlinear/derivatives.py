@@ -1,0 +1,157 @@
+"""First and second derivatives at one node, by automatic differentiation.
+
+A node's terms depend on its own (x, u), or on the (x, u) that drive the edge into it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.solvers.lqr.blocks import symmetric
+from rakempc.solvers.lqr.kkt import Quadratic, to_owners
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place
+
+
+class Slope(NamedTuple):
+    """A gradient in a node's own state and control, and in those of the edge into it."""
+
+    x: Array
+    u: Array
+    above: Array
+    applied: Array
+
+    def plus(self, other: "Slope") -> "Slope":
+        return Slope(*map(jnp.add, self, other))
+
+    def times(self, step: Place) -> Array:
+        return sum((a @ b for a, b in zip(self[1:], step[1:], strict=True)), self.x @ step.x)
+
+
+def gathered(instance: Instance, slopes: Slope, on_edges: bool = True) -> tuple[Array, Array]:
+    """The gradient in every node's x and u. `on_edges` is False if no edge has a share in it."""
+    if not on_edges:
+        return slopes.x, slopes.u
+    x, u = to_owners(instance.tree, instance.problem.controls, slopes.above, slopes.applied)
+    return slopes.x + x, slopes.u + u
+
+
+class Linearization(NamedTuple):
+    """Jacobians of the dynamics and of the edge's constraints are in (x, u) stacked."""
+
+    cost: Slope
+    dynamics: Array
+    node_constraints: Array
+    edge_constraints: Array
+
+    def rows_times(self, instance: Instance, step: Place) -> Array:
+        """J step, with J the Jacobian of all rows."""
+        parts = [
+            instance.state_sides.of(step.x),
+            self.node_constraints @ step.x,
+            instance.control_sides.of(step.u),
+            self.edge_constraints @ jnp.concatenate([step.above, step.applied]),
+        ]
+        return jnp.concatenate(parts)
+
+    def rows_slope(self, instance: Instance, z: Array) -> Slope:
+        """J' z"""
+        (state, node, control, edge), (x, u, _, _) = instance.split(z), self.cost
+        return Slope(
+            state @ instance.state_sides.matrix(x) + node @ self.node_constraints,
+            control @ instance.control_sides.matrix(u),
+            *jnp.split(edge @ self.edge_constraints, [len(x)]),
+        )
+
+    def lagrangian_slope(self, instance: Instance, node: Node, y: Array, z: Array) -> Slope:
+        edge = jnp.split(jnp.where(node.has_parent, y @ self.dynamics, 0), [len(y)])
+        dynamics = Slope(-y, jnp.zeros_like(self.cost.u), *edge)
+        return self.cost.plus(dynamics).plus(self.rows_slope(instance, z))
+
+
+def linearize(instance: Instance, node: Node, place: Place) -> Linearization:
+    _, node_on, _, edge_on = instance.split(node.active)
+    edge, n = (place.above, place.applied), len(place.x)
+    own = gradient(instance.control_cost, node, instance.decision_state(place), place.u)
+    at_state, at_control = jnp.split(jnp.where(node.has_control, node.probability * own, 0), [n])
+    cost_x = node.probability * gradient(instance.node_cost, node, place.x)
+    nothing = jnp.zeros_like(place.u)
+    return Linearization(
+        Slope(cost_x, at_control, at_state, nothing)
+        if instance.on_edges
+        else Slope(cost_x + at_state, at_control, jnp.zeros_like(cost_x), nothing),
+        jacobian(instance.dynamics, node, *edge),
+        jnp.where(node_on[:, None], jacobian(instance.node_constraints, node, place.x), 0),
+        jnp.where(edge_on[:, None], jacobian(instance.edge_constraints, node, *edge), 0),
+    )
+
+
+def curvature(
+    instance: Instance,
+    node: Node,
+    place: Place,
+    linear: Linearization,
+    y: Array,
+    z: Array,
+    stiffness: Array,
+) -> tuple[Quadratic, Quadratic]:
+    """The Hessian of the Lagrangian plus J' diag(stiffness) J: the node's part and its edge's."""
+    n = len(place.x)
+    _, z_node, _, z_edge = instance.split(z)
+    _, node_on, _, edge_on = instance.split(node.active)
+
+    def node_terms(x: Array, params: object) -> Array:
+        rows = jnp.where(node_on, z_node * instance.node_constraints(x, params), 0)
+        return jnp.concatenate([node.probability * instance.node_cost(x, params), rows])
+
+    def edge_terms(x: Array, u: Array, params: object) -> Array:
+        rows = jnp.where(edge_on, z_edge * instance.edge_constraints(x, u, params), 0)
+        return jnp.concatenate([y * instance.dynamics(x, u, params), rows])
+
+    jacobians = (
+        instance.state_sides.matrix(place.x),
+        linear.node_constraints,
+        instance.control_sides.matrix(place.u),
+        linear.edge_constraints,
+    )
+    state_bounds, state, control, edge = (
+        J.T @ (weight[:, None] * J)
+        for J, weight in zip(jacobians, instance.split(stiffness), strict=True)
+    )
+    # The root's state is fixed, so curvature there could only bring in its unused params.
+    state += state_bounds + jnp.where(node.has_parent, hessian(node_terms, node, place.x), 0)
+    edge += hessian(edge_terms, node, place.above, place.applied)
+    own = hessian(instance.control_cost, node, instance.decision_state(place), place.u)
+    own = jnp.where(node.has_control, node.probability * own, 0)
+    if instance.on_edges:
+        own, edge = jnp.zeros_like(own), edge + own
+
+    def blocks(whole: Array) -> Quadratic:
+        return Quadratic(symmetric(whole[:n, :n]), whole[n:, :n], symmetric(whole[n:, n:]))
+
+    mine = blocks(own)
+    return mine.plus(Quadratic(symmetric(state), jnp.zeros_like(mine.H), control)), blocks(edge)
+
+
+def jacobian(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
+    """Of `function(*vectors, params)`, in the vectors stacked."""
+    return jax.jacfwd(_of_one_vector(function, node, vectors))(jnp.concatenate(vectors))
+
+
+def gradient(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
+    """The same for the sum of the function's outputs."""
+    stacked = _of_one_vector(function, node, vectors)
+    return jax.grad(lambda w: stacked(w).sum())(jnp.concatenate(vectors))
+
+
+def hessian(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
+    return jacobian(lambda *values: gradient(function, node, *values[:-1]), node, *vectors)
+
+
+def _of_one_vector(
+    function: Callable[..., Array], node: Node, vectors: tuple[Array, ...]
+) -> Callable[[Array], Array]:
+    ends = [len(vector) for vector in vectors[:-1]]
+    return lambda stacked: function(*jnp.split(stacked, ends), node.params)

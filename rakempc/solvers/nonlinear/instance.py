@@ -1,0 +1,182 @@
+"""A problem with its numbers filled in.
+
+Bounds and constraints are stacked as rows c <= 0 or c = 0, in the order: state bounds, node
+constraints, control bounds, edge constraints. Methods that take a `Node` work on that one node.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rakempc.solvers.backends.passes import each, exact
+from rakempc.solvers.backends.tracing import type_of
+from rakempc.solvers.lqr.kkt import edge_inputs
+from rakempc.solvers.nonlinear.problem import Constraint, Problem
+
+_NEGLIGIBLE_PENALTY = 1e-13
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Sides(NamedTuple):
+    """The bounds that can ever be finite, as rows `sign * values[entry] <= limit`."""
+
+    entry: np.ndarray
+    sign: np.ndarray  # -1 for a lower bound and +1 for an upper bound
+
+    def of(self, values: Array) -> Array:
+        return self._signed(values, values)
+
+    def limit(self, box: Box) -> Array:
+        return self._signed(box.lower, box.upper)
+
+    def matrix(self, like: Array) -> Array:
+        """The rows' Jacobian."""
+        return jnp.asarray(self.sign[:, None] * np.eye(len(like))[self.entry], like.dtype)
+
+    def _signed(self, lower: Array, upper: Array) -> Array:
+        return jnp.concatenate(
+            [-lower[self.entry[self.sign < 0]], upper[self.entry[self.sign > 0]]]
+        )
+
+
+class Node(NamedTuple):
+    """One node's share of the data."""
+
+    params: Any
+    probability: Array
+    has_parent: Array
+    has_control: Array
+    state_box: Box
+    control_box: Box
+    active: Array  # for each row
+    penalty: Array
+
+
+class Place(NamedTuple):
+    """A node's state and control, and those that drive the edge into it."""
+
+    x: Array
+    u: Array
+    above: Array
+    applied: Array
+
+
+class Values(NamedTuple):
+    defect: Array  # f(parent) - x, and x0 - x at the root
+    rows: Array
+
+
+class Instance:
+    def __init__(
+        self,
+        problem: Problem,
+        x0: Array,
+        params: Any,
+        probability: Array,
+        boxes: Sequence[Box],
+        sides: Sequence[Sides],
+    ) -> None:
+        self.problem, self.tree, self.x0 = problem, problem.tree, x0
+        self.state_sides, self.control_sides = sides
+        self.on_edges = problem.controls == "edge"
+        x, u, row = type_of((boxes[0].lower, boxes[1].lower, params), 1)
+        self.node_cost = self._traced_once(problem.node_cost)
+        self.control_cost = self._traced_once(problem.control_cost)
+        self.dynamics = self._traced_once(problem.dynamics)
+        self.node_constraints, node_rows = self._stacked(problem.node_constraints, x, row)
+        self.edge_constraints, edge_rows = self._stacked(problem.edge_constraints, x, u, row)
+
+        bounds = [[None] * len(side.entry) for side in sides]
+        groups: list[list[Any]] = [bounds[0], node_rows, bounds[1], edge_rows]
+        self._group_ends = np.cumsum(list(map(len, groups)))[:-1]
+        owners = [constraint for group in groups for constraint in group]
+        self.equality = np.array([bool(c and c.equality) for c in owners], bool)
+        self.soft = np.array([bool(c and c.penalty is not None) for c in owners], bool)
+
+        def complete(node: Node) -> Node:
+            penalty = jnp.concatenate(
+                [
+                    jnp.zeros(len(bounds[0]), x0.dtype),
+                    self._penalties(problem.node_constraints, node_rows, node),
+                    jnp.zeros(len(bounds[1]), x0.dtype),
+                    self._penalties(problem.edge_constraints, edge_rows, node),
+                ]
+            )
+            applies = [
+                node.has_parent & (self.state_sides.limit(node.state_box) != jnp.inf),
+                jnp.full(len(node_rows), node.has_parent),
+                node.has_control & (self.control_sides.limit(node.control_box) != jnp.inf),
+                jnp.full(len(edge_rows), node.has_parent),
+            ]
+            active = jnp.concatenate(applies) & (~self.soft | (penalty > _NEGLIGIBLE_PENALTY))
+            return node._replace(active=active, penalty=penalty)
+
+        flags = self.tree.has_parent, self.tree.has_control(problem.controls)
+        self.nodes: Node = each(complete, Node(params, probability, *flags, *boxes, None, None))  # type: ignore[arg-type]
+
+    def split(self, rows: Array) -> list[Array]:
+        """State bounds, node constraints, control bounds and edge constraints."""
+        return jnp.split(rows, self._group_ends)
+
+    def places(self, x: Array, u: Array) -> Place:
+        return Place(x, u, *edge_inputs(self.tree, self.problem.controls, x, u))
+
+    def decision_state(self, place: Place) -> Array:
+        """The state at which a node's row of controls is chosen."""
+        return place.above if self.on_edges else place.x
+
+    def evaluate(self, node: Node, place: Place) -> tuple[Array, Values]:
+        """The node's cost, weighted by its probability, and its constraints."""
+        x, u, above, applied = place
+        control_cost = exact(self.control_cost)(self.decision_state(place), u, node.params)
+        cost = exact(self.node_cost)(x, node.params) + jnp.where(node.has_control, control_cost, 0)
+        reached = exact(self.dynamics)(above, applied, node.params)
+        rows = [
+            self.state_sides.of(x) - self.state_sides.limit(node.state_box),
+            exact(self.node_constraints)(x, node.params),
+            self.control_sides.of(u) - self.control_sides.limit(node.control_box),
+            exact(self.edge_constraints)(above, applied, node.params),
+        ]
+        return node.probability * cost[0], Values(
+            jnp.where(node.has_parent, reached, self.x0) - x,
+            jnp.where(node.active, jnp.concatenate(rows), 0),
+        )
+
+    def _traced_once(self, function: Callable[..., Any] | None) -> Callable[..., Array]:
+        """The result is a vector of floats. A cost that is not given is zero."""
+        dtype = self.x0.dtype
+        return jax.jit(
+            lambda *values: jnp.asarray(function(*values) if function else 0, dtype).ravel()
+        )
+
+    def _stacked(
+        self, constraints: Sequence[Constraint], *like: Any
+    ) -> tuple[Callable[..., Array], list[Constraint]]:
+        """One function for all the constraints, and the constraint behind each of its rows."""
+        parts = [self._traced_once(constraint.function) for constraint in constraints]
+        sizes = [jax.eval_shape(part, *like).size for part in parts]
+
+        def stacked(*values: Any) -> Array:
+            return jnp.concatenate([self.x0[:0], *(part(*values) for part in parts)])
+
+        return stacked, [c for c, size in zip(constraints, sizes, strict=True) for _ in range(size)]
+
+    def _penalties(
+        self, constraints: Sequence[Constraint], rows: list[Constraint], node: Node
+    ) -> Array:
+        parts = [self.x0[:0]]
+        for constraint in constraints:
+            size = sum(c is constraint for c in rows) // sum(c is constraint for c in constraints)
+            weight: Any = constraint.penalty or 0.0
+            if callable(weight):
+                weight = exact(self._traced_once(weight))(node.params)
+            parts.append(jnp.broadcast_to(weight * node.probability, (size,)))
+        return jnp.where(node.has_parent, jnp.concatenate(parts), 0)

@@ -1,0 +1,268 @@
+"""The primal-dual interior point loop: one program, whichever method solves its Newton systems."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rakempc.solvers.backends.passes import each, largest, repeat, summed
+from rakempc.solvers.nonlinear import optimality
+from rakempc.solvers.nonlinear.barrier import HARD_PRICE, Barrier, Iterate, Level, max_abs, peak
+from rakempc.solvers.nonlinear.derivatives import Linearization, gathered, linearize
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
+from rakempc.solvers.nonlinear.line_search import Filter, choose, search, violation_of
+from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
+from rakempc.solvers.nonlinear.optimality import RUNNING
+from rakempc.solvers.nonlinear.settings import Settings
+from rakempc.solvers.nonlinear.solution import Residuals, Solution, Status
+from rakempc.solvers.nonlinear.start import (
+    MARGIN,
+    barrier_weight,
+    cold_start,
+    cost_scale,
+    standing_start,
+    warm_start,
+)
+
+# A barrier problem is solved at this many times mu. A warm start need not hug the central path.
+_SOLVED_COLD, _SOLVED_WARM = 3.0, 300.0
+# If a hard row is still violated at this mu, the scale grows, and with it the row's price.
+_VERDICT_MU, _SCALE_GROWTH, _LARGEST_GROWTH = 0.05, 100.0, 1e6
+_SECOND_BARRIER = 0.03
+_DIVERGED = 1e20
+_FAILURES_ALLOWED = 6
+
+
+class _State(NamedTuple):
+    point: Iterate
+    cost: Array
+    values: Values
+    level: Level
+    history: Filter
+    violation_scale: Array
+    least_shift: Array
+    last_shift: Array
+    failures: Array
+    iterations: Array
+    is_second_start: Array
+
+
+class _Findings(NamedTuple):
+    status: Array
+    residuals: Residuals
+    lower_mu: Array
+    raise_price: Array
+    linear: Linearization
+    gradient: tuple[Array, Array]
+
+
+class _Extremes(NamedTuple):
+    """The largest of each over the nodes."""
+
+    infeasibility: Array
+    complementarity: Array
+    barrier_error: Array
+    multiplier: Array
+    hard_multiplier: Array
+    state: Array
+
+
+def minimize(
+    instance: Instance, settings: Settings, method: str, guess: Solution | None
+) -> Solution:
+    is_warm = guess is not None
+    mu = jnp.asarray(settings.warm_barrier if is_warm else settings.barrier, instance.x0.dtype)
+    if guess is None:
+        first = cold_start(instance, method)
+    else:
+        first = warm_start(instance, guess, jnp.minimum(mu, MARGIN))
+    loop = _Loop(instance, settings, method, cost_scale(instance, first), is_warm)
+    state, findings = repeat(loop.examine, loop.go_on, loop.begin(first, mu))
+
+    def at_node(node: Node, point: Iterate, rows: Array) -> Any:
+        excess = jnp.where(instance.equality, abs(rows), jnp.maximum(rows, 0))
+        return optimality.multipliers_of(instance, point), summed(node.penalty @ excess)
+
+    multipliers, penalties = each(at_node, instance.nodes, state.point, state.values.rows)
+    return Solution(
+        state.point.x,
+        state.point.u,
+        multipliers,
+        state.cost + penalties,
+        findings.residuals,
+        state.iterations,
+        findings.status,
+    )
+
+
+class _Loop:
+    def __init__(
+        self, instance: Instance, settings: Settings, method: str, scale: Array, is_warm: bool
+    ) -> None:
+        self.instance, self.settings, self.method, self.scale = instance, settings, method, scale
+        self.weight = barrier_weight(instance, is_warm)
+        self.solved_at = _SOLVED_WARM if is_warm else _SOLVED_COLD
+        self.vetted = optimality.vet(instance)
+
+    def begin(self, start: Iterate, mu: Array) -> _State:
+        instance, level = self.instance, Level(mu, self.scale)
+
+        def at_node(node: Node, weight: Array, point: Iterate, place: Place) -> Any:
+            cost, values = instance.evaluate(node, place)
+            barrier = Barrier(instance, level, node, weight)
+            point = barrier.centred(point, values.rows, jnp.sqrt(jnp.minimum(mu, 1)))
+            return point, values, summed((cost, violation_of(barrier, point, values)))
+
+        places = instance.places(start.x, start.u)
+        point, values, (cost, violation) = each(at_node, instance.nodes, self.weight, start, places)
+        return _State(
+            point=point,
+            cost=cost,
+            values=values,
+            level=level,
+            history=Filter.empty(mu.dtype),
+            violation_scale=jnp.maximum(violation, 1),
+            least_shift=jnp.zeros_like(mu),
+            last_shift=jnp.zeros_like(mu),
+            failures=jnp.int32(0),
+            iterations=jnp.int32(0),
+            is_second_start=jnp.array(False),
+        )
+
+    def examine(self, state: _State) -> tuple[Array, _Findings]:
+        """Whether to go on, and whether the barrier problem is solved well enough to tighten."""
+        settings, (mu, scale) = self.settings, state.level
+        linear, gradient, stationarity, cost_slope, most = self._linearized(state)
+        residuals = Residuals(stationarity, most.infeasibility, most.complementarity)
+        # How far the barrier problem is from solved, in the units of mu.
+        error = jnp.maximum(
+            stationarity / jnp.maximum(scale, 1e-2 * most.multiplier), most.barrier_error
+        )
+        solved = error <= jnp.where(state.is_second_start, _SOLVED_COLD, self.solved_at) * mu
+        nearly_solved = (error <= _SOLVED_COLD * _VERDICT_MU) & (mu <= _VERDICT_MU)
+        too_cheap = most.hard_multiplier > 0.9 * HARD_PRICE * scale
+        too_cheap &= nearly_solved | (state.failures > 1)
+        violated = residuals.feasibility > settings.tolerance
+        priced_out = too_cheap & violated & (scale >= 0.5 * _LARGEST_GROWTH * self.scale)
+        outcomes = {
+            Status.UNBOUNDED: ~(most.state <= _DIVERGED) & (state.iterations > 0),
+            Status.NON_FINITE: ~jnp.isfinite(state.cost + sum(residuals)),
+            Status.CONVERGED: optimality.meets(
+                settings.tolerance, residuals, cost_slope, self.scale
+            ),
+            Status.INFEASIBLE: priced_out,
+            Status.LINE_SEARCH_FAILED: state.failures >= _FAILURES_ALLOWED,
+            Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
+        }
+        sound = self.vetted == RUNNING
+        status = jnp.where(sound, optimality.first_of(outcomes), self.vetted)
+        residuals = Residuals(*(jnp.where(sound & ~jnp.isnan(r), r, jnp.inf) for r in residuals))
+
+        # Infeasibility and a failed line search are local verdicts, so they get a second start.
+        is_local = (status == Status.INFEASIBLE) | (status == Status.LINE_SEARCH_FAILED)
+        affordable = (state.iterations > 0) & (2 * state.iterations < settings.max_iterations)
+        go_on = (status == RUNNING) | (is_local & affordable & ~state.is_second_start)
+        raise_price = too_cheap & ~priced_out
+        return go_on, _Findings(
+            status, residuals, solved & ~raise_price, raise_price, linear, gradient
+        )
+
+    def go_on(self, state: _State, findings: _Findings) -> _State:
+        def restart() -> _State:
+            mu = jnp.full_like(state.level.mu, _SECOND_BARRIER)
+            fresh = self.begin(standing_start(self.instance), mu)
+            return fresh._replace(iterations=state.iterations, is_second_start=jnp.array(True))
+
+        def advance() -> _State:
+            return self._stepped(self._tightened(state, findings), findings)
+
+        return lax.cond(findings.status == RUNNING, advance, restart)
+
+    def _linearized(self, state: _State) -> tuple[Linearization, Any, Array, Array, _Extremes]:
+        instance = self.instance
+
+        def at_node(node: Node, weight: Array, point: Iterate, values: Values, place: Place) -> Any:
+            linear, barrier = (
+                linearize(instance, node, place),
+                Barrier(instance, state.level, node, weight),
+            )
+            violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
+            extremes = _Extremes(
+                optimality.infeasibility(instance, values),
+                optimality.complementarity(instance, point, values),
+                jnp.maximum(violation, barrier.centrality_error(point)),
+                peak(abs(point.z)),
+                peak(abs(point.z[~instance.soft])),
+                max_abs(point.x),
+            )
+            slope = linear.lagrangian_slope(instance, node, point.y, point.z)
+            return linear, slope, largest(extremes)
+
+        def sizes(gradient: tuple[Array, Array], of_cost: tuple[Array, Array]) -> Any:
+            return gradient, largest((max_abs(*gradient), max_abs(*of_cost)))
+
+        point, places = state.point, instance.places(state.point.x, state.point.u)
+        linear, slopes, most = each(
+            at_node, instance.nodes, self.weight, point, state.values, places
+        )
+        of_cost = gathered(instance, linear.cost, instance.on_edges)
+        gradient, (stationarity, cost_slope) = each(sizes, gathered(instance, slopes), of_cost)
+        return linear, gradient, stationarity, cost_slope, most
+
+    def _tightened(self, state: _State, findings: _Findings) -> _State:
+        instance, (mu, scale) = self.instance, state.level
+        last_mu = 0.1 * self.settings.tolerance * jnp.minimum(self.scale, 1)
+        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), last_mu / scale)
+        level = Level(
+            jnp.where(findings.lower_mu, lower, mu),
+            scale * jnp.where(findings.raise_price, _SCALE_GROWTH, 1),
+        )
+        rise = HARD_PRICE * (level.scale - scale)
+
+        def widened(z_s: Array, z_e: Array) -> tuple[Array, Array]:
+            room = jnp.where(instance.soft, 0, rise)
+            return z_s + jnp.where(instance.equality, room, 0), z_e + room
+
+        distances = state.point.z_s, state.point.z_e
+        z_s, z_e = lax.cond(
+            findings.raise_price, lambda: each(widened, *distances), lambda: distances
+        )
+        changed = (level.mu != mu) | findings.raise_price
+        history = choose(changed, Filter.empty(mu.dtype), state.history)
+        return state._replace(
+            point=state.point._replace(z_s=z_s, z_e=z_e), level=level, history=history
+        )
+
+    def _stepped(self, state: _State, findings: _Findings) -> _State:
+        instance, shifts = self.instance, (state.least_shift, state.last_shift)
+        model = Model(
+            instance.nodes,
+            self.weight,
+            state.point,
+            state.values,
+            findings.linear,
+            findings.gradient,
+        )
+        system = NewtonSystem(instance, self.method, state.level, model, shifts)
+        fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.level.mu, 1e-6))
+        found = search(
+            system,
+            state.cost,
+            state.history,
+            state.violation_scale,
+            fraction,
+            self.settings.refinement,
+        )
+        # After a failure, forget the history and damp the step towards a feasibility step.
+        failed = ~found.accepted
+        damping = jnp.where(state.least_shift > 1e-4, state.least_shift / 10, 0)
+        return state._replace(
+            point=found.point,
+            cost=found.cost,
+            values=found.values,
+            history=choose(failed, Filter.empty(state.cost.dtype), found.history),
+            least_shift=jnp.where(failed, jnp.maximum(100 * system.shift, 1e-2), damping),
+            last_shift=jnp.where(system.shift > 0, system.shift, state.last_shift),
+            failures=jnp.where(failed, state.failures + 1, 0),
+            iterations=state.iterations + 1,
+        )

@@ -1,0 +1,72 @@
+"""Judges the data and an iterate by the original problem's conditions, with no barrier in them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.solvers.backends.passes import each, largest
+from rakempc.solvers.nonlinear.barrier import Iterate, max_abs, peak
+from rakempc.solvers.nonlinear.instance import Instance, Node, Values
+from rakempc.solvers.nonlinear.solution import Multipliers, Residuals, Status
+
+RUNNING = -1
+# Rounding grows with the cost's gradient, so past this size the tolerance is relative to it.
+_LARGE_GRADIENT = 1e3
+
+
+def vet(instance: Instance) -> Array:
+    """The status that the data alone decide."""
+
+    def at_node(node: Node) -> Any:
+        weights = jnp.append(node.penalty, node.probability)
+        crossed, broken = jnp.array(False), ~((weights >= 0) & (weights < jnp.inf)).all()
+        for box, used in ((node.state_box, node.has_parent), (node.control_box, node.has_control)):
+            broken |= used & (jnp.isnan(box.lower) | jnp.isnan(box.upper)).any()
+            empty = (box.lower > box.upper) | (box.lower == jnp.inf) | (box.upper == -jnp.inf)
+            crossed |= used & empty.any()
+        return largest((broken, crossed))
+
+    broken, crossed = each(at_node, instance.nodes)
+    return first_of({Status.NON_FINITE: broken, Status.INFEASIBLE: crossed})
+
+
+def first_of(outcomes: dict[Status, Array]) -> Array:
+    """The first status whose condition holds, or RUNNING."""
+    status = jnp.int32(RUNNING)
+    for outcome, holds in reversed(outcomes.items()):
+        status = jnp.where(holds, jnp.int32(outcome), status)
+    return status
+
+
+def meets(tolerance: float, residuals: Residuals, cost_slope: Array, scale: Array) -> Array:
+    """Whether the residuals count as converged. NaN never does."""
+    size = jnp.maximum(cost_slope / _LARGE_GRADIENT, 1)
+    return (
+        (residuals.feasibility <= tolerance)
+        & (residuals.stationarity <= tolerance * size)
+        & (residuals.complementarity <= tolerance * size * jnp.minimum(scale, 1))
+    )
+
+
+def infeasibility(instance: Instance, values: Values) -> Array:
+    """At one node, as are the next two. It reports NaN in any row or defect."""
+    broken = jnp.where(instance.equality, values.rows, jnp.maximum(values.rows, 0))
+    return max_abs(values.defect, jnp.where(instance.soft, 0, broken))
+
+
+def complementarity(instance: Instance, point: Iterate, values: Values) -> Array:
+    above, below = jnp.maximum(values.rows, 0), jnp.maximum(-values.rows, 0)
+    loose = jnp.where(instance.equality & ~instance.soft, 0, below * point.z_s)
+    return peak(loose + jnp.where(instance.soft, above * point.z_e, 0))
+
+
+def multipliers_of(instance: Instance, point: Iterate) -> Multipliers:
+    state_bounds, node_rows, control_bounds, edge_rows = instance.split(point.z)
+    return Multipliers(
+        point.y,
+        state_bounds @ instance.state_sides.matrix(point.x),
+        control_bounds @ instance.control_sides.matrix(point.u),
+        node_rows,
+        edge_rows,
+    )

@@ -1,0 +1,186 @@
+"""The entry point for nonlinear problems: checks the arguments and compiles the method once."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from rakempc.solvers.backends.choice import Choice
+from rakempc.solvers.backends.passes import sparse
+from rakempc.solvers.lqr.methods import resolve_method
+from rakempc.solvers.nonlinear.instance import Box, Instance, Sides
+from rakempc.solvers.nonlinear.interior_point import minimize
+from rakempc.solvers.nonlinear.problem import Bounds, Problem
+from rakempc.solvers.nonlinear.settings import PRESETS, Settings
+from rakempc.solvers.nonlinear.solution import Multipliers, Solution
+
+_FINEST_IN_FLOAT32 = 1e-6
+_UNBOUNDED = (-np.inf, np.inf)
+
+
+class Solver:
+    """A primal-dual interior point solver for one problem. `solve` works under jit and vmap."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str = "auto",
+        settings: Settings | str = "accurate",
+        backend: str = "auto",
+    ) -> None:
+        if isinstance(settings, str):
+            if settings not in PRESETS:
+                raise ValueError(f"unknown preset {settings!r}: choose from {', '.join(PRESETS)}")
+            settings = PRESETS[settings]
+        self.problem, self.settings = problem, settings
+        self.method = resolve_method(method, problem.tree)
+        self._choice = Choice(backend)
+        self._compiled = jax.jit(self._solve)
+
+    @property
+    def backend(self) -> str:
+        """What was asked for, until the first solve turns `auto` into `native` or `xla`."""
+        return self._choice.used
+
+    def solve(
+        self,
+        x0: ArrayLike,
+        params: Any = None,
+        probability: ArrayLike | None = None,
+        guess: Solution | None = None,
+        *,
+        state_bounds: Bounds | None = None,
+        control_bounds: Bounds | None = None,
+    ) -> Solution:
+        """Solve from `x0`. `params` is a pytree of arrays with one row per node.
+
+        `probability` of reaching each node weights the costs, and defaults to one. Bounds given
+        here replace the problem's, may have one row per node, and change without a recompile.
+        """
+        bounds = [_pair(bounds) for bounds in (state_bounds, control_bounds)]
+        probability = None if probability is None else _floats(probability)
+        return self._compiled(_floats(x0), params, probability, guess, *bounds)
+
+    def guess(self, x: ArrayLike, u: ArrayLike, params: Any = None) -> Solution:
+        """Wrap states and controls of your own as a guess with zero multipliers."""
+        x, u = jnp.asarray(x, float), jnp.asarray(u, float)
+        row = jax.tree.map(lambda leaf: leaf[0], params)
+        groups = (
+            (self.problem.node_constraints, (x[0], row)),
+            (self.problem.edge_constraints, (x[0], u[0], row)),
+        )
+        rows = [
+            jnp.zeros((len(x), sum(_output_size(c.function, *arguments) for c in constraints)))
+            for constraints, arguments in groups
+        ]
+        multipliers = Multipliers(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(u), *rows)
+        return Solution.starting_at(x, u, multipliers)
+
+    def _solve(
+        self,
+        x0: Array,
+        params: Any,
+        probability: Array | None,
+        guess: Solution | None,
+        state_bounds: Bounds | None,
+        control_bounds: Bounds | None,
+    ) -> Solution:
+        problem, size = self.problem, self.problem.tree.size
+        if x0.ndim != 1 or x0.size == 0:
+            raise ValueError(
+                f"x0 has shape {x0.shape}, expected a vector; use jax.vmap for a batch"
+            )
+        if x0.dtype != np.float64 and self.settings.tolerance < _FINEST_IN_FLOAT32:
+            warnings.warn(
+                f"{x0.dtype} cannot reach a tolerance of {self.settings.tolerance:g}: "
+                "call rakempc.solvers.configure() first, which turns on float64",
+                stacklevel=1,
+            )
+        n, m = len(x0), problem.control_size
+        for path, leaf in jax.tree.leaves_with_path(params):
+            if jnp.shape(leaf)[:1] != (size,):
+                raise ValueError(
+                    f"params{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}, "
+                    f"expected {size} rows: one per node"
+                )
+        probability = jnp.ones(size, x0.dtype) if probability is None else probability
+        _require_shape("probability", probability, (size,))
+        self._check_functions(x0, jax.tree.map(lambda leaf: leaf[0], params))
+        if guess is not None:
+            _require_shape("guess.x", guess.x, (size, n))
+            _require_shape("guess.u", guess.u, (size, m))
+        fixed = _fixed(problem.state_bounds), _fixed(problem.control_bounds)
+        given = state_bounds, control_bounds
+        names, shapes = ("state_bounds", "control_bounds"), ((size, n), (size, m))
+        sides = tuple(map(_sides, names, fixed, given, shapes))
+
+        def solve(x0: Array, params: Any, probability: Array, guess: Any, given: Any) -> Solution:
+            bounds = (
+                own or default or _UNBOUNDED for own, default in zip(given, fixed, strict=True)
+            )
+            boxes = tuple(
+                Box(*(jnp.broadcast_to(jnp.asarray(side, x0.dtype), shape) for side in pair))
+                for pair, shape in zip(bounds, shapes, strict=True)
+            )
+            instance = Instance(problem, x0, params, probability, boxes, sides)
+            return minimize(instance, self.settings, self.method, guess)
+
+        return self._choice.run(
+            sparse(solve), x0, params, probability.astype(x0.dtype), guess, given
+        )
+
+    def _check_functions(self, x: Array, row: Any) -> None:
+        problem = self.problem
+        u = jnp.zeros(self.problem.control_size, x.dtype)
+        for name, arguments, expected in (
+            ("dynamics", (x, u, row), len(x)),
+            ("node_cost", (x, row), 1),
+            ("control_cost", (x, u, row), 1),
+        ):
+            function = getattr(problem, name)
+            if function and (found := _output_size(function, *arguments)) != expected:
+                wanted = f"shape ({expected},) like x0" if name == "dynamics" else "a scalar"
+                raise ValueError(f"{name} must return {wanted}, but returns {found} values")
+
+
+def _floats(value: Any) -> Any:
+    """One dtype for lists, integers and arrays alike, so that they share a compiled program."""
+    traced = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value, float) if traced else np.asarray(value, float)
+
+
+def _pair(bounds: Bounds | None) -> tuple[Any, ...] | None:
+    return None if bounds is None else tuple(map(_floats, bounds))
+
+
+def _fixed(bounds: Bounds | None) -> tuple[Any, ...] | None:
+    return None if bounds is None else tuple(np.asarray(side, float) for side in bounds)
+
+
+def _output_size(function: Any, *arguments: Any) -> int:
+    return jax.eval_shape(lambda *values: jnp.asarray(function(*values)), *arguments).size
+
+
+def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, expected {shape}")
+
+
+def _sides(name: str, fixed: Bounds | None, given: Bounds | None, shape: tuple[int, int]) -> Sides:
+    """Sides that the problem leaves infinite everywhere cost nothing."""
+    bounds = given or fixed or _UNBOUNDED
+    if len(bounds) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper)")
+    for side in bounds:
+        if np.shape(side) not in ((), shape[1:], shape):
+            raise ValueError(f"{name} has shape {np.shape(side)}, expected {shape[1:]} or {shape}")
+    finite = [
+        np.ones(shape[1], bool) if given else np.isfinite(np.broadcast_to(side, shape)).any(0)
+        for side in bounds
+    ]
+    is_upper, entry = np.nonzero(finite)
+    return Sides(entry, 2 * is_upper - 1)

@@ -1,0 +1,1 @@
+"""Trees, and the orders in which to visit or contract them."""

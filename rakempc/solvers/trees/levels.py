@@ -1,0 +1,44 @@
+"""A contraction plan as groups of like operations, with a row in a table for each datum."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rakempc.solvers.trees.plan import Kind, plan_contraction
+from rakempc.solvers.trees.tree import Indices, Tree
+
+
+class Levels(NamedTuple):
+    """Nodes, edges and messages have a table each. A node's row changes in place. Old edges stay,
+    because the expansion reads them."""
+
+    groups: Indices  # (groups, 3): a kind, and where its run of operations starts and stops
+    inputs: Indices  # (operations, 3)
+    output: Indices
+    places: Indices  # (operations, 3): the node eliminated, its parent and its child
+    edges: int
+    messages: int
+
+
+@lru_cache(maxsize=64)
+def levels_of(tree: Tree) -> Levels:
+    plan, size = plan_contraction(tree), tree.size
+    keys = np.array([(op.level, op.kind) for op in plan.operations], np.int32).reshape(-1, 2)
+    order = np.lexsort(keys.T[::-1])
+    kinds = keys[order, 1]
+    is_edge, is_message = kinds == Kind.COMPRESS, np.isin(kinds, (Kind.RAKE, Kind.COMBINE))
+    rows = np.r_[np.arange(size), np.arange(size), np.zeros(len(order), int)].astype(np.int32)
+    rows[2 * size + order] = np.where(is_edge, size + np.cumsum(is_edge), np.cumsum(is_message)) - 1
+    for k in order[kinds == Kind.ABSORB]:
+        rows[2 * size + k] = rows[plan.inputs[k, 0]]
+    starts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=-1).any(1))
+    stops = np.r_[starts, len(order)][1:]
+    return Levels(
+        np.c_[kinds[starts], starts, stops].astype(np.int32),
+        rows[plan.inputs[order]],
+        rows[2 * size + order],
+        plan.places[order],
+        size + int(is_edge.sum()),
+        int(is_message.sum()),
+    )
