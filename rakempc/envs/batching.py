@@ -1,6 +1,7 @@
 """Many single environments as one vector env that does not reset by itself."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium
@@ -31,7 +32,19 @@ def stack(members: Sequence[Any]) -> Any:
     return np.array(members)
 
 
-class Lockstep(VectorEnv):
+class Episodes(VectorEnv):
+    """The spaces of a batch take as long to build as many steps, so they wait until asked for."""
+
+    @cached_property
+    def observation_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
+        return batch_space(self.single_observation_space, self.num_envs)
+
+    @cached_property
+    def action_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
+        return batch_space(self.single_action_space, self.num_envs)
+
+
+class Lockstep(Episodes):
     """An episode that has ended is no longer stepped, and repeats its last result."""
 
     metadata = {"autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012
@@ -41,8 +54,6 @@ class Lockstep(VectorEnv):
         self.num_envs = len(self.envs)
         self.single_observation_space = self.envs[0].observation_space
         self.single_action_space = self.envs[0].action_space
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None

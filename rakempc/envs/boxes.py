@@ -7,10 +7,12 @@ from rakempc.envs.scene import Array
 _CORNERS = 0.5 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
 # Like nuPlan, let a corner overhang the road's edge a little.
 OVERHANG = 0.3
+_ROUNDING = 1e-6
 
 
 def corners(state: Array, size: Array) -> Array:
-    along, across = np.moveaxis(_CORNERS * np.asarray(size)[..., None, :], -1, 0)
+    size = np.asarray(size)
+    along, across = _CORNERS[:, 0] * size[..., :1], _CORNERS[:, 1] * size[..., 1:]
     cos, sin = np.cos(state[..., 2:3]), np.sin(state[..., 2:3])
     x, y = cos * along - sin * across, sin * along + cos * across
     return np.stack([state[..., :1] + x, state[..., 1:2] + y], axis=-1)
@@ -42,6 +44,9 @@ def _separating_axes(a: Array, a_size: Array, b: Array, b_size: Array) -> list[t
 
 def overlap(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:
     dx, dy = b[..., 0] - a[..., 0], b[..., 1] - a[..., 1]
+    near = np.hypot(dx, dy) < (np.hypot(*a_size.T).T + np.hypot(*b_size.T).T) / 2 + _ROUNDING
+    if not near.any():
+        return near
     axes = _separating_axes(a, a_size, b, b_size)
     return np.all([abs(x * dx + y * dy) < reach for x, y, reach in axes], axis=0)
 

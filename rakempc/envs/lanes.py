@@ -1,7 +1,10 @@
 """A map of lanes: where a road user is, where it may go, and what counts as road."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +16,10 @@ _RIVAL_MARGIN = 0.6  # a lane that fits this nearly as well may be the one it is
 _WORST_FIT = 4.5
 _SOON = 2.0  # seconds
 _MOST_BRANCHES = 12
+_CELL = 6.0  # metres; the segments near each cell of a grid are remembered
+
+Point = tuple[float, float]
+Way = list[tuple[Polyline, list[float]]]  # lanes in a row, each with distances along it
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,10 @@ class Lane:
     oncoming_left: Hashable | None = None
     speed_limit: float = np.inf
 
+    @cached_property
+    def mean_width(self) -> float:
+        return float(self.width.mean())
+
     def at_share(self, share: Array) -> tuple[Array, Array]:
         """Centre and width at shares of the length."""
         s = share * self.line.length
@@ -34,6 +45,8 @@ class Lane:
 class LaneMap:
     def __init__(self, lanes: Mapping[Hashable, Lane]) -> None:
         self.lanes, self.names = dict(lanes), list(lanes)
+        self._successors: dict[Hashable, list[tuple[Hashable, float]]] = {}
+        self._cells: dict[tuple[int, int, int], Array] = {}
         lines = [lane.line for lane in lanes.values()]
         self._owner = np.repeat(np.arange(len(lines)), [len(line.tangents) for line in lines])
         self._x, self._y = np.concatenate([line.points[:-1] for line in lines]).T.copy()
@@ -43,24 +56,29 @@ class LaneMap:
         self._length = np.concatenate([np.diff(line.distance) for line in lines])
         self._widths = np.concatenate([np.c_[a.width[:-1], a.width[1:]] for a in lanes.values()]).T
 
-    def beyond_edge(self, point: Array) -> float:
-        """How far a point lies outside every lane; negative on the road."""
-        along, miss = self._distances(*point)
-        share = along / self._length
-        return float((miss - ((1 - share) * self._widths[0] + share * self._widths[1]) / 2).min())
+    def beyond_edge(self, points: Array) -> Array:
+        """How far a point, or each of a few, lies outside every lane; negative on the road."""
+        x, y = np.asarray(points).T[..., None]
+        # No point is further from its lane than from the one nearest to their middle.
+        reach = np.ptp(x) + np.ptp(y) + self._widths.max()
+        near = self._near(x.mean(), y.mean(), 2 * reach)
+        along, miss = self._distances(x, y, near)
+        share, (first, last) = along / self._length[near], self._widths[:, near]
+        return (miss - ((1 - share) * first + share * last) / 2).min(-1)
 
     def locate(
         self, x: float, y: float, heading: float | None, margin: float = _RIVAL_MARGIN
     ) -> list[tuple[Hashable, float, float]]:
         """The lanes that fit a pose, best first, each with the distance along it and the misfit."""
-        along, misfit = self._distances(x, y)
+        near = self._near(x, y, _HEADING_COST * np.pi + margin)
+        along, misfit = self._distances(x, y, near)
         if heading is not None:
-            misfit = misfit + _HEADING_COST * abs(wrapped(heading - self._heading))
-        close = np.flatnonzero(misfit <= misfit.min() + margin)
+            misfit = misfit + _HEADING_COST * abs(wrapped(heading - self._heading[near]))
+        close = (misfit <= misfit.min() + margin).nonzero()[0]
         found: dict[Hashable, tuple[Hashable, float, float]] = {}
-        for k in close[np.argsort(misfit[close], kind="stable")]:
-            name = self.names[self._owner[k]]
-            found.setdefault(name, (name, self._start[k] + along[k], misfit[k]))
+        for k in close[misfit[close].argsort(kind="stable")]:
+            if (name := self.names[self._owner[near[k]]]) not in found:
+                found[name] = (name, self._start[near[k]] + along[k], misfit[k])
         return list(found.values())
 
     def with_paths(self, user: RoadUser) -> RoadUser:
@@ -70,49 +88,74 @@ class LaneMap:
         places = self.locate(user.x, user.y, user.heading)
         if places[0][2] > _WORST_FIT:
             return user
-        distances, paths = path_distances(user.speed), list[Array]()
         best = self.lanes[places[0][0]]
-        for name, s, _ in places:
-            if name not in (best.left, best.right):
-                for path in self._follow(name, s + distances):
-                    if all(np.hypot(*(path[-1] - other[-1])) > 2.5 for other in paths):
-                        paths.append(path)
+        distances, ends, paths = path_distances(user.speed), list[Point](), list[Array]()
+        starts = [(name, s) for name, s, _ in places if name not in (best.left, best.right)]
+        for way in (w for name, s in starts for w in self._follow(name, (s + distances).tolist())):
+            end = way[-1][0].point_at(way[-1][1][-1])
+            if all(math.dist(end, other) > 2.5 for other in ends):
+                ends.append(end)
+                paths.append(np.array([line.point_at(s) for line, part in way for s in part]))
+            if len(paths) == PATHS:
+                break
         # A lane that begins beside it within moments counts as its neighbour already.
         near = [best]
         if best.line.length - places[0][1] < _SOON * user.speed:
             near += [self.lanes[name] for name in self.straightest_first(places[0][0])[:1]]
-        width = float(best.width.mean())
+        width = best.mean_width
         lanes = (
             width * any(a.left is not None for a in near),
             -width * any(a.right is not None for a in near),
         )
-        return replace(user, paths=paths[:PATHS], lanes=lanes)
+        return replace(user, paths=paths, lanes=lanes)
 
     def straightest_first(self, name: Hashable) -> list[Hashable]:
-        lane = self.lanes[name]
-        end = lane.line.tangents[-1]
-        return sorted(lane.successors, key=lambda n: -end @ self.lanes[n].line.tangents[-1])
+        return [successor for successor, _ in self._onward(name)]
 
-    def _follow(self, name: Hashable, distances: Array) -> Iterator[Array]:
-        pending, found = [(name, distances, np.zeros((0, 2)))], 0
-        while pending and found < _MOST_BRANCHES:
-            name, left, points = pending.pop()
+    def _onward(self, name: Hashable) -> list[tuple[Hashable, float]]:
+        """A lane's successors, the straightest first, each with the gap before it."""
+        if name not in self._successors:
             line = self.lanes[name].line
-            onward = self.straightest_first(name)
-            here = left <= line.length
-            if here.all() or not onward:
-                found += 1
-                yield np.concatenate([points, line.at(left)])
-                continue
-            points = np.concatenate([points, line.at(left[here])])
-            for successor in reversed(onward):
-                gap = np.hypot(*(self.lanes[successor].line.points[0] - line.points[-1]))
-                pending.append((successor, left[~here] - line.length - gap, points))
+            lines = {n: self.lanes[n].line for n in self.lanes[name].successors}
+            order = sorted(lines, key=lambda n: -line.tangents[-1] @ lines[n].tangents[-1])
+            gaps = [float(np.hypot(*(lines[n].points[0] - line.points[-1]))) for n in order]
+            self._successors[name] = list(zip(order, gaps, strict=True))
+        return self._successors[name]
 
-    def _distances(self, x: float, y: float) -> tuple[Array, Array]:
-        dx, dy = x - self._x, y - self._y
-        along = np.clip(dx * self._cos + dy * self._sin, 0, self._length)
-        return along, np.hypot(dx - along * self._cos, dy - along * self._sin)
+    def _follow(self, name: Hashable, distances: list[float]) -> Iterator[Way]:
+        pending: list[tuple[Hashable, list[float], Way]] = [(name, distances, [])]
+        found = 0
+        while pending and found < _MOST_BRANCHES:
+            name, left, way = pending.pop()
+            line, onward = self.lanes[name].line, self._onward(name)
+            here = bisect_right(left, line.length)
+            if here == len(left) or not onward:
+                found += 1
+                yield [*way, (line, left)]
+                continue
+            for successor, gap in reversed(onward):
+                rest = [s - line.length - gap for s in left[here:]]
+                pending.append((successor, rest, [*way, (line, left[:here])]))
+
+    def _near(self, x: float, y: float, slack: float) -> Array:
+        """The segments that may be at most `slack` further from a point than the nearest one."""
+        if not math.isfinite(x + y):
+            return np.arange(len(self._x))
+        key = round(x / _CELL), round(y / _CELL), math.ceil(slack)
+        if key not in self._cells:
+            miss = self._distances(_CELL * key[0], _CELL * key[1], slice(None))[1]
+            self._cells[key] = np.flatnonzero(miss <= miss.min() + key[2] + 1.5 * _CELL)
+        return self._cells[key]
+
+    def _distances(self, x: Array, y: Array, among: Array) -> tuple[Array, Array]:
+        dx, dy, cos, sin = (
+            x - self._x[among],
+            y - self._y[among],
+            self._cos[among],
+            self._sin[among],
+        )
+        along = np.minimum(np.maximum(dx * cos + dy * sin, 0), self._length[among])
+        return along, np.hypot(dx - along * cos, dy - along * sin)
 
 
 def wrapped(angle: Array) -> Array:

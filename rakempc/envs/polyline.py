@@ -1,5 +1,8 @@
 """A line through points, measured by the distance along it."""
 
+from bisect import bisect_left
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -32,6 +35,17 @@ class Polyline:
     def at(self, s: Array) -> Array:
         k = self.segment(s)
         return self.points[k] + (s - self.distance[k])[..., None] * self.tangents[k]
+
+    def point_at(self, s: float) -> tuple[float, float]:
+        """`at` for one distance, at a small share of NumPy's overhead."""
+        distances, segments = self._as_lists
+        start, x, y, dx, dy = segments[bisect_left(distances, s)]
+        return x + (s - start) * dx, y + (s - start) * dy
+
+    @cached_property
+    def _as_lists(self) -> tuple[list[float], list[list[float]]]:
+        segments = np.c_[self.distance[:-1], self.points[:-1], self.tangents]
+        return self.distance[1:-1].tolist(), segments.tolist()
 
     def project(self, point: Array, near: float | None = None) -> tuple[float, float]:
         """Distance along and offset to the left. `near` tells the passes of a loop apart."""

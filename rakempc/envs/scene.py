@@ -18,6 +18,7 @@ USER_SLOTS = 8
 PATHS = 3
 PATH_POINTS = 16
 LOOK_AHEAD = 5.5  # seconds that the road and the users' paths cover
+_PATH_SHARES = np.linspace(0, 1, PATH_POINTS)
 
 Array = Any  # NumPy in the environments and JAX inside the controller
 
@@ -113,7 +114,7 @@ def road_distances(speed: Array) -> tuple[Array, Array]:
 
 def path_distances(speed: Array) -> Array:
     """How far ahead of a road user each point of its paths lies."""
-    return np.multiply.outer(12 + LOOK_AHEAD * np.abs(speed), np.linspace(0, 1, PATH_POINTS))
+    return np.multiply.outer(12 + LOOK_AHEAD * np.abs(speed), _PATH_SHARES)
 
 
 def blank_scene() -> Scene:

@@ -1,16 +1,16 @@
 """Our own stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.utils.seeding import np_random
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import AutoresetMode
 
 from rakempc.envs import bicycle, boxes, scene
-from rakempc.envs.batching import episode_seeds, member
+from rakempc.envs.batching import Episodes, episode_seeds, member
 from rakempc.envs.render import render
 from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
 from rakempc.envs.stories import LANE, STORIES, draw
@@ -21,7 +21,7 @@ _NOISE = np.array([0.05, 0.05, 0.005, 0.05])
 _COLLISION_REWARD = -100.0
 
 
-class TrafficVectorEnv(VectorEnv):
+class TrafficVectorEnv(Episodes):
     """Episodes in lockstep. One that has ended keeps its flags until the next reset.
 
     `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them.
@@ -49,17 +49,19 @@ class TrafficVectorEnv(VectorEnv):
         self.render_mode = render_mode
         self.vehicle = Vehicle()
         self.steps = max(round(duration / self.vehicle.dt), 1)
-        self.single_observation_space = scene.observation_space()
         self.single_action_space = scene.action_space(self.vehicle)
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
-        self.generators = [np_random()[0] for _ in range(num_envs)]
+        self.generators: list[np.random.Generator] = []
+
+    @cached_property
+    def single_observation_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
+        return scene.observation_space()
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         if seed is not None:
             self.generators = [np_random(s)[0] for s in episode_seeds(seed, self.num_envs)]
+        self.generators = self.generators or [np_random()[0] for _ in range(self.num_envs)]
         truth = (options or {}).get("truth", {})
         setups = [draw(self.story, rng, truth) for rng in self.generators]
         self.traffic = Traffic([setup.users for setup in setups])
@@ -74,6 +76,7 @@ class TrafficVectorEnv(VectorEnv):
         )
         self.collided, self.off_road = np.zeros((2, self.num_envs), bool)
         self.truth = {name: np.array([s.truth[name] for s in setups]) for name in setups[0].truth}
+        self._fix_what_lasts()
         return self._observe()
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
@@ -85,7 +88,7 @@ class TrafficVectorEnv(VectorEnv):
         self.step_count += 1
         size = np.array([self.vehicle.length, self.vehicle.width])
         hit = boxes.overlap(self.ego[:, None], size, self.traffic.state, self.traffic.size).any(1)
-        x, y = np.moveaxis(boxes.corners(self.ego, size), -1, 0)
+        x, y = boxes.corners(self.ego, size).transpose(2, 0, 1)
         left, right = self._edges(x)
         self.collided = self.collided | (running & hit)
         self.off_road = self.off_road | (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
@@ -104,14 +107,26 @@ class TrafficVectorEnv(VectorEnv):
         on_ramp = x < self.ramp_end[:, None] + 2
         return np.full(x.shape, self.lanes[-1] + LANE / 2), -LANE / 2 - LANE * on_ramp
 
+    def _fix_what_lasts(self) -> None:
+        """The parts of the observation that no step changes."""
+        spacing, self.distances = scene.road_distances(self.speed_limit)
+        ones, zeros = np.ones(self.num_envs), np.zeros(self.distances.shape)
+        road = Road._make([*[None] * 5, self.speed_limit[:, None] + zeros, spacing, LANE * ones])
+        users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
+        count = self.traffic.size.shape[1]
+        users.id[:, :count] = np.arange(1, count + 1)
+        users.kind[:, :count] = self.traffic.script.kind
+        users.size[:, :count] = self.traffic.size
+        self.scene = Scene(
+            self.ego, Vehicle(*(value * ones for value in self.vehicle)), road, users
+        )
+
     def _observe(self) -> tuple[Any, dict[str, Any]]:
-        ones = np.ones(self.num_envs)
-        spacing, distances = scene.road_distances(self.speed_limit)
-        x = self.ego[:, :1] + distances
+        x = self.ego[:, :1] + self.distances
         left, right = self._edges(x)
-        centre = np.stack([x, 0 * x], -1)
-        limit = self.speed_limit[:, None] + 0 * x
-        road = Road(centre, 0 * x, left, right, left, limit, spacing, LANE * ones)
+        road = self.scene.road._replace(
+            centre=np.stack([x, 0 * x], -1), heading=0 * x, left=left, right=right, oncoming=left
+        )
         state = self.traffic.state
         users = self._users(state + self.errors[min(self.step_count, self.steps)])
         true_states = users.state.copy()
@@ -123,20 +138,15 @@ class TrafficVectorEnv(VectorEnv):
             "true_states": true_states,
             "truth": self.truth,
         }
-        vehicle = Vehicle(*(value * ones for value in self.vehicle))
-        return Scene(self.ego, vehicle, road, users).observation(), info
+        return Scene(self.ego, self.scene.vehicle, road, users).observation(), info
 
     def _users(self, state: Array) -> Users:
         """Paths and neighbouring lanes come from the map and the observed position alone."""
-        users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
-        count = state.shape[1]
+        users, count = self.scene.users, state.shape[1]
         kind = self.traffic.script.kind
         y = state[..., 1]
-        users.id[:, :count] = np.arange(1, count + 1)
-        users.kind[:, :count] = kind
         users.state[:, :count] = state
-        users.size[:, :count] = self.traffic.size
-        lane = np.clip(np.rint(y / LANE), 0, len(self.lanes) - 1)
+        lane = np.rint(y / LANE).clip(0, len(self.lanes) - 1)
         narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
         line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
         ahead = state[..., :1] + scene.path_distances(state[..., 3])

@@ -37,11 +37,14 @@ def fill_slots(
         slots.lanes[slot] = user.lanes
         slots.state[slot] = user.x, user.y, user.heading, user.speed
         slots.size[slot] = user.length, user.width
-        direction = np.array([np.cos(user.heading), np.sin(user.heading)])
-        straight = (user.x, user.y) + path_distances(user.speed)[:, None] * direction
-        paths = list(user.paths[:PATHS]) or [straight]
+        paths = list(user.paths[:PATHS]) or [_straight_on(user)]
         slots.paths[slot] = paths + paths[:1] * (PATHS - len(paths))
     return slots
+
+
+def _straight_on(user: RoadUser) -> Array:
+    direction = np.array([np.cos(user.heading), np.sin(user.heading)])
+    return (user.x, user.y) + path_distances(user.speed)[:, None] * direction
 
 
 def _closest_approach(ego: Array, road: Road, users: Sequence[RoadUser]) -> Array:

@@ -25,9 +25,12 @@ class Traffic:
         self.vy = np.zeros_like(self.x)
         self.cued = np.zeros(self.x.shape, bool)
         self.size = np.stack([script.length, script.width], axis=-1)
+        self.joint_length, self.joint_width = (
+            _pairs(a, 1) / 2 for a in (script.length, script.width)
+        )
+        self.state = self._state()
 
-    @property
-    def state(self) -> Array:
+    def _state(self) -> Array:
         heading = np.arctan2(self.vy, self.vx)
         speed = np.hypot(self.vx, self.vy)
         return np.stack([self.x, self.y, heading, speed], axis=-1)
@@ -42,28 +45,35 @@ class Traffic:
         )
 
         desired = np.maximum(script.speed + self.cued * script.speed_change, 0)
-        acceleration = np.clip(2 * (desired - self.vx), -script.speed_rate, script.speed_rate)
+        acceleration = _within(2 * (desired - self.vx), script.speed_rate)
         sees_ego = (ego_x > self.x) & (abs(ego_y - self.y) < script.attention)
         for_ego = idm.following(self.vx, ego_speed, ego_x - self.x - reach, script.headway)
         braking = np.minimum(np.where(sees_ego, for_ego, 0), self._for_each_other())
         acceleration = np.maximum(acceleration + braking, -script.braking)
 
         to_go = script.y + self.cued * script.shift - self.y
-        wanted = np.clip(_LANE_GAIN * to_go, -script.shift_speed, script.shift_speed)
-        vy = self.vy + np.clip(wanted - self.vy, -script.shift_rate * dt, script.shift_rate * dt)
+        wanted = _within(_LANE_GAIN * to_go, script.shift_speed)
+        vy = self.vy + _within(wanted - self.vy, script.shift_rate * dt)
         vx = np.maximum(self.vx + dt * acceleration, 0) * (script.kind == Kind.VEHICLE)
         self.x = self.x + dt * (self.vx + vx) / 2
         self.y = self.y + dt * (self.vy + vy) / 2
         self.vx, self.vy = vx, vy
+        self.state = self._state()
 
     def _for_each_other(self) -> Array:
-        def pairs(values: Array, sign: int) -> Array:
-            return values[:, None] + sign * values[..., None]
-
-        script, ahead = self.script, pairs(self.x, -1)
-        leads = (ahead > 0) & (abs(pairs(self.y, -1)) < pairs(script.width, 1) / 2 + 0.2)
-        gap = ahead - pairs(script.length, 1) / 2
+        script, ahead = self.script, _pairs(self.x, -1)
+        leads = (ahead > 0) & (abs(_pairs(self.y, -1)) < self.joint_width + 0.2)
+        gap = ahead - self.joint_length
         braking = idm.following(
             self.vx[..., None], self.vx[:, None], gap, script.headway[..., None]
         )
         return np.where(leads, braking, 0).min(-1)
+
+
+def _pairs(values: Array, sign: int) -> Array:
+    return values[:, None] + sign * values[..., None]
+
+
+def _within(values: Array, limit: Array) -> Array:
+    """`np.clip`, at a third of its overhead."""
+    return np.minimum(np.maximum(values, -limit), limit)

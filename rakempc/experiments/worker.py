@@ -1,5 +1,6 @@
 """What an actor does with a chunk: drive its episodes, a batch at a time, into Arrow tables."""
 
+import gc
 import json
 import os
 import socket
@@ -45,6 +46,7 @@ class Worker:
     ) -> None:
         self.watchdog = watchdog
         self.warning = prepare_process(cache_dir)
+        gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
         self.folder = Folder(uri) if uri else None
         self.episodes, self.steps = (
             schemas.with_swept(s, columns) for s in (schemas.EPISODES, schemas.STEPS)

@@ -39,8 +39,13 @@ def number(text: str | None, what: str) -> float:
 
 
 def field(element: Element, tag: str, default: float | None = None) -> float:
-    if default is not None and element.find(tag) is None:
+    if (text := element.findtext(tag)) is None and default is not None:
         return default
+    try:  # a file holds tens of thousands of these, so the message is made only when needed
+        if math.isfinite(value := float(text or "")):
+            return value
+    except ValueError:
+        pass
     return number(child(element, tag).text, f"<{tag}> in <{element.tag}>")
 
 
@@ -48,7 +53,8 @@ def interval(element: Element, tag: str) -> tuple[float, float] | None:
     if (found := element.find(tag)) is None:
         return None
     if found.find("exact") is not None:
-        return field(found, "exact"), field(found, "exact")
+        exact = field(found, "exact")
+        return exact, exact
     return field(found, "intervalStart"), field(found, "intervalEnd")
 
 
@@ -62,7 +68,7 @@ def point(element: Element | None) -> Array:
 
 
 def points(element: Element) -> Array:
-    return np.array([point(p) for p in element.findall("point")]).reshape(-1, 2)
+    return np.reshape([(field(p, "x"), field(p, "y")) for p in element.findall("point")], (-1, 2))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """One scenario file as an episode. Recorded traffic is replayed and does not react."""
 
 import math
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -85,15 +84,12 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         size = np.array([self.vehicle.length, self.vehicle.width])
         others = np.array([(u.x, u.y, u.heading, u.length, u.width) for u in users]).reshape(-1, 5)
         # The map stops somewhere; a corner beyond either end of the route has not left the road.
-        mapped = [
-            c
-            for c in boxes.corners(ego, size)
-            if 0 < route.line.project(c, self.s)[0] < route.line.length
-        ]
+        corners = boxes.corners(ego, size)
+        outside = corners[lanes.beyond_edge(corners) > boxes.OVERHANG]
         outcome = Outcome(
             self.s - self.mission.start,
             bool(boxes.overlap(ego[None], size[None], others[:, :3], others[:, 3:]).any()),
-            any(lanes.beyond_edge(corner) > boxes.OVERHANG for corner in mapped),
+            any(0 < route.line.project(c, self.s)[0] < route.line.length for c in outside),
             any(reached(goal, self.step_count, ego) for goal in self.scenario.goals),
         )
-        return self.scene.observation(), asdict(outcome)
+        return self.scene.observation(), vars(outcome)

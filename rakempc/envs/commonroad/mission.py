@@ -79,8 +79,8 @@ class Mission:
         to_go = max(opens, (self.stretch[0] - s) / max(self.cruise, 1.0))
         # Brake into the goal's speed, rather than crawling all the way there.
         high += 2.0 * max(to_go - _FINAL_APPROACH, 0)
-        wanted = min(max(np.clip(self.cruise, low, high), slowest), fastest)
-        return float(max(np.clip(wanted, low, high) if to_go < _FINAL_APPROACH else wanted, 0))
+        wanted = min(max(min(max(self.cruise, low), high), slowest), fastest)
+        return float(max(min(max(wanted, low), high) if to_go < _FINAL_APPROACH else wanted, 0))
 
 
 def _goal_lanes(scenario: Scenario, goal: Goal) -> set[Hashable]:

@@ -1,5 +1,6 @@
 """Static and recorded obstacles, each as one oriented box per step."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
@@ -16,15 +17,15 @@ _TAGS = ("obstacle", "staticObstacle", "dynamicObstacle")
 class Obstacle:
     id: int
     kind: Kind
-    steps: Array
+    steps: list[float]
     rows: Array  # x, y, heading, speed, length, width
 
     def at(self, step: int) -> RoadUser | None:
         """The latest record up to `step`, so a gap in the recording never reveals the future."""
         if self.kind != Kind.STATIC and not self.steps[0] <= step <= self.steps[-1]:
             return None
-        latest = max(np.searchsorted(self.steps, step, "right") - 1, 0)
-        x, y, heading, speed, length, width = self.rows[latest]
+        latest = max(bisect_right(self.steps, step) - 1, 0)
+        x, y, heading, speed, length, width = self.rows[latest].tolist()
         return RoadUser(self.id, x, y, heading, speed, length, width, self.kind)
 
 
@@ -32,7 +33,7 @@ def read_state(state: Element, outlines: dict[str, Region]) -> list[float]:
     """Step, x, y, heading and speed. Regions and intervals give their middle; NaN if missing."""
     position = child(state, "position")
     if (exact := position.find("point")) is not None:
-        centre = elements.point(exact)
+        centre: Array = elements.field(exact, "x"), elements.field(exact, "y")
     else:
         named = [outlines.get(link.get("ref", "")) for link in position.findall("lanelet")]
         if not (areas := regions(position) + [area for area in named if area]):
@@ -66,7 +67,9 @@ def read_obstacles(root: Element, outlines: dict[str, Region], dt: float) -> lis
             for parts in [[shape] for shape in shapes] if static else [shapes]:
                 records = _records(element, _joined(parts), outlines, dt)
                 records[:, 4] *= not static
-                obstacles.append(Obstacle(len(obstacles) + 1, kind, records[:, 0], records[:, 1:]))
+                obstacles.append(
+                    Obstacle(len(obstacles) + 1, kind, records[:, 0].tolist(), records[:, 1:])
+                )
         except ScenarioError as error:
             raise ScenarioError(f"obstacle {element.get('id')}: {error}") from None
     return obstacles

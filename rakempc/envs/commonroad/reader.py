@@ -4,7 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
@@ -56,7 +56,7 @@ def read_bytes(path: Path) -> bytes:
 def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
     content = read_bytes(path) if content is None else content
     try:
-        return _scenario(ElementTree.fromstring(_decoded(content)))
+        return _scenario(_parsed(_decoded(content)))
     except DefusedXmlException:
         cause = "declares XML entities, whose expansion is refused"
     except ParseError as error:
@@ -66,6 +66,11 @@ def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
     except (ValueError, LookupError) as error:
         cause = str(error)
     raise ScenarioError(f"{path.name}: {cause}")
+
+
+def _parsed(text: str) -> Element:
+    """Only a document type can declare entities. Without one, the far quicker C parser is safe."""
+    return ElementTree.fromstring(text) if "<!DOCTYPE" in text else fromstring(text)
 
 
 def _decoded(content: bytes) -> str:
