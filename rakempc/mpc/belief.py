@@ -39,7 +39,7 @@ def update(
     posterior = _after(dt, belief.probability[:, slot], prior, model) * likelihood * (prior > 0)
     posterior = jnp.where(known, posterior / posterior.sum(0, keepdims=True), prior)
     expected = jnp.stack([tracks.speed[:, 0] * part[:, 0] for part in (tracks.cos, tracks.sin)])
-    return Belief(users.id, posterior, expected.reshape(2, *prior.shape))
+    return Belief(users.id, posterior, expected.reshape(2, USER_SLOTS, INTENTS).mT)
 
 
 def forecast(belief: Belief, prior: Array, model: Model) -> Array:

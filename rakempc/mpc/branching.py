@@ -11,6 +11,7 @@ from rakempc.mpc import manoeuvres
 from rakempc.mpc.prediction import joint_sizes
 from rakempc.mpc.settings import INTENTS
 from rakempc.mpc.topology import Topology
+from rakempc.solvers.backends.passes import each
 
 _LEAST_PROBABILITY = 2e-3  # keeps a branch with no intent left in it well posed
 _FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
@@ -31,8 +32,8 @@ def branch(
     foremost = lax.top_k(_relevance(options, odds, duty), depth)[1]
     probability, given = _condition(topology, odds, foremost)
     is_foremost = (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0)
-    lasting = (is_foremost[None] | (odds >= _LIKELY * odds.max(0, keepdims=True))).ravel()
-    track_weights = (given * duty[None, :, None]).reshape(INTENTS * USER_SLOTS, -1)
+    lasting = (is_foremost[None] | (odds >= _LIKELY * odds.max(0, keepdims=True))).T.ravel()
+    track_weights = (given * duty[None, :, None]).swapaxes(0, 1).reshape(USER_SLOTS * INTENTS, -1)
     return Branching(probability, track_weights, lasting)
 
 
@@ -50,10 +51,14 @@ def _duty_of_care(scene: Scene) -> Array:
 
 def _relevance(options: manoeuvres.Candidates, probability: Array, duty: Array) -> Array:
     """How much knowing a user's intent would change the danger of the attractive manoeuvres."""
-    appeal = 1 / (1 + (options.cost - options.cost.min()) / 20).reshape(-1, 1, 1)
-    danger = options.danger.reshape(-1, INTENTS, USER_SLOTS)
-    expected = (probability[None] * danger).sum(1, keepdims=True)
-    return duty * (1e-6 + (probability * (appeal * abs(danger - expected)).sum(0)).sum(0))
+    appeal = 1 / (1 + (options.cost - options.cost.min()) / 20).ravel()
+
+    def of_user(danger: Array, probability: Array) -> Array:
+        surprise = abs(danger - (probability @ danger)[None])
+        return probability @ (surprise @ appeal)
+
+    danger = options.danger.reshape(USER_SLOTS, INTENTS, -1)
+    return duty * (1e-6 + each(of_user, danger, probability.T))
 
 
 def _condition(topology: Topology, probability: Array, users: Array) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ class Obstacle(NamedTuple):
 
 def obstacles(scene: Scene, context: Context) -> Obstacle:
     length, width = by_track(scene.users.size).T
-    return Obstacle(length, width, jnp.sqrt(context.intent_probability).ravel())
+    return Obstacle(length, width, jnp.sqrt(context.intent_probability).T.ravel())
 
 
 class Encounter(NamedTuple):

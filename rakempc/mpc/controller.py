@@ -89,7 +89,7 @@ class Controller:
             control=zeros(2),
             solution=Solution.starting_at(x, u, Multipliers(*multipliers)),
             probability=zeros(len(x)),
-            good_controls=np.zeros((layout.steps, 2)),
+            good_controls=zeros((layout.steps, 2)),
             good_age=zero + np.inf,
         )
 

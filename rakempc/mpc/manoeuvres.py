@@ -14,9 +14,9 @@ from jax import Array, lax
 from rakempc.envs.scene import Scene
 from rakempc.mpc.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
 from rakempc.mpc.frames import Frame, RoadTable
-from rakempc.mpc.prediction import Tracks
+from rakempc.mpc.prediction import Tracks, each_track
 from rakempc.mpc.settings import Model, Weights
-from rakempc.solvers.backends.passes import each
+from rakempc.solvers.backends.passes import each, summed
 
 # Shares of the actuator's limit.
 _FIRST_PHASE = np.array([-1.0, -0.4, 0.0, 1.0])
@@ -37,7 +37,7 @@ class Candidates(NamedTuple):
     slope: Array
     lane: Array  # (lanes,) the offset steered for
     cost: Array  # (lanes, profiles) on an empty road
-    danger: Array  # (lanes, profiles, tracks) if that track is the true one
+    danger: Array  # (tracks, lanes, profiles) if that track is the true one
     near_danger: Array  # the same, if the track is followed only while it is `soon`
 
 
@@ -98,7 +98,7 @@ def candidates(
         )
 
     danger, near = (
-        part.transpose(2, 1, 0) for part in each(of_track, obstacles(scene, context), tracks)
+        part.mT for part in each_track(scene, of_track, obstacles(scene, context), tracks)
     )
     # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
@@ -131,9 +131,13 @@ def _danger(
 def choose(
     options: Candidates, branch_probability: Array, track_weights: Array, lasting: Array
 ) -> Anchor:
-    """`track_weights` is (branches, tracks): what each track counts for, given the branch."""
-    danger = jnp.where(lasting[None, None], options.danger, options.near_danger)
-    cost = options.cost[None] + jnp.einsum("bt,lpt->blp", track_weights, danger)
+    """`track_weights` is (tracks, branches): what each track counts for, given the branch."""
+
+    def expected(danger: Array, near: Array, lasts: Array, weights: Array) -> Any:
+        return summed(weights[:, None, None] * jnp.where(lasts, danger, near)[None])
+
+    risk = each(expected, options.danger, options.near_danger, lasting, track_weights)
+    cost = options.cost[None] + risk
     cost = cost.reshape(len(cost), len(_LANES) * len(_FIRST_PHASE), len(_SECOND_PHASE))
     common = jnp.argmin((branch_probability[:, None] * cost.min(-1)).sum(0))
     lane, first = jnp.divmod(common, len(_FIRST_PHASE))

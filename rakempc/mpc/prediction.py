@@ -1,14 +1,16 @@
 """Predicts one track for each intent of each road user, reacting to the ego's previous plan."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rakempc.envs import idm
-from rakempc.envs.scene import PATH_POINTS, Scene
+from rakempc.envs.scene import PATH_POINTS, USER_SLOTS, Kind, Scene
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.intents import Intents, possible_intents
 from rakempc.mpc.settings import INTENTS, Model
@@ -19,7 +21,7 @@ _SETTLING_RATE = 8.0
 
 
 class Tracks(NamedTuple):
-    """(INTENTS * USER_SLOTS, steps), from the first step after now."""
+    """(tracks, steps), from the first step after now. A user's intents are consecutive tracks."""
 
     x: Array
     y: Array
@@ -35,7 +37,18 @@ def joint_sizes(scene: Scene) -> Array:
 
 def by_track(of_users: Array) -> Array:
     """A row for each track, from a row for each road user."""
-    return jnp.concatenate([of_users] * INTENTS)
+    return of_users[np.arange(USER_SLOTS * INTENTS) // INTENTS]
+
+
+def each_track(scene: Scene, function: Callable[..., Any], *rows: Any) -> Any:
+    """`function` of every track's rows. An empty slot gets zeros, and on a CPU takes no time."""
+
+    def unless_empty(kind: Array, *row: Any) -> Any:
+        traced = jax.jit(function)
+        zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(*row))
+        return lax.cond(kind != Kind.EMPTY, lambda: traced(*row), lambda: zeros)
+
+    return each(unless_empty, by_track(scene.users.kind), *rows)
 
 
 def predict(
@@ -43,9 +56,9 @@ def predict(
 ) -> tuple[Tracks, Array]:
     """Return the tracks and each intent's prior. `plan` holds the ego's states from now on."""
     intents = possible_intents(scene, road, model)
-    rows = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), intents)
+    rows = jax.tree.map(lambda field: field.swapaxes(0, 1).reshape(-1, *field.shape[2:]), intents)
     users = by_track(scene.users.state), by_track(joint_sizes(scene).T / 2)
-    return each(partial(_track, plan=plan, dt=dt), rows, *users), intents.prior
+    return each_track(scene, partial(_track, plan=plan, dt=dt), rows, *users), intents.prior
 
 
 def _track(intent: Intents, user: Array, reach: Array, plan: Array, dt: Array) -> Tracks:

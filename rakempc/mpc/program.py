@@ -58,7 +58,11 @@ class Program:
     ) -> tuple[Any, Output]:
         outputs = np.zeros((len(scenes), len(Output._fields)))
         if self.lanes is None:
-            memories[active], outputs[active] = self.compiled(active, memories, scenes, numbers)
+            updated, outputs[active] = self.compiled(active, memories, scenes, numbers)
+            if len(updated) < len(memories):
+                updated, latest = np.array(memories), updated
+                updated[active] = latest
+            memories = updated
         else:
             # Idle lanes get NaN, which the solver refuses at once.
             padded = np.full((self.lanes, scenes.shape[1]), np.nan)

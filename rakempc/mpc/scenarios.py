@@ -40,7 +40,7 @@ def build_scenarios(
     # The first node of each branch, from the stage at which their manoeuvres may differ.
     committed = np.where(topology.stage >= layout.commit_stage, topology.branch, -1)
     heads = np.unique(committed, return_index=True)[1][1:]
-    anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads].T, lasting)
+    anchor = manoeuvres.choose(options, probability[heads], track_weights[:, heads], lasting)
     frames = road.at(anchor.distance)
     walls = build_walls(
         scene, topology, anchor, frames, context, track_weights * counts, layout.slots, model

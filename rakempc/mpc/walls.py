@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rakempc.envs.scene import USER_SLOTS, Scene
+from rakempc.envs.scene import Scene
 from rakempc.mpc.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.manoeuvres import Anchor
-from rakempc.mpc.prediction import Tracks
-from rakempc.mpc.settings import Model
+from rakempc.mpc.prediction import Tracks, each_track
+from rakempc.mpc.settings import INTENTS, Model
 from rakempc.mpc.topology import Topology
 from rakempc.solvers.backends.passes import each
 
@@ -53,14 +53,16 @@ def build_walls(
 
         return each(of_branch, *by_branch)
 
-    clearance, planes = each(of_track, obstacles(scene, context), context.tracks)
+    clearance, planes = each_track(scene, of_track, obstacles(scene, context), context.tracks)
     tracks = np.arange(len(track_weights), dtype=np.int32)
+    users = tracks // INTENTS
 
     def at_node(branch: Array, stage: Array, weights: Array) -> Walls:
         def take(score: Array, _: None) -> tuple[Array, Walls]:
-            best = lax.argmin(score, 0, np.int32)
-            weight = jnp.where(score[best] < _FAR, weights[best], 0)
-            crowded = jnp.where(tracks % USER_SLOTS == best % USER_SLOTS, score + _CROWDING, score)
+            nearest = lax.reduce(score, jnp.inf, lambda a, b: lax.select(b < a, b, a), (0,))
+            best = jnp.where(score == nearest, tracks, 0).max()
+            weight = jnp.where(nearest < _FAR, weights[best], 0)
+            crowded = jnp.where(users == lax.div(best, np.int32(INTENTS)), score + _CROWDING, score)
             wall = Walls._make([*(plane[best, branch, stage] for plane in planes), weight])
             return jnp.where(tracks == best, jnp.inf, crowded), wall
 

@@ -60,7 +60,7 @@ def _fatrop(case: driving_case.Case, jit: bool) -> tuple[Callable[[], Any], dict
         if k == 0:
             rows.append(state - start)
     nlp = {"x": casadi.vertcat(*variables), "f": cost, "g": casadi.vertcat(*rows)}
-    options = {
+    options: dict[str, Any] = {
         "print_time": False,
         "structure_detection": "auto",
         "equality": [True] * nlp["g"].numel(),

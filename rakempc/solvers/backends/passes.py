@@ -147,6 +147,11 @@ def exact(function: Function) -> Function:
     return _named(function, specs.EXACT)
 
 
+def seldom(function: Function) -> Function:
+    """For a branch that is hardly ever taken, and so had better be short than fast."""
+    return _named(function, specs.SELDOM)
+
+
 def _named(function: Callable[..., Any], name: str) -> Any:
     def named(*arguments: Any) -> Any:
         return function(*arguments)

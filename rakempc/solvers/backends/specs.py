@@ -53,5 +53,5 @@ class Repeat:
 
 Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat
 
-# The names of the two jitted functions inside which zeros are, and are not, structural.
-SPARSE, EXACT = "with_structural_zeros", "with_ieee_zeros"
+# The names of the jitted functions that carry a hint for the code inside them.
+HINTS = SPARSE, EXACT, SELDOM = "with_structural_zeros", "with_ieee_zeros", "seldom_run"

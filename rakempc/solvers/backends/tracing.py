@@ -86,3 +86,10 @@ def derive_jvp(function: Callable[..., list[Any]]) -> Callable[..., Any]:
         return jax.jvp(of_moving, [operands[k] for k in moving], [tangents[k] for k in moving])
 
     return jvp
+
+
+def scan_operands(params: Any, operands: Sequence[Any]) -> list[list[Any]]:
+    """A scan's constants, its first state, and what it scans over."""
+    if "num_consts" in params:
+        return split(operands, params["num_consts"], params["num_carry"])
+    return split(operands, *(len(list(group)) for group in params["ft_in"].unpack()[:2]))

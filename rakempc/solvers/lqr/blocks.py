@@ -7,6 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from rakempc.solvers.backends.passes import seldom
+
+_LARGEST_MULTIPLIER = 10.0  # the usual threshold of threshold pivoting
+
 
 def symmetric(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The upper triangle and its mirror image, so the lower one need never be computed."""
@@ -44,19 +48,34 @@ def factor_symmetric(a: Float[Array, "m m"]) -> Pivots:
 
 
 def solve(a: Float[Array, "n n"], b: Float[Array, "n j"]) -> Float[Array, "n j"]:
-    """Solve a x = b by Gauss-Jordan elimination with partial pivoting.
+    """Solve a x = b by Gauss-Jordan elimination.
 
     I + C P is not symmetric and can have a zero leading pivot even when C and P are semidefinite.
+    Usually the diagonal serves, at a third of the cost, so rows are searched only if it did not.
     """
+    index = np.arange(len(a), dtype=np.int32)
+
+    def eliminate(rows: Array, k: Any) -> tuple[Array, Array]:
+        multipliers = jnp.where(index >= k, abs(rows[:, k] / rows[k, k]), 0)
+        return _eliminated(rows, k, rows[k]), (multipliers <= _LARGEST_MULTIPLIER).all()
+
+    rows, safe = lax.scan(eliminate, jnp.concatenate([a, b], axis=1), index)
+    return lax.cond(safe.all(), lambda: rows[:, len(a) :], lambda: seldom(_solve_pivoting)(a, b))
+
+
+def _solve_pivoting(a: Array, b: Array) -> Array:
     index = np.arange(len(a), dtype=np.int32)
 
     def eliminate(rows: Array, k: Any) -> tuple[Array, None]:
         best = lax.argmax(jnp.where(index >= k, abs(rows[:, k]), -1), 0, np.int32)
-        chosen = rows[best]
-        rows = jnp.where(((index > k) & (index == best))[:, None], rows[k][None], rows)
-        chosen = chosen / chosen[k]
-        return jnp.where(
-            (index == k)[:, None], chosen[None], rows - jnp.outer(rows[:, k], chosen)
-        ), None
+        swapped = jnp.where((index == best)[:, None], rows[k][None], rows)
+        return _eliminated(swapped, k, rows[best]), None
 
     return lax.scan(eliminate, jnp.concatenate([a, b], axis=1), index)[0][:, len(a) :]
+
+
+def _eliminated(rows: Array, k: Array, pivot_row: Array) -> Array:
+    """The pivot row, scaled, becomes row k, and clears column k in all others."""
+    scaled = pivot_row / pivot_row[k]
+    is_k = (np.arange(len(rows), dtype=np.int32) == k)[:, None]
+    return jnp.where(is_k, scaled[None], rows - jnp.outer(rows[:, k], scaled))

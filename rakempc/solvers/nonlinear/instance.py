@@ -120,7 +120,8 @@ class Instance:
             return node._replace(active=active, penalty=penalty)
 
         flags = self.tree.has_parent, self.tree.has_control(problem.controls)
-        self.nodes: Node = each(complete, Node(params, probability, *flags, *boxes, None, None))  # type: ignore[arg-type]
+        given = Node._make([params, probability, *flags, *boxes, None, None])
+        self.nodes: Node = each(complete, given)
 
     def split(self, rows: Array) -> list[Array]:
         """State bounds, node constraints, control bounds and edge constraints."""

@@ -13,8 +13,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from rakempc.solvers.backends.native.translate.control import CALLS, CUSTOM_CALLS
 from rakempc.solvers.backends.native.translate.expansions import expansion_of
 from rakempc.solvers.backends.native.translate.translator import RULES
-from rakempc.solvers.backends.specs import EXACT, SPARSE
-from rakempc.solvers.backends.tracing import Body, opened
+from rakempc.solvers.backends.specs import HINTS
+from rakempc.solvers.backends.tracing import Body, opened, scan_operands
 from rakempc.solvers.trees.tree import Tree
 
 
@@ -89,12 +89,12 @@ def _meaning(equation: Any) -> Any:
     name, params = equation.primitive.name, equation.params
     operands = [v.aval for v in equation.invars]
     if name in (*CALLS, *CUSTOM_CALLS):
-        zeros = params.get("name") if params.get("name") in (SPARSE, EXACT) else None
-        return zeros, params.get("jaxpr") or params["call_jaxpr"]
+        hint = params.get("name") if params.get("name") in HINTS else None
+        return hint, params.get("jaxpr") or params["call_jaxpr"]
     if name == "custom_linear_solve":
         return params["const_lengths"], params["jaxprs"].solve
-    if name == "scan" and "ft_in" in params:
-        return params, [len(list(part)) for part in params["ft_in"].unpack()]
+    if name == "scan":
+        return params, list(map(len, scan_operands(params, operands)))
     resizes = name == "bitcast_convert_type" and operands[0].shape != equation.outvars[0].aval.shape
     if name in RULES and not resizes and not (name == "reduce" and len(operands) > 2):
         return params

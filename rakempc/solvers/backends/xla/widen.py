@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from rakempc.solvers.backends.tracing import Body, opened
+from rakempc.solvers.backends.tracing import Body, opened, scan_operands, split
 from rakempc.solvers.backends.xla.fusion import materialized, total
 
 _LARGEST_FUSED_PRODUCT = 16**3
@@ -69,11 +69,56 @@ def _run(body: Body, arguments: Sequence[Held], count: int) -> list[Held]:
     return list(map(read, body.jaxpr.outvars))
 
 
+def _call(jaxpr: Any, operands: list[Held], count: int) -> list[Held]:
+    body, constants = opened(jaxpr)
+    return _run(body, [*((c, False) for c in constants), *operands], count)
+
+
+def _scan(params: Any, operands: list[Held], count: int) -> list[Held]:
+    constants, start, rows = scan_operands(params, operands)
+
+    def step(state: list[Array], row: list[Array]) -> Any:
+        given = [(value, wide) for value, (_, wide) in zip(row, rows, strict=True)]
+        results = _call(params["jaxpr"], [*constants, *((a, True) for a in state), *given], count)
+        return tuple(split([_wide(result, count) for result in results], len(state)))
+
+    state, stacked = lax.scan(
+        step,
+        [_wide(a, count) for a in start],
+        [a for a, _ in rows],
+        params["length"],
+        params["reverse"],
+    )
+    return [(result, True) for result in (*state, *stacked)]
+
+
+def _cond(branches: Any, operands: list[Held], count: int) -> list[Held]:
+    """Both branches for all nodes. A CPU skips the first if no node takes it; a GPU would wait."""
+    holds = operands[0][0] > 0
+
+    def results(branch: Any) -> list[Array]:
+        return [_wide(result, count) for result in _call(branch, operands[1:], count)]
+
+    def mixed(yes: list[Array]) -> list[Array]:
+        pairs = zip(yes, results(branches[0]), strict=True)
+        return [jnp.where(jnp.broadcast_to(holds, a.shape), a, b) for a, b in pairs]
+
+    def if_needed(yes: list[Array]) -> list[Array]:
+        return lax.cond(holds.all(), lambda yes: yes, mixed, yes)
+
+    chosen = lax.platform_dependent(results(branches[1]), cpu=if_needed, default=mixed)
+    return [(result, True) for result in chosen]
+
+
 def _apply(equation: Any, operands: list[Held], count: int) -> list[Held]:
     primitive, params, name = equation.primitive, equation.params, equation.primitive.name
     if name in _CALLS:
-        body, constants = opened(params[_CALLS[name]])
-        return _run(body, [*((c, False) for c in constants), *operands], count)
+        return _call(params[_CALLS[name]], operands, count)
+    is_wide = any(wide for _, wide in operands)
+    if name == "scan" and is_wide:
+        return _scan(params, operands, count)
+    if name == "cond" and operands[0][1] and len(params["branches"]) == 2:
+        return _cond(params["branches"], operands, count)
 
     def bind(*values: Any, **changes: Any) -> list[Any]:
         with equation.ctx.manager:
@@ -83,7 +128,6 @@ def _apply(equation: Any, operands: list[Held], count: int) -> list[Held]:
             results = materialized(results)
         return list(results) if primitive.multiple_results else [results]
 
-    is_wide = any(wide for _, wide in operands)
     values = [value for value, _ in operands]
     if name == "dot_general" and _is_small(equation):
         results = [_product(equation, [_wide(a, count) for a in operands] if is_wide else values)]
@@ -124,6 +168,13 @@ def _widened(
         return [
             lax.slice(
                 first, (*params["start_indices"], 0), (*params["limit_indices"], count), strides
+            )
+        ]
+    if name == "dynamic_slice" and not any(wide for _, wide in operands[1:]):
+        starts = [start for start, _ in operands[1:]]
+        return [
+            lax.dynamic_slice(
+                first, [*starts, jnp.zeros_like(starts[0])], shape, allow_negative_indices=False
             )
         ]
     if name == "pad" and not operands[1][1]:

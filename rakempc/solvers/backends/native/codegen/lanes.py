@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from rakempc.solvers.backends.native import ir
 from rakempc.solvers.backends.native.ir import Block, Buffer, Program, Statement, Value
 
+_GUESSED_PASSES = 10  # of a loop whose end is not known when compiling
+
 
 @dataclass
 class Life:
@@ -61,7 +63,7 @@ class Lanes:
         self.width, self.lives = width, lives
         self.strides: dict[Value, int | None] = {}
         self.private: set[Buffer] = set()
-        self.loops: set[ir.For] = set()
+        self.loops: dict[ir.For, int] = {}  # those in the lanes, and about how often each body runs
 
     def fill_with_problems(
         self, program: Program, private: Iterable[Buffer], varying: Iterable[Value]
@@ -70,19 +72,17 @@ class Lanes:
         self.strides |= dict.fromkeys(varying)
         self._settle(program.body)
 
-    def fill_with_passes(self, block: Block) -> None:
+    def fill_with_passes(self, block: Block, repeats: int = 1) -> None:
         """Take the outermost parallel loops that are long enough."""
         for statement in block.statements:
-            if isinstance(statement, ir.For) and statement.parallel and self._is_long(statement):
-                self.loops.add(statement)
+            count = _passes(statement)
+            if isinstance(statement, ir.For) and statement.parallel and count > 2:
+                self.loops[statement] = repeats * count
                 self.strides[statement.index] = 1
                 self._settle(statement.body)
             else:
                 for inner in ir.blocks_of(statement):
-                    self.fill_with_passes(inner)
-
-    def _is_long(self, loop: ir.For) -> bool:
-        return self.width > 1 and (not loop.stop.is_constant or loop.stop.data > 2)
+                    self.fill_with_passes(inner, repeats * count)
 
     def _settle(self, top: Block) -> None:
         known = -1
@@ -132,3 +132,9 @@ class Lanes:
             if a.is_constant
             else None
         )
+
+
+def _passes(statement: Statement) -> int:
+    if isinstance(statement, ir.For) and statement.stop.is_constant:
+        return int(statement.stop.data)
+    return _GUESSED_PASSES if isinstance(statement, ir.For | ir.Loop) else 1

@@ -1,5 +1,6 @@
 """Where each buffer lies, in a workspace that buffers with separate lives share."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 
@@ -26,13 +27,7 @@ class Placement:
 
 def place_buffers(lanes: Lanes) -> tuple[dict[Buffer, Placement], int]:
     """Every buffer but the registers, and the size of the workspace."""
-    width = lanes.width
-    tiled = {
-        access[0]
-        for loop in lanes.loops
-        for access in map(ir.access_of, ir.walk(loop.body.statements))
-        if access and access[1] is loop.index and is_aligned(loop)
-    }
+    width, tiled = lanes.width, _better_tiled(lanes)
     placements = {}
     for buffer in lanes.lives:
         if buffer.storage == "register":
@@ -48,6 +43,19 @@ def place_buffers(lanes: Lanes) -> tuple[dict[Buffer, Placement], int]:
             raise ValueError("an array has more elements than 32-bit indices reach")
     inside = [b for b in placements if b.storage == "scratch" or b in lanes.private]
     return placements, _pack([(placements[b], lanes.lives[b]) for b in inside])
+
+
+def _better_tiled(lanes: Lanes) -> set[Buffer]:
+    """The buffers in which vectors run across the rows more often than along one."""
+    votes: Counter[Buffer] = Counter()
+    for loop, repeats in lanes.loops.items():
+        for access in filter(None, map(ir.access_of, ir.walk(loop.body.statements))):
+            buffer, row, field = access
+            if row is loop.index and is_aligned(loop):
+                votes[buffer] += repeats
+            elif row not in lanes.strides and lanes.strides.get(field) == 1:
+                votes[buffer] -= repeats
+    return set(+votes)
 
 
 def is_aligned(loop: ir.For) -> bool:

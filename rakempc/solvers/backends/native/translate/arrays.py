@@ -19,7 +19,7 @@ Shape = tuple[int, ...]
 Place = tuple[Index, ...]
 
 TINY = 16  # scalars that are always unrolled
-WIDEST_ROW = 160  # scalars of one node's block that are unrolled
+WIDEST_ROW = 130  # scalars of one node's block that are unrolled
 CHEAP = 4  # operations that each reader repeats rather than have them stored
 _SHORT = 3  # candidates among which selects beat a trip through memory
 
@@ -146,11 +146,13 @@ def flat_index(shape: Shape, place: Sequence[Index]) -> Index:
 
 
 def place_of(shape: Shape, flat: Index) -> Place:
-    place: list[Index] = []
-    for size in shape[:0:-1]:
-        place.append(flat % size if size > 1 else 0)
-        flat = flat // size
-    return (flat, *place[::-1]) if shape else ()
+    place: list[Index] = [0] * len(shape)
+    axes = [axis for axis, size in enumerate(shape) if size != 1]
+    for axis in axes[:0:-1]:
+        place[axis], flat = flat % shape[axis], flat // shape[axis]
+    for axis in axes[:1]:
+        place[axis] = flat
+    return tuple(place)
 
 
 def address(shape: Shape, place: Sequence[Index]) -> tuple[Index, Index]:

@@ -13,11 +13,11 @@ from rakempc.solvers.backends.native.translate import arrays
 from rakempc.solvers.backends.native.translate.arrays import Array, Stored, Unrolled
 from rakempc.solvers.backends.native.translate.slots import Slots
 from rakempc.solvers.backends.native.translate.translator import Translator, result_of, rule
-from rakempc.solvers.backends.specs import EXACT, SPARSE
-from rakempc.solvers.backends.tracing import opened, split
+from rakempc.solvers.backends.specs import EXACT, SELDOM, SPARSE
+from rakempc.solvers.backends.tracing import opened, scan_operands, split
 
 # Unrolling a short scan keeps its zeros. This is how many scalars its passes may handle in all.
-_SHORT, _MOST_UNROLLED = 8, 4000
+_SHORT, _MOST_UNROLLED = 8, 8000
 CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
@@ -25,10 +25,12 @@ CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 @rule(*CALLS, *CUSTOM_CALLS)
 def _call(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
     params, builder = equation.params, translator.builder
-    outer = builder.sparse
-    builder.sparse = {SPARSE: True, EXACT: False}.get(params.get("name"), outer)
+    outer, hint = (builder.sparse, translator.widest), params.get("name")
+    builder.sparse = {SPARSE: True, EXACT: False}.get(hint, builder.sparse)
+    if hint == SELDOM:  # in memory, nothing is unrolled or moved out of the branch
+        operands, translator.widest = tuple(map(arrays.store, operands)), arrays.TINY
     results = translator.call(params.get("jaxpr") or params["call_jaxpr"], operands)
-    builder.sparse = outer
+    builder.sparse, translator.widest = outer
     return results
 
 
@@ -69,7 +71,7 @@ def _cond(translator: Translator, equation: Any, index: Array, *given: Array) ->
                 )
                 for a, b in zip(yes, no, strict=True)
             ]
-        slots = Slots(yes)
+        slots = Slots([max(pair, key=_wish_for_registers) for pair in zip(yes, no, strict=True)])
         for block, results in ((then, yes), (otherwise, no)):
             with builder.inside(block):
                 slots.put(results)
@@ -77,6 +79,13 @@ def _cond(translator: Translator, equation: Any, index: Array, *given: Array) ->
         return slots.get()
 
     return branch(0, equation.params["branches"])
+
+
+def _wish_for_registers(array: Array) -> int:
+    """Computed scalars had better stay in registers. Constants can go wherever the rest is."""
+    if not isinstance(array, Unrolled):
+        return 0
+    return -1 if all(value.is_constant for value in array.scalars()) else 1
 
 
 @rule("while")
@@ -109,10 +118,7 @@ def _where(translator: Translator, condition: Array, yes: Array, no: Array) -> A
 def _scan(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
     params, builder = equation.params, translator.builder
     length, reverse = params["length"], params["reverse"]
-    if "num_consts" in params:
-        constants, state, rows = split(operands, params["num_consts"], params["num_carry"])
-    else:
-        constants, state, rows = map(list, params["ft_in"].update(operands).unpack())
+    constants, state, rows = scan_operands(params, operands)
     constants, carried = [arrays.settled(array) for array in constants], len(state)
     stacked = [result_of(equation, k) for k in range(carried, len(equation.outvars))]
 
@@ -120,8 +126,9 @@ def _scan(translator: Translator, equation: Any, *operands: Array) -> list[Array
         given = [translator.row(array, index) for array in rows]
         return split(translator.call(params["jaxpr"], [*constants, *state, *given]), carried)
 
-    budget = _MOST_UNROLLED if length <= _SHORT else _MOST_UNROLLED // 20
-    unroll = length * _weight(params["jaxpr"]) <= budget or length < 2
+    budget = _MOST_UNROLLED if length <= _SHORT else _MOST_UNROLLED // 40
+    fits = all(array.size <= translator.widest for array in state)
+    unroll = length < 2 or (fits and length * _weight(params["jaxpr"]) <= budget)
     order = range(length)[:: -1 if reverse else 1]
     if unroll and all(math.prod(shape) <= translator.widest for shape, _ in stacked):
         elements = [np.empty(shape, object) for shape, _ in stacked]

@@ -65,6 +65,8 @@ class Translator:
 
         def bind(variables: Sequence[Any], found: Sequence[Array]) -> None:
             for variable, array in zip(variables, found, strict=True):
+                if isinstance(array, Stored) and array.buffer.storage == "table":
+                    array = self._unrolled_if_small(array)
                 values[variable] = arrays.settled(array) if uses[variable] > 1 else array
 
         def read(v: Any) -> Array:
@@ -109,10 +111,13 @@ class Translator:
         row = Lazy(
             self.builder, array.shape[1:], array.dtype, lambda p: array.at((index, *p)), array.cost
         )
-        if row.size > self.widest:
-            return row
-        scalars = arrays.unrolled(row)
-        scalars.source = row if row.cost <= CHEAP else None
+        return self._unrolled_if_small(row)
+
+    def _unrolled_if_small(self, array: Array) -> Array:
+        if array.size > self.widest:
+            return array
+        scalars = arrays.unrolled(array)
+        scalars.source = array if array.cost <= CHEAP else None
         return scalars
 
     @contextmanager
