@@ -18,27 +18,29 @@ class Body:
     """A function of flat arguments, of which the first are the values that it closed over."""
 
     jaxpr: Any
+    captured: int
 
     @property
     def inputs(self) -> list[Any]:
         return [*self.jaxpr.constvars, *self.jaxpr.invars]
 
     @property
-    def captured(self) -> int:
-        return len(self.jaxpr.constvars)
-
-    @property
     def results(self) -> list[ShapedArray]:
         return [ShapedArray(v.aval.shape, v.aval.dtype) for v in self.jaxpr.outvars]
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        count = self.captured
+        count = len(self.jaxpr.constvars)
         return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:])
 
 
 def opened(jaxpr: Any) -> tuple[Body, list[Any]]:
     """A primitive's inner program, and the constants that it holds."""
-    return Body(getattr(jaxpr, "jaxpr", jaxpr)), list(getattr(jaxpr, "consts", ()))
+    constants = list(getattr(jaxpr, "consts", ()))
+    # They may be tracers, which must not stay behind in the program.
+    bare = (
+        jaxpr.with_consts(()) if hasattr(jaxpr, "with_consts") else getattr(jaxpr, "jaxpr", jaxpr)
+    )
+    return Body(bare, len(constants)), constants
 
 
 def trace(function: Callable[..., PyTree], *like: PyTree) -> tuple[Body, list[Any], PyTree]:

@@ -14,7 +14,7 @@ from rakempc.solvers.backends.native.translate.elementwise import add, maximum, 
 from rakempc.solvers.backends.native.translate.translator import Translator, result_of, rule
 
 _SHORT = 8  # terms that are unrolled inside a loop
-_MOST_PRODUCTS = 600  # in a matrix product that is unrolled
+_MOST_PRODUCTS = 1000  # in a matrix product that is unrolled
 _ACCUMULATORS = 8  # that keep a core's multipliers busy
 
 State = Sequence[Value]
@@ -146,9 +146,10 @@ def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
 
     size = math.prod(shape)
     work = size * count * math.prod(map(_density, factors))
-    if size <= translator.widest and work <= (
-        _MOST_PRODUCTS if all(isinstance(a, Unrolled) for a in factors) else 4 * arrays.TINY
-    ):
+    # A loop over a matrix times a vector would have to gather, so at a node that is unrolled too.
+    at_hand = all(isinstance(a, Unrolled) for a in factors)
+    at_hand |= len(shape) == 1 and translator.widest > arrays.TINY
+    if size <= translator.widest and work <= (_MOST_PRODUCTS if at_hand else 4 * arrays.TINY):
         return Unrolled.of(builder, sums(list(arrays.places(shape)), True), shape, dtype)
     if size <= _ACCUMULATORS and (len(shape) < 2 or shape[-1] < 4):
         return Unrolled.of(builder, sums(list(arrays.places(shape)), False), shape, dtype)

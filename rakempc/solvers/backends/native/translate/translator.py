@@ -67,7 +67,7 @@ class Translator:
             for variable, array in zip(variables, found, strict=True):
                 if isinstance(array, Stored) and array.buffer.storage == "table":
                     array = self._unrolled_if_small(array)
-                values[variable] = arrays.settled(array) if uses[variable] > 1 else array
+                values[variable] = self._shared(array) if uses[variable] > 1 else array
 
         def read(v: Any) -> Array:
             return self.constant(v.val, dtype_of(v.aval)) if type(v) is Literal else values[v]
@@ -112,6 +112,11 @@ class Translator:
             self.builder, array.shape[1:], array.dtype, lambda p: array.at((index, *p)), array.cost
         )
         return self._unrolled_if_small(row)
+
+    def _shared(self, array: Array) -> Array:
+        """A node's block stays in the nearest cache, so storing it beats any work done twice."""
+        is_block = self.widest > TINY and array.size > self.widest
+        return arrays.store(array) if is_block and array.cost else arrays.settled(array)
 
     def _unrolled_if_small(self, array: Array) -> Array:
         if array.size > self.widest:

@@ -277,7 +277,7 @@ def _separated(body: Body, operands: Sequence[Array]) -> tuple[list[Array], list
 
 
 def _is_narrow(body: Body) -> bool:
-    variables = (*body.jaxpr.invars, *body.jaxpr.outvars)
+    variables = (*body.inputs[body.captured :], *body.jaxpr.outvars)
     return all(v.aval.size <= _LARGEST_BLOCK for v in variables)
 
 
