@@ -260,7 +260,7 @@ def test_float32_is_told_that_it_cannot_reach_the_tolerance():
 
 def test_the_whole_solver_lowers_for_cuda():
     case = driving_case.build(640)
-    solver = Solver(driving_case.problem(case, "node"), "rake_compress")
+    solver = Solver(driving_case.problem(case, "node"), "rake_compress", backend="auto")
     run = jax.jit(lambda x0: solver.solve(x0, case.params, case.probability).u)
     exported = jax.export.export(run, platforms=["cuda"])(np.array(driving_case.X0))
     assert_parallel(exported.mlir_module(), solver.problem.tree)

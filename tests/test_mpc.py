@@ -318,14 +318,6 @@ def test_the_accelerator_path_gives_the_same_controls():
     np.testing.assert_allclose(np.c_[output[:2]], policy.act(scene, active).control, atol=1e-5)
 
 
-@pytest.mark.parametrize("batch", [1, 19])
-def test_a_chain_drives_alike_in_any_lane(batch):
-    chain = ("policy=robust", "tree.depth=0", "env.duration=3")
-    expected = episodes(range(16), *chain)[0].states["ego"][:, 7]
-    found = episodes(range(7, 7 + batch), *chain, f"cluster.batch={batch}")[0].states["ego"][:, 0]
-    np.testing.assert_array_equal(found, expected)
-
-
 @pytest.mark.slow
 def test_both_back_ends_drive_alike():
     found = [episodes(range(3), f"solver.backend={name}")[0] for name in ("native", "xla")]

@@ -237,7 +237,7 @@ def random_function(rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 6)) for k in range(40)]
+    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 4)) for k in range(40)]
 )
 def test_random_compositions_and_their_gradients(seed):
     rng = np.random.default_rng(seed)

@@ -173,9 +173,15 @@ def test_nested_batches_threads_and_empty_batches(solver):
     assert solve(starts.T, params[:0]).x.shape == (0, 6, TREE.size, 2)
 
 
+@pytest.mark.slow
 def test_an_exported_program_holds_no_machine_code(solver):
-    exported = jax.export.export(jax.jit(lambda x0: solver.solve(x0, *DATA[1:]).u))(DATA[0])
-    assert "rakempc_" not in exported.mlir_module().partition("#loc1 ")[0]
+    def export(solver):
+        return jax.export.export(jax.jit(lambda x0: solver.solve(x0, *DATA[1:]).u))(DATA[0])
+
+    with pytest.raises(ValueError, match="cannot be exported"):
+        export(solver)
+    exported = export(Solver(solver.problem))
+    assert "custom_call" not in exported.mlir_module()
     assert_close(exported.call(DATA[0]), solver.solve(*DATA).u, floor=1e-7, signed_zeros=False)
 
 

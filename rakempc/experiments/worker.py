@@ -22,6 +22,7 @@ from rakempc.experiments.metrics import episode_metrics
 from rakempc.mpc import Policy
 from rakempc.mpc.policy import FALLBACKS
 from rakempc.mpc.program import compiled_program
+from rakempc.mpc.tree_policy import TreePolicy
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device, peak_memory_mb
@@ -91,7 +92,7 @@ class Worker:
         if truth := trace.final.get("truth"):
             columns["truth"] = [json.dumps(member(truth, k)) for k in range(len(seeds))]
         built = compiled_program.cache_info().misses - programs
-        from_cache = getattr(getattr(policy, "program", None), "from_cache", None)
+        from_cache = policy.program.from_cache if isinstance(policy, TreePolicy) else None
         hits = min(
             compile_cache.events["cache_hits"] - hits if from_cache is None else int(from_cache),
             built,
@@ -105,7 +106,7 @@ class Worker:
             "seed": seeds,
             "scenario": [path.name for path, _ in files] or None,
             "method": getattr(policy, "method", None),
-            "backend": getattr(policy, "backend", None),
+            "backend": policy.backend if isinstance(policy, TreePolicy) else None,
             "version": __version__,
             "nodes": getattr(policy, "nodes", None),
             "compiles": first * (built - hits),

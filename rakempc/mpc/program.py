@@ -21,8 +21,7 @@ class Program:
     """Replans a batch. On a CPU no episode waits for the slowest, and the batch's size and members
     cannot change a result. With `lanes`, as on an accelerator, that many run in lockstep."""
 
-    def __init__(self, structure: Structure, lanes: int | None, alone: bool = False) -> None:
-        """`alone` says that batches are too small to fill the processor's vectors."""
+    def __init__(self, structure: Structure, lanes: int | None) -> None:
         if lanes is not None:
             structure = structure._replace(backend="xla")
         self.controller, self.lanes = Controller(structure), lanes
@@ -43,7 +42,7 @@ class Program:
         if lanes is None:
             made_from = structure, Path(__file__).parents[1]
             self.compiled, self.backend, self.from_cache = compile_batches(
-                replan, like, (True, True, False), structure.backend, *made_from, alone
+                replan, like, (True, True, False), structure.backend, *made_from
             )
         else:
             like[:2] = (jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype) for a in like[:2])
@@ -79,5 +78,5 @@ class Program:
 
 
 @lru_cache(maxsize=32)
-def compiled_program(structure: Structure, lanes: int | None, alone: bool = False) -> Program:
-    return Program(structure, lanes, alone)
+def compiled_program(structure: Structure, lanes: int | None) -> Program:
+    return Program(structure, lanes)

@@ -19,7 +19,6 @@ from rakempc.solvers.lqr.methods import resolve_method
 
 BRANCHING_KINDS = ("tree", "cvar")
 KINDS = (*BRANCHING_KINDS, "nominal", "robust")
-_SHARING_LANES = 8  # the smallest batch that may be worth spreading over SIMD lanes
 
 
 class Insight(NamedTuple):
@@ -79,11 +78,11 @@ class TreePolicy:
             raise RuntimeError(
                 "the controller needs float64: call rakempc.solvers.configure() first"
             )
-        batch, on_cpu = max(self.batch, len(scene.ego)), jax.default_backend() == "cpu"
+        on_cpu = jax.default_backend() == "cpu"
         if self._asked == "native" and not on_cpu:
             raise ValueError("the native back end runs on a CPU: use backend 'auto' or 'xla'")
-        lanes, alone = (None, batch < _SHARING_LANES) if on_cpu else (batch, False)
-        self.program = compiled_program(self.structure(scene), lanes, alone)
+        lanes = None if on_cpu else max(self.batch, len(scene.ego))
+        self.program = compiled_program(self.structure(scene), lanes)
         self.backend = self.program.backend
         self.memories = self.program.start(len(scene.ego))
         self.packed_numbers = jax.device_put(self.program.numbers.pack(self.numbers))

@@ -25,9 +25,9 @@ def compile_batches(
     backend: str,
     settings: object,
     package: Path,
-    alone: bool,
 ) -> Batches:
-    """`alone` says that batches are too small to fill the processor's vectors.
+    """Members take turns, with nodes in the lanes. That beats a member in each lane for a function
+    that has as much work outside its main loop as a replan has.
 
     The function must follow from the text of `settings` and the code in `package`. Machine code
     is then found in the cache without tracing it, which would take longer than loading.
@@ -42,7 +42,7 @@ def compile_batches(
 
         if Choice(backend).is_native(target.host().obstacle):
             content = settings, like, cache.source_digest(package)
-            kernel = kernel_for(content, source, batched, "nodes" if alone else "auto")
+            kernel = kernel_for(content, source, batched, "nodes")
             return Batches(_natively(kernel, like, batched), "native", kernel.from_cache)
     compiled = jax.jit(function).lower(*like).compile()
 

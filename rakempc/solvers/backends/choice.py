@@ -24,13 +24,15 @@ class Choice:
         self._said: set[str] = set()
 
     def run(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        """A program that is lowered for an accelerator is XLA's in any case."""
+        """With `auto`, a program that is lowered for an accelerator is XLA's."""
         if self.asked == "xla":
             return function(*arguments)
         from rakempc.solvers.backends.native.call import Traced  # LLVM takes a while to load
 
         traced = Traced(function, *arguments)
-        return traced.natively() if self.is_native(traced.obstacle) else traced.on_xla()
+        if self.is_native(traced.obstacle):
+            return traced.natively(required=self.asked == "native")
+        return traced.on_xla()
 
     def is_native(self, obstacle: str | None) -> bool:
         """Whether to go on natively, given what stands in the way. If not, the user hears why."""

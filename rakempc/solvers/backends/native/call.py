@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,7 @@ class Source:
     body: Body
     constants: dict[int, Any]
     filling: Filling
+    required: bool = False  # whether to refuse where only XLA's program would do
 
     def arguments(self, operands: Sequence[Any], constant: Callable[[Any], Any]) -> list[Any]:
         given = iter(operands)
@@ -53,10 +54,11 @@ class Traced:
         self.digest, obstacle = survey(body, constants)
         self.obstacle = obstacle or target.host().obstacle
 
-    def natively(self) -> PyTree:
+    def natively(self, required: bool = False) -> PyTree:
+        source = replace(self.source, required=required)
         batched = (False,) * len(self.operands)
         results = _call.bind(
-            *self.operands, source=self.source, digest=self.digest, batched=batched, size=None
+            *self.operands, source=source, digest=self.digest, batched=batched, size=None
         )
         return jax.tree.unflatten(self.structure, results)
 
@@ -91,10 +93,19 @@ def _foreign(
     return [result[0] for result in results] if size is None else results
 
 
+def _elsewhere(*operands: Any, source: Source, **params: Any) -> list[Any]:
+    if source.required:
+        raise ValueError(
+            "native code runs on this process's CPU, so it cannot be exported or put on another "
+            "device. Use backend='auto' or 'xla'"
+        )
+    return _portable(*operands, source=source, **params)
+
+
 def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     # Machine code lives in this process, so a program that is to leave it gets XLA's.
     leaves = context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_portable if leaves else _foreign)(context, *operands, **params)
+    return mlir.lower_fun(_elsewhere if leaves else _foreign)(context, *operands, **params)
 
 
 def _shapes(*_: Any, source: Source, size: int | None, **__: Any) -> list[ShapedArray]:
@@ -153,7 +164,7 @@ def _one_by_one(
 
 _call.def_impl(eager(_call))
 _call.def_abstract_eval(_shapes)
-mlir.register_lowering(_call, mlir.lower_fun(_portable))
+mlir.register_lowering(_call, mlir.lower_fun(_elsewhere))
 mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
 batching.primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = derive_jvp(_portable)

@@ -19,8 +19,8 @@ from rakempc.solvers.backends.native.translate import translate
 from rakempc.solvers.backends.tracing import Body
 
 Filling = Literal["auto", "problems", "nodes"]
-# Problems share the lanes while all of them fit in about a core's own cache.
-_CACHE_BYTES = 1 << 20
+# Problems share the lanes while what they use in one pass stays in a core's own cache.
+_CACHE_BYTES = 2 << 20
 
 _registered: set[str] = set()
 _lock = threading.RLock()

@@ -1,60 +1,20 @@
 """One LLVM function for a list of statements, with a mask wherever lanes go different ways."""
 
-from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
-
-import numpy as np
 
 from rakempc.solvers.backends.native import ir
-from rakempc.solvers.backends.native.codegen.instructions import Text, literal, suffix, type_name
-from rakempc.solvers.backends.native.codegen.lanes import Lanes
-from rakempc.solvers.backends.native.codegen.memory import ALIGNMENT, Placement, is_aligned
-from rakempc.solvers.backends.native.ir import BOOL, INDEX, Buffer, Statement, Value
-
-_BYTE = np.dtype("u1")
+from rakempc.solvers.backends.native.codegen.access import Access
+from rakempc.solvers.backends.native.codegen.instructions import literal, type_name
+from rakempc.solvers.backends.native.codegen.memory import is_aligned
+from rakempc.solvers.backends.native.ir import BOOL, Statement, Value
 
 
-@dataclass
-class Unit:
-    """What the functions of one module share."""
-
-    lanes: Lanes
-    placements: dict[Buffer, Placement]
-    external: list[Buffer]  # in the order of the pointers in %io
-    has_masks: bool  # whether the processor stores under a mask as fast as without
-    shared: dict[str, str] = field(default_factory=dict)
-    tables: dict[bytes, str] = field(default_factory=dict)
-
-    def table(self, buffer: Buffer) -> str:
-        assert buffer.table is not None
-        content = buffer.table.tobytes()
-        if content not in self.tables:
-            name = self.tables[content] = f"@table{len(self.tables)}"
-            escaped = "\\" + content.hex("\\") if content else ""
-            kind = f"[{len(content)} x i8]"
-            self.shared[name] = f'{name} = private constant {kind} c"{escaped}", align {ALIGNMENT}'
-        return self.tables[content]
-
-
-class Function:
+class Function(Access):
     """It takes the table of external pointers, the workspace and the mask of lanes in use, and
     returns a mask."""
 
-    def __init__(self, unit: Unit, masked: bool) -> None:
-        self.unit, self.lanes, self.width = unit, unit.lanes, unit.lanes.width
-        self.text = Text(unit.shared)
-        self.mask_type = type_name(BOOL, self.width)
-        self.names: dict[Value, str] = {}
-        self.entry: list[str] = []
-        self.bases: dict[Buffer, str] = {}
-        self.reusable: ChainMap[Any, str] = ChainMap()
-        self.mask: str | None = "%mask" if masked else None
-        self.diverged = 0  # the depth of the innermost block that some lanes skip
-        self.aligned: Value | None = None  # the index of the loop in the lanes, if it starts at 0
-        self.loop: tuple[str, str | None] = ("", None)  # its exit, and where it keeps its mask
+    loop: tuple[str, str | None] = ("", None)  # the innermost one's exit, and where its mask is
 
     def definition(self, name: str, result: str = "zeroinitializer") -> str:
         header = f"@{name}(ptr %io, ptr noalias %work, {self.mask_type} %mask)"
@@ -97,20 +57,6 @@ class Function:
         self.text.lines.append(f"br label %{end}")
         self.text.begin(end)
         return self.text.let(f"load {self.mask_type}, ptr {slot}")
-
-    def scalar(self, value: Value) -> str:
-        """The value in the first lane."""
-        return literal(value.data, value.dtype) if value.is_constant else self.names[value]
-
-    def vector(self, value: Value) -> str:
-        if value.is_constant:
-            return literal(value.data, value.dtype, self.width)
-        if (stride := self.lanes.strides.get(value, 0)) is None:
-            return self.names[value]
-        spread = self._splat(self.names[value], value.dtype)
-        return self._integers("add", spread, self._ramp(stride)) if stride else spread
-
-    # Control flow.
 
     @contextmanager
     def _nested(self, mask: str | None, diverged: int | None = None) -> Iterator[None]:
@@ -156,7 +102,7 @@ class Function:
         with self._nested(self.mask):
             if in_lanes:
                 self.aligned = loop.index if is_aligned(loop) else None
-                if not self.aligned_end(loop):
+                if not self._has_no_tail(loop):
                     self.mask = self._integers(
                         "icmp slt", self.vector(loop.index), self.vector(loop.stop)
                     )
@@ -169,7 +115,7 @@ class Function:
         text.lines.append(f"br i1 {again}, label %{inside}, label %{after}")
         text.begin(after)
 
-    def aligned_end(self, loop: ir.For) -> bool:
+    def _has_no_tail(self, loop: ir.For) -> bool:
         return is_aligned(loop) and loop.stop.is_constant and loop.stop.data % self.width == 0
 
     def _loop(self, loop: ir.Loop) -> None:
@@ -198,154 +144,3 @@ class Function:
         rest = text.fresh("rest")
         text.lines.append(f"br i1 {stays}, label %{rest}, label %{after}")
         text.begin(rest)
-
-    # Memory.
-
-    def _load(self, value: Value) -> str:
-        text, buffer = self.text, value.data
-        width = self.width if value in self.lanes.strides else 1
-        if buffer.storage == "register":
-            return text.let(f"load {type_name(buffer.dtype, width)}, ptr {self._base(buffer)}")
-        cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
-        kind, name = type_name(cell, width), suffix(cell, width)
-        way, pointer = self._address(buffer, cell, *value.args)
-        if way in ("scalar", "whole") or (way == "row" and self.mask is None):
-            found = text.let(f"load {kind}, ptr {pointer}, align {cell.itemsize}")
-        else:
-            intrinsic, target = self._masked(way, "load", "gather", name, pointer)
-            found = text.call(
-                kind, intrinsic, target, *self._guard(cell), (kind, "zeroinitializer")
-            )
-        return (
-            text.let(f"icmp ne {kind} {found}, zeroinitializer") if buffer.dtype == BOOL else found
-        )
-
-    def _store(self, store: ir.Store) -> None:
-        text, buffer = self.text, store.buffer
-        # What lives inside the block that some lanes skip is of no use to those lanes.
-        keeps = self.mask is not None and self.lanes.lives[buffer].home.depth < self.diverged
-        if buffer.storage == "register":
-            cell, pointer = buffer.dtype, self._base(buffer)
-            way = "whole" if buffer in self.lanes.private else "scalar"
-        else:
-            cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
-            way, pointer = self._address(buffer, cell, store.row, store.field)
-        width = 1 if way == "scalar" else self.width
-        kind = type_name(cell, width)
-        value = self.scalar(store.value) if way == "scalar" else self.vector(store.value)
-        if cell != buffer.dtype:
-            value = text.let(f"zext {type_name(BOOL, width)} {value} to {kind}")
-        if way == "whole" and keeps and (buffer.storage == "register" or not self.unit.has_masks):
-            old = text.let(f"load {kind}, ptr {pointer}, align {cell.itemsize}")
-            value, keeps = (
-                text.let(f"select {self.mask_type} {self.mask}, {kind} {value}, {kind} {old}"),
-                False,
-            )
-        if (
-            way == "scalar"
-            or (way == "whole" and not keeps)
-            or (way == "row" and self.mask is None)
-        ):
-            text.lines.append(f"store {kind} {value}, ptr {pointer}, align {cell.itemsize}")
-        else:
-            intrinsic, target = self._masked(way, "store", "scatter", suffix(cell, width), pointer)
-            text.call("void", intrinsic, (kind, value), target, *self._guard(cell))
-
-    def _masked(
-        self, way: str, adjacent: str, scattered: str, name: str, pointer: str
-    ) -> tuple[str, tuple[str, str]]:
-        if way == "scattered":
-            kind = f"<{self.width} x ptr>"
-            return f"llvm.masked.{scattered}.{name}.v{self.width}p0", (kind, pointer)
-        return f"llvm.masked.{adjacent}.{name}.p0", ("ptr", pointer)
-
-    def _guard(self, cell: np.dtype) -> list[tuple[str, str]]:
-        mask = self.mask or literal(True, BOOL, self.width)
-        return [("i32", str(cell.itemsize)), (self.mask_type, mask)]
-
-    def _address(self, buffer: Buffer, cell: np.dtype, row: Value, field: Value) -> tuple[str, str]:
-        """How the lanes' cells lie, and where: `scalar`, one for all; `whole`, side by side and
-        all of them ours; `row`, side by side but maybe past the end; or `scattered`."""
-        layout, width, fields = self.unit.placements[buffer].layout, self.width, buffer.fields
-        row_stride, field_stride = (self.lanes.strides.get(v, 0) for v in (row, field))
-        field_step = 1 if layout == "plain" else width
-        row_step = fields * width if layout == "private" else fields
-        if row_stride == field_stride == 0:
-            way = "whole" if layout == "private" else "scalar"
-        elif layout == "tiled" and row is self.aligned and field_stride == 0:
-            way = "whole"
-        elif layout != "plain" or row_stride is None or field_stride is None:
-            way = "scattered"
-        else:
-            way = "row" if row_stride * fields + field_stride == 1 else "scattered"
-
-        wide = way == "scattered"
-        count = width if wide else 1
-        name = self.vector if wide else self.scalar
-
-        def compute(op: str, a: str, b: str | int) -> str:
-            b = literal(b, INDEX, count) if isinstance(b, int) else b
-            return self._once(f"{op} {type_name(INDEX, count)} {a}, {b}")
-
-        index = name(row)
-        if layout == "tiled" and way != "whole" and fields > 1:
-            tile = compute("mul", compute("and", index, -width), fields)
-            index = compute("add", tile, compute("and", index, width - 1))
-        elif row_step > 1:
-            index = compute("mul", index, row_step)
-        if not field.is_constant:
-            index = compute("add", index, compute("mul", name(field), field_step))
-        if wide and layout == "private":
-            index = compute("add", index, self._ramp(1))
-        # Constant parts go to the base, where an instruction adds them for nothing.
-        element = type_name(cell)
-        offset = int(field.data) * field_step if field.is_constant else 0
-        base = self._base(buffer)
-        if wide:
-            base = self.text.let(f"getelementptr {element}, ptr {base}, i64 {offset}")
-            return way, self.text.let(
-                f"getelementptr {element}, ptr {base}, {type_name(INDEX, count)} {index}"
-            )
-        offset *= cell.itemsize
-        if (start := self.unit.placements[buffer].offset) is not None:
-            base, offset = "%work", offset + start
-        pointer = self._once(f"getelementptr {element}, ptr {base}, i32 {index}")
-        return way, self.text.let(f"getelementptr i8, ptr {pointer}, i64 {offset}")
-
-    def _base(self, buffer: Buffer) -> str:
-        if buffer in self.bases:
-            return self.bases[buffer]
-        name = self.text.fresh("%base")
-        if buffer.storage == "register":
-            width = self.width if buffer in self.lanes.private else 1
-            name = self._alloca(type_name(buffer.dtype, width))
-        elif buffer.storage == "table":
-            name = self.unit.table(buffer)
-        elif (offset := self.unit.placements[buffer].offset) is not None:
-            self.entry.append(f"{name} = getelementptr i8, ptr %work, i64 {offset}")
-        else:
-            slot = f"{name}.at = getelementptr ptr, ptr %io, i64 {self.unit.external.index(buffer)}"
-            self.entry += [slot, f"{name} = load ptr, ptr {name}.at"]
-        self.bases[buffer] = name
-        return name
-
-    def _alloca(self, kind: str) -> str:
-        name = self.text.fresh("%slot")
-        self.entry.append(f"{name} = alloca {kind}, align {ALIGNMENT}")
-        return name
-
-    def _once(self, expression: str) -> str:
-        if (name := self.reusable.get(expression)) is None:
-            name = self.reusable[expression] = self.text.let(expression)
-        return name
-
-    def _splat(self, name: str, dtype: np.dtype) -> str:
-        kind, order = type_name(dtype, self.width), type_name(INDEX, self.width)
-        first = self._once(f"insertelement {kind} poison, {type_name(dtype)} {name}, i32 0")
-        return self._once(f"shufflevector {kind} {first}, {kind} poison, {order} zeroinitializer")
-
-    def _ramp(self, step: int) -> str:
-        return f"<{', '.join(f'i32 {step * lane}' for lane in range(self.width))}>"
-
-    def _integers(self, op: str, a: str, b: str) -> str:
-        return self._once(f"{op} {type_name(INDEX, self.width)} {a}, {b}")

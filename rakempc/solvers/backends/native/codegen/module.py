@@ -6,9 +6,10 @@ from string import Template
 from typing import NamedTuple
 
 from rakempc.solvers.backends.native import ir
-from rakempc.solvers.backends.native.codegen.function import Function, Unit
+from rakempc.solvers.backends.native.codegen.function import Function
 from rakempc.solvers.backends.native.codegen.lanes import Lanes, lives_of
 from rakempc.solvers.backends.native.codegen.memory import ALIGNMENT, place_buffers, round_up
+from rakempc.solvers.backends.native.codegen.values import Unit
 from rakempc.solvers.backends.native.ir import Buffer, Program, Statement, Value
 
 

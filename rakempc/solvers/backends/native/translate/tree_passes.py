@@ -11,58 +11,14 @@ from rakempc.solvers.backends.native import ir
 from rakempc.solvers.backends.native.ir import Index, Value
 from rakempc.solvers.backends.native.translate import arrays
 from rakempc.solvers.backends.native.translate.arrays import Array, Lazy, Stored, Unrolled
+from rakempc.solvers.backends.native.translate.contraction import contraction
 from rakempc.solvers.backends.native.translate.reductions import OPERATIONS, neutral
+from rakempc.solvers.backends.native.translate.rows import Rows, is_narrow
 from rakempc.solvers.backends.native.translate.slots import Slots
-from rakempc.solvers.backends.native.translate.translator import Translator, dtype_of, rule
+from rakempc.solvers.backends.native.translate.translator import Translator, rule
 from rakempc.solvers.backends.tracing import Body, split
-from rakempc.solvers.trees.levels import levels_of
-from rakempc.solvers.trees.plan import Kind
 from rakempc.solvers.trees.tree import Tree
 from rakempc.solvers.trees.visits import visits_of
-
-# Past this many scalars in one block, nodes take turns and the block's own loops get the lanes.
-_LARGEST_BLOCK = 1000
-
-
-class _Rows:
-    """Buffers with a row for each node, which remember what is the same in all rows."""
-
-    def __init__(self, translator: Translator, count: int, like: Sequence[Any]) -> None:
-        self.translator, self.builder = translator, translator.builder
-        self.shapes = [(count, *a.shape) for a in like]
-        self.buffers = [
-            self.builder.new_buffer(dtype_of(a), *arrays.dimensions(shape))
-            for a, shape in zip(like, self.shapes, strict=True)
-        ]
-        self.known: list[dict[int, Index]] = [{} for _ in like]
-        self.depth = self.builder.block.depth
-
-    def put(self, row: Index, values: Sequence[Array]) -> None:
-        for buffer, array in zip(self.buffers, values, strict=True):
-            arrays.write(buffer, array, row)
-
-    def put_every(self, row: Index, values: Sequence[Array]) -> None:
-        """For the one statement that writes all rows."""
-        self.put(row, values)
-        for known, array in zip(self.known, values, strict=True):
-            first: dict[Value, int] = {}
-            for field, value in enumerate(array.scalars() if isinstance(array, Unrolled) else ()):
-                invariant = value.block.depth <= self.depth
-                known[field] = value if invariant else first.setdefault(value, field)
-
-    def get(self, row: Index) -> list[Array]:
-        """What a row holds now, safe from later writes."""
-        found = [self.translator.row(array, row) for array in self.arrays()]
-        return [
-            Unrolled(self.builder, a.elements, a.dtype)
-            if isinstance(a, Unrolled)
-            else arrays.store(a)
-            for a in found
-        ]
-
-    def arrays(self) -> list[Array]:
-        parts = zip(self.shapes, self.buffers, self.known, strict=True)
-        return [Stored(self.builder, *part) for part in parts]
 
 
 @rule("tree_pass")
@@ -74,8 +30,8 @@ def _tree_pass(translator: Translator, equation: Any, *operands: Array) -> list[
 def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Array]:
     builder = translator.builder
     captured, rows = _separated(spec.body, operands)
-    results = _Rows(translator, spec.count, spec.body.results)
-    with builder.counting(spec.count, 0, _is_narrow(spec.body)) as node, translator.at_one_node():
+    results = Rows(translator, spec.count, spec.body.results)
+    with builder.counting(spec.count, 0, is_narrow(spec.body)) as node, translator.at_one_node():
         given = [translator.row(array, node) for array in rows]
         results.put_every(node, translator.run(spec.body, [*captured, *given]))
     found = results.arrays()
@@ -143,7 +99,7 @@ def _upward(
 ) -> list[Array]:
     builder, visits = translator.builder, visits_of(tree)
     schedule = arrays.table(builder, np.stack(visits, axis=1))
-    stack, results = _Rows(translator, visits.slots, passed), _Rows(translator, tree.size, kept)
+    stack, results = Rows(translator, visits.slots, passed), Rows(translator, tree.size, kept)
     stack.put(0, _zeros(translator, passed))
     with builder.counting(tree.size) as turn, translator.at_one_node():
         node, target, adds_to, source = (schedule.at((turn, k)) for k in range(4))
@@ -165,7 +121,7 @@ def _downward(
 ) -> list[Array]:
     builder, order = translator.builder, visits_of(tree).node[::-1]
     schedule = arrays.table(builder, np.stack([order, tree.parent_or_self[order]], axis=1))
-    values, results = _Rows(translator, tree.size, passed), _Rows(translator, tree.size, kept)
+    values, results = Rows(translator, tree.size, passed), Rows(translator, tree.size, kept)
     values.put(tree.root, _zeros(translator, passed))
     with builder.counting(tree.size) as turn, translator.at_one_node():
         node, parent = (schedule.at((turn, k)) for k in range(2))
@@ -174,72 +130,6 @@ def _downward(
         results.put_every(node, result)
         values.put(node, value)
     return [*values.arrays(), *results.arrays()]
-
-
-def _contraction(translator: Translator, spec: specs.Contraction, *operands: Array) -> list[Array]:
-    builder, tree, levels = translator.builder, spec.tree, levels_of(spec.tree)
-    counts = (body.captured for body in spec.bodies)
-    *captured, node_data, edge_data = split(operands, *counts, spec.node_arrays)
-    captured = [list(map(arrays.settled, group)) for group in captured]
-    parallel = all(map(_is_narrow, spec.bodies))
-    at_root, undo = len(Kind), {Kind.RAKE: len(Kind) + 1, Kind.COMPRESS: len(Kind) + 2}
-
-    def apply(body: int, *data: list[Array]) -> list[Array]:
-        flat = [array for datum in data for array in datum]
-        return translator.run(spec.bodies[body], [*captured[body], *flat])
-
-    nodes, edges, messages, values = (
-        _Rows(translator, count, spec.bodies[body].results)
-        for body, count in (
-            (Kind.ABSORB, tree.size),
-            (Kind.COMPRESS, levels.edges),
-            (Kind.RAKE, levels.messages),
-            (at_root, tree.size),
-        )
-    )
-    with builder.counting(tree.size, parallel=parallel) as node, translator.at_one_node():
-        nodes.put(node, [translator.row(array, node) for array in node_data])
-        edges.put(node, [translator.row(array, node) for array in edge_data])
-    inputs, (output,), places = (
-        [arrays.table(builder, column) for column in columns]
-        for columns in (levels.inputs.T, [levels.output], levels.places.T)
-    )
-    heaps = {
-        Kind.RAKE: (edges, nodes),
-        Kind.COMBINE: (messages, messages),
-        Kind.ABSORB: (nodes, messages),
-        Kind.COMPRESS: (edges, nodes, edges),
-    }
-
-    def operands_of(kind: Kind, k: Value) -> list[list[Array]]:
-        return [heap.get(row.at((k,))) for heap, row in zip(heaps[kind], inputs, strict=False)]
-
-    def eliminate(kind: Kind, k: Value) -> None:
-        heap = messages if kind is Kind.RAKE else heaps[kind][0]
-        heap.put(output.at((k,)), apply(kind, *operands_of(kind, k)))
-
-    def restore(kind: Kind, k: Value) -> None:
-        node, *neighbours = (column.at((k,)) for column in places[: len(heaps[kind])])
-        values.put(node, apply(undo[kind], *operands_of(kind, k), *map(values.get, neighbours)))
-
-    def run(groups: np.ndarray, action: Callable[[Kind, Value], None]) -> None:
-        if not len(groups):
-            return
-        schedule = arrays.table(builder, groups)
-        with builder.counting(len(groups)) as group, translator.at_one_node():
-            which, start, stop = (schedule.at((group, k)) for k in range(3))
-            for kind in map(Kind, np.unique(groups[:, 0])):
-                with (
-                    builder.when(which.apply("eq", kind)),
-                    builder.counting(stop, start, parallel) as k,
-                ):
-                    action(kind, k)
-
-    run(levels.groups, eliminate)
-    with translator.at_one_node():
-        values.put(tree.root, apply(at_root, nodes.get(tree.root)))
-    run(levels.groups[np.isin(levels.groups[:, 0], list(undo))][::-1], restore)
-    return values.arrays()
 
 
 def _repeat(translator: Translator, spec: specs.Repeat, *operands: Array) -> list[Array]:
@@ -276,11 +166,6 @@ def _separated(body: Body, operands: Sequence[Array]) -> tuple[list[Array], list
     return [arrays.settled(array) for array in captured], rows
 
 
-def _is_narrow(body: Body) -> bool:
-    variables = (*body.inputs[body.captured :], *body.jaxpr.outvars)
-    return all(v.aval.size <= _LARGEST_BLOCK for v in variables)
-
-
 def _zeros(translator: Translator, like: Sequence[Any]) -> list[Array]:
     return [translator.constant(np.zeros(a.shape, a.dtype)) for a in like]
 
@@ -294,6 +179,6 @@ _PASSES: dict[type, Callable[..., list[Array]]] = {
     specs.AtParent: _at_parent,
     specs.SumChildren: _sum_children,
     specs.Sweep: _sweep,
-    specs.Contraction: _contraction,
+    specs.Contraction: contraction,
     specs.Repeat: _repeat,
 }

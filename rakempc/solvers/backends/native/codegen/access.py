@@ -1,0 +1,140 @@
+"""Loads and stores, as whole vectors where the lanes' cells lie side by side."""
+
+import numpy as np
+
+from rakempc.solvers.backends.native import ir
+from rakempc.solvers.backends.native.codegen.instructions import literal, suffix, type_name
+from rakempc.solvers.backends.native.codegen.values import Values
+from rakempc.solvers.backends.native.ir import BOOL, INDEX, Buffer, Value
+
+_BYTE = np.dtype("u1")
+
+
+class Access(Values):
+    def _load(self, value: Value) -> str:
+        text, buffer = self.text, value.data
+        width = self.width if value in self.lanes.strides else 1
+        if buffer.storage == "register":
+            return text.let(f"load {type_name(buffer.dtype, width)}, ptr {self._base(buffer)}")
+        cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
+        kind, name = type_name(cell, width), suffix(cell, width)
+        way, pointer = self._address(buffer, cell, *value.args)
+        if way in ("scalar", "whole") or (way == "row" and self.mask is None):
+            found = text.let(f"load {kind}, ptr {pointer}, align {cell.itemsize}")
+        else:
+            intrinsic, target = self._masked(way, "load", "gather", name, pointer)
+            found = text.call(
+                kind, intrinsic, target, *self._guard(cell), (kind, "zeroinitializer")
+            )
+        return (
+            text.let(f"icmp ne {kind} {found}, zeroinitializer") if buffer.dtype == BOOL else found
+        )
+
+    def _store(self, store: ir.Store) -> None:
+        text, buffer = self.text, store.buffer
+        # What lives inside the block that some lanes skip is of no use to those lanes.
+        keeps = self.mask is not None and self.lanes.lives[buffer].home.depth < self.diverged
+        if buffer.storage == "register":
+            cell, pointer = buffer.dtype, self._base(buffer)
+            way = "whole" if buffer in self.lanes.private else "scalar"
+        else:
+            cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
+            way, pointer = self._address(buffer, cell, store.row, store.field)
+        width = 1 if way == "scalar" else self.width
+        kind = type_name(cell, width)
+        value = self.scalar(store.value) if way == "scalar" else self.vector(store.value)
+        if cell != buffer.dtype:
+            value = text.let(f"zext {type_name(BOOL, width)} {value} to {kind}")
+        if way == "whole" and keeps and (buffer.storage == "register" or not self.unit.has_masks):
+            old = text.let(f"load {kind}, ptr {pointer}, align {cell.itemsize}")
+            value, keeps = (
+                text.let(f"select {self.mask_type} {self.mask}, {kind} {value}, {kind} {old}"),
+                False,
+            )
+        if (
+            way == "scalar"
+            or (way == "whole" and not keeps)
+            or (way == "row" and self.mask is None)
+        ):
+            text.lines.append(f"store {kind} {value}, ptr {pointer}, align {cell.itemsize}")
+        else:
+            intrinsic, target = self._masked(way, "store", "scatter", suffix(cell, width), pointer)
+            text.call("void", intrinsic, (kind, value), target, *self._guard(cell))
+
+    def _masked(
+        self, way: str, adjacent: str, scattered: str, name: str, pointer: str
+    ) -> tuple[str, tuple[str, str]]:
+        if way == "scattered":
+            kind = f"<{self.width} x ptr>"
+            return f"llvm.masked.{scattered}.{name}.v{self.width}p0", (kind, pointer)
+        return f"llvm.masked.{adjacent}.{name}.p0", ("ptr", pointer)
+
+    def _guard(self, cell: np.dtype) -> list[tuple[str, str]]:
+        mask = self.mask or literal(True, BOOL, self.width)
+        return [("i32", str(cell.itemsize)), (self.mask_type, mask)]
+
+    def _address(self, buffer: Buffer, cell: np.dtype, row: Value, field: Value) -> tuple[str, str]:
+        """How the lanes' cells lie, and where: `scalar`, one for all; `whole`, side by side and
+        all of them ours; `row`, side by side but maybe past the end; or `scattered`."""
+        layout, width, fields = self.unit.placements[buffer].layout, self.width, buffer.fields
+        row_stride, field_stride = (self.lanes.strides.get(v, 0) for v in (row, field))
+        field_step = 1 if layout == "plain" else width
+        row_step = fields * width if layout == "private" else fields
+        if row_stride == field_stride == 0:
+            way = "whole" if layout == "private" else "scalar"
+        elif layout == "tiled" and row is self.aligned and field_stride == 0:
+            way = "whole"
+        elif layout != "plain" or row_stride is None or field_stride is None:
+            way = "scattered"
+        else:
+            way = "row" if row_stride * fields + field_stride == 1 else "scattered"
+
+        wide = way == "scattered"
+        count = width if wide else 1
+        name = self.vector if wide else self.scalar
+
+        def compute(op: str, a: str, b: str | int) -> str:
+            b = literal(b, INDEX, count) if isinstance(b, int) else b
+            return self._once(f"{op} {type_name(INDEX, count)} {a}, {b}")
+
+        index = name(row)
+        if layout == "tiled" and way != "whole" and fields > 1:
+            tile = compute("mul", compute("and", index, -width), fields)
+            index = compute("add", tile, compute("and", index, width - 1))
+        elif row_step > 1:
+            index = compute("mul", index, row_step)
+        if not field.is_constant:
+            index = compute("add", index, compute("mul", name(field), field_step))
+        if wide and layout == "private":
+            index = compute("add", index, self._ramp(1))
+        # Constant parts go to the base, where an instruction adds them for nothing.
+        element = type_name(cell)
+        offset = int(field.data) * field_step if field.is_constant else 0
+        base = self._base(buffer)
+        if wide:
+            base = self.text.let(f"getelementptr {element}, ptr {base}, i64 {offset}")
+            return way, self.text.let(
+                f"getelementptr {element}, ptr {base}, {type_name(INDEX, count)} {index}"
+            )
+        offset *= cell.itemsize
+        if (start := self.unit.placements[buffer].offset) is not None:
+            base, offset = "%work", offset + start
+        pointer = self._once(f"getelementptr {element}, ptr {base}, i32 {index}")
+        return way, self.text.let(f"getelementptr i8, ptr {pointer}, i64 {offset}")
+
+    def _base(self, buffer: Buffer) -> str:
+        if buffer in self.bases:
+            return self.bases[buffer]
+        name = self.text.fresh("%base")
+        if buffer.storage == "register":
+            width = self.width if buffer in self.lanes.private else 1
+            name = self._alloca(type_name(buffer.dtype, width))
+        elif buffer.storage == "table":
+            name = self.unit.table(buffer)
+        elif (offset := self.unit.placements[buffer].offset) is not None:
+            self.entry.append(f"{name} = getelementptr i8, ptr %work, i64 {offset}")
+        else:
+            slot = f"{name}.at = getelementptr ptr, ptr %io, i64 {self.unit.external.index(buffer)}"
+            self.entry += [slot, f"{name} = load ptr, ptr {name}.at"]
+        self.bases[buffer] = name
+        return name
