@@ -172,6 +172,23 @@ def test_large_blocks_become_loops(n, m, method):
     assert_same(lqr.solve(factors, **vectors), dense_solution(tree, "node", matrices, vectors))
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_zero_pivot_at_some_nodes(method, backend):
+    tree = family("chain", 12)
+    matrices, vectors = instance(tree, "edge", n=2)
+    matrices["Q"][-1], matrices["delta"][-1] = np.ones((2, 2)), [[1, -2], [-2, 4]]
+    factors = lqr.factor(tree, **matrices, method=method, backend=backend)
+    assert_same(lqr.solve(factors, **vectors), dense_solution(tree, "edge", matrices, vectors))
+
+
+def test_a_tree_too_large_for_the_cache():
+    tree = family("balanced", 3000)
+    matrices, vectors = instance(tree, "edge", None, n=5)
+    factors = lqr.factor(tree, **matrices, backend="native")
+    found = lqr.kkt_product(tree, "edge", factors.matrices, lqr.solve(factors, **vectors))
+    assert_same(found, [-np.nan_to_num(vectors[name]) for name in "qrc"], 1e-8)
+
+
 def test_solve_survives_a_zero_leading_pivot():
     C, P = np.array([[1.0, -2], [-2, 4]]), np.ones((2, 2))
     matrix = np.eye(2) + C @ P

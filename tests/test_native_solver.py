@@ -10,7 +10,7 @@ import numpy as np
 import problems
 import pytest
 from jax import lax
-from native import assert_close, assert_same_bits
+from native import assert_close, assert_same_bits, natively
 from problems import fork, kkt_checker, probabilities, random_tree
 
 from rakempc.solvers import Problem, Solver, Status, family, lqr
@@ -183,6 +183,14 @@ def test_an_exported_program_holds_no_machine_code(solver):
     exported = export(Solver(solver.problem))
     assert "custom_call" not in exported.mlir_module()
     assert_close(exported.call(DATA[0]), solver.solve(*DATA).u, floor=1e-7, signed_zeros=False)
+
+
+def test_a_batch_of_solves_inside_a_native_function(solver):
+    def function(starts):
+        return jax.vmap(lambda x0: solver.solve(x0, *DATA[1:]).x)(starts)
+
+    starts = np.random.default_rng(0).normal(size=(5, 2))
+    assert_close(natively(function)(starts), function(starts), floor=1e-10, signed_zeros=False)
 
 
 def test_half_precision_goes_to_xla():

@@ -4,10 +4,13 @@ import numpy as np
 
 from rakempc.solvers.backends.native import ir
 from rakempc.solvers.backends.native.codegen.instructions import literal, suffix, type_name
+from rakempc.solvers.backends.native.codegen.memory import ALIGNMENT
 from rakempc.solvers.backends.native.codegen.values import Values
 from rakempc.solvers.backends.native.ir import BOOL, INDEX, Buffer, Value
 
 _BYTE = np.dtype("u1")
+_PASSES_AHEAD = 2
+_SMALL = 4096  # bytes of a buffer that is surely in the cache
 
 
 class Access(Values):
@@ -19,6 +22,7 @@ class Access(Values):
         cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
         kind, name = type_name(cell, width), suffix(cell, width)
         way, pointer = self._address(buffer, cell, *value.args)
+        self._prefetch(buffer, cell, *value.args)
         if way in ("scalar", "whole") or (way == "row" and self.mask is None):
             found = text.let(f"load {kind}, ptr {pointer}, align {cell.itemsize}")
         else:
@@ -40,6 +44,7 @@ class Access(Values):
         else:
             cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
             way, pointer = self._address(buffer, cell, store.row, store.field)
+            self._prefetch(buffer, cell, store.row, store.field)
         width = 1 if way == "scalar" else self.width
         kind = type_name(cell, width)
         value = self.scalar(store.value) if way == "scalar" else self.vector(store.value)
@@ -60,6 +65,29 @@ class Access(Values):
         else:
             intrinsic, target = self._masked(way, "store", "scatter", suffix(cell, width), pointer)
             text.call("void", intrinsic, (kind, value), target, *self._guard(cell))
+
+    def _prefetch(self, buffer: Buffer, cell: np.dtype, row: Value, field: Value) -> None:
+        """A sweep takes its rows from a schedule, in an order that the processor cannot guess. So
+        ask for the cache line that a later pass will want in place of this one."""
+        placement = self.unit.placements[buffer]
+        is_far = self.unit.fetches_ahead and placement.layout == "plain" and placement.size > _SMALL
+        starts_line = field.is_constant and int(field.data) * cell.itemsize % ALIGNMENT == 0
+        is_scheduled = row.op == "load" and row.data.storage == "table"
+        if not (is_far and starts_line and is_scheduled) or row in self.lanes.strides:
+            return
+        schedule, (turn, column) = row.data, row.args
+        if turn.op != "index" or not column.is_constant:
+            return
+        ahead = self._once(f"add i32 {self.scalar(turn)}, {_PASSES_AHEAD}")
+        fits = self._once(f"icmp slt i32 {ahead}, {schedule.rows}")
+        ahead = self._once(f"select i1 {fits}, i32 {ahead}, i32 0")
+        table = f"[{schedule.fields} x i32], ptr {self._base(schedule)}"
+        entry = self._once(f"getelementptr {table}, i32 {ahead}, i32 {column.data}")
+        later = Value("index", (), row.dtype, row.block)
+        self.names[later] = self._once(f"load i32, ptr {entry}")
+        pointer = self._address(buffer, cell, later, field)[1]
+        hints = [("i32", "0"), ("i32", "3"), ("i32", "1")]  # to read, into the nearest data cache
+        self.text.call("void", "llvm.prefetch.p0", ("ptr", pointer), *hints)
 
     def _masked(
         self, way: str, adjacent: str, scattered: str, name: str, pointer: str

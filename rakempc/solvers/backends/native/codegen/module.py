@@ -12,6 +12,8 @@ from rakempc.solvers.backends.native.codegen.memory import ALIGNMENT, place_buff
 from rakempc.solvers.backends.native.codegen.values import Unit
 from rakempc.solvers.backends.native.ir import Buffer, Program, Statement, Value
 
+_CACHE_BYTES = 1 << 20
+
 
 class Module(NamedTuple):
     text: str
@@ -31,6 +33,7 @@ def problems_in_turn(
     lanes.fill_with_passes(program.body)
     placements, workspace = place_buffers(lanes)
     unit = Unit(lanes, placements, [*program.inputs, *program.outputs], has_masks)
+    unit.fetches_ahead = workspace + sum(map(_bytes, unit.external)) > _CACHE_BYTES
     function = Function(unit, masked=False)
     function.write(program.body.statements)
     moving = [*batched, *[True] * len(program.outputs)]

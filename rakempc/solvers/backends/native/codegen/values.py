@@ -20,6 +20,7 @@ class Unit:
     placements: dict[Buffer, Placement]
     external: list[Buffer]  # in the order of the pointers in %io
     has_masks: bool  # whether the processor stores under a mask as fast as without
+    fetches_ahead: bool = False  # whether the data are too many to be in the cache already
     shared: dict[str, str] = field(default_factory=dict)
     tables: dict[bytes, str] = field(default_factory=dict)
 
