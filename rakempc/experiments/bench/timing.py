@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rakempc.solvers.backends.native import cache
+
 HAS_CASADI = importlib.util.find_spec("casadi") is not None
 _ROUNDS = 5
 _CALLS, _SECONDS_PER_TURN = 5, 0.3
@@ -23,6 +25,7 @@ class Compiled(NamedTuple):
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     arguments = jax.device_put(arguments)
+    cache.forget()
     began = time.perf_counter()
     program = jax.jit(lambda *values: function(*values)).lower(*arguments).compile()
     seconds = time.perf_counter() - began

@@ -42,6 +42,11 @@ def remembered(key: str, make: Callable[[], Entry]) -> Entry:
     return _entries[key]
 
 
+def forget() -> None:
+    """Empty this process's memory, so that a benchmark times a real compile."""
+    _entries.clear()
+
+
 def _read(key: str) -> Entry | None:
     if (path := _path(key)) is None:
         return None
