@@ -12,7 +12,7 @@ from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.timing import HAS_CASADI, compiled, outcome, timed_rows
 from rakempc.solvers import Solver
 
-STEPS = (16, 80, 320)
+STEPS = (16, 40, 80)  # longer ones keep gcc busy for many minutes
 _PATH = ["brake", "dry", "clear"]
 
 
