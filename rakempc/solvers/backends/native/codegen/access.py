@@ -10,10 +10,13 @@ from rakempc.solvers.backends.native.ir import BOOL, INDEX, Buffer, Value
 
 _BYTE = np.dtype("u1")
 _PASSES_AHEAD = 2
+_PAGE = 4096
 _SMALL = 4096  # bytes of a buffer that is surely in the cache
 
 
 class Access(Values):
+    spare = ""
+
     def _load(self, value: Value) -> str:
         text, buffer = self.text, value.data
         width = self.width if value in self.lanes.strides else 1
@@ -21,10 +24,17 @@ class Access(Values):
             return text.let(f"load {type_name(buffer.dtype, width)}, ptr {self._base(buffer)}")
         cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
         kind, name = type_name(cell, width), suffix(cell, width)
-        way, pointer = self._address(buffer, cell, *value.args)
-        self._prefetch(buffer, cell, *value.args)
+        row, field = value.args
+        way, pointers = self._address(buffer, cell, row, field)
+        pointer = pointers[0]
+        self._prefetch(buffer, cell, row, field)
         if way in ("scalar", "whole") or (way == "row" and self.mask is None):
             found = text.let(f"load {kind}, ptr {pointer}, align {cell.itemsize}")
+        elif way == "apart":
+            found, element = "poison", type_name(cell)
+            for lane, pointer in enumerate(pointers):
+                one = text.let(f"load {element}, ptr {pointer}")
+                found = text.let(f"insertelement {kind} {found}, {element} {one}, i32 {lane}")
         else:
             intrinsic, target = self._masked(way, "load", "gather", name, pointer)
             found = text.call(
@@ -39,14 +49,14 @@ class Access(Values):
         # What lives inside the block that some lanes skip is of no use to those lanes.
         keeps = self.mask is not None and self.lanes.lives[buffer].home.depth < self.diverged
         if buffer.storage == "register":
-            cell, pointer = buffer.dtype, self._base(buffer)
+            cell, pointers = buffer.dtype, [self._base(buffer)]
             way = "whole" if buffer in self.lanes.private else "scalar"
         else:
             cell = _BYTE if buffer.dtype == BOOL else buffer.dtype
-            way, pointer = self._address(buffer, cell, store.row, store.field)
+            way, pointers = self._address(buffer, cell, store.row, store.field, writes=True)
             self._prefetch(buffer, cell, store.row, store.field)
         width = 1 if way == "scalar" else self.width
-        kind = type_name(cell, width)
+        kind, pointer = type_name(cell, width), pointers[0]
         value = self.scalar(store.value) if way == "scalar" else self.vector(store.value)
         if cell != buffer.dtype:
             value = text.let(f"zext {type_name(BOOL, width)} {value} to {kind}")
@@ -61,7 +71,15 @@ class Access(Values):
             or (way == "whole" and not keeps)
             or (way == "row" and self.mask is None)
         ):
-            text.lines.append(f"store {kind} {value}, ptr {pointer}, align {cell.itemsize}")
+            # Or LLVM turns a selection between the old and a new value into a slow masked store.
+            as_written = "volatile" * (way != "scalar" and buffer.storage != "register")
+            text.lines.append(
+                f"store {as_written} {kind} {value}, ptr {pointer}, align {cell.itemsize}"
+            )
+        elif way == "apart":
+            for lane, pointer in enumerate(pointers):
+                one = text.let(f"extractelement {kind} {value}, i32 {lane}")
+                text.lines.append(f"store {type_name(cell)} {one}, ptr {pointer}")
         else:
             intrinsic, target = self._masked(way, "store", "scatter", suffix(cell, width), pointer)
             text.call("void", intrinsic, (kind, value), target, *self._guard(cell))
@@ -85,7 +103,7 @@ class Access(Values):
         entry = self._once(f"getelementptr {table}, i32 {ahead}, i32 {column.data}")
         later = Value("index", (), row.dtype, row.block)
         self.names[later] = self._once(f"load i32, ptr {entry}")
-        pointer = self._address(buffer, cell, later, field)[1]
+        pointer = self._address(buffer, cell, later, field)[1][0]
         hints = [("i32", "0"), ("i32", "3"), ("i32", "1")]  # to read, into the nearest data cache
         self.text.call("void", "llvm.prefetch.p0", ("ptr", pointer), *hints)
 
@@ -101,9 +119,12 @@ class Access(Values):
         mask = self.mask or literal(True, BOOL, self.width)
         return [("i32", str(cell.itemsize)), (self.mask_type, mask)]
 
-    def _address(self, buffer: Buffer, cell: np.dtype, row: Value, field: Value) -> tuple[str, str]:
+    def _address(
+        self, buffer: Buffer, cell: np.dtype, row: Value, field: Value, writes: bool = False
+    ) -> tuple[str, list[str]]:
         """How the lanes' cells lie, and where: `scalar`, one for all; `whole`, side by side and
-        all of them ours; `row`, side by side but maybe past the end; or `scattered`."""
+        all of them ours; `row`, side by side but maybe past the end; `scattered`, at a vector of
+        addresses; or `apart`, at one safe address for each lane."""
         layout, width, fields = self.unit.placements[buffer].layout, self.width, buffer.fields
         row_stride, field_stride = (self.lanes.strides.get(v, 0) for v in (row, field))
         field_step = 1 if layout == "plain" else width
@@ -139,16 +160,44 @@ class Access(Values):
         element = type_name(cell)
         offset = int(field.data) * field_step if field.is_constant else 0
         base = self._base(buffer)
-        if wide:
+        if wide and self.unit.has_masks:
             base = self.text.let(f"getelementptr {element}, ptr {base}, i64 {offset}")
-            return way, self.text.let(
-                f"getelementptr {element}, ptr {base}, {type_name(INDEX, count)} {index}"
-            )
+            indices = f"{type_name(INDEX, count)} {index}"
+            return way, [self.text.let(f"getelementptr {element}, ptr {base}, {indices}")]
         offset *= cell.itemsize
+        if wide and writes and self.mask is not None:
+            return "apart", self._own_or_spare(element, base, index, offset)
         if (start := self.unit.placements[buffer].offset) is not None:
             base, offset = "%work", offset + start
-        pointer = self._once(f"getelementptr {element}, ptr {base}, i32 {index}")
-        return way, self.text.let(f"getelementptr i8, ptr {pointer}, i64 {offset}")
+        if wide and self.mask is not None:  # idle lanes read the first row
+            kind = type_name(INDEX, width)
+            index = self._once(
+                f"select {self.mask_type} {self.mask}, {kind} {index}, {kind} zeroinitializer"
+            )
+        rows = [
+            self._once(f"getelementptr {element}, ptr {base}, i32 {one}")
+            for one in (self._by_lane(index, INDEX) if wide else [index])
+        ]
+        return "apart" if wide else way, [self._beyond(pointer, offset) for pointer in rows]
+
+    def _own_or_spare(self, element: str, base: str, index: str, offset: int) -> list[str]:
+        """Idle lanes write to a spare page, which is quicker than a branch for each lane."""
+        self.spare = self.spare or self._alloca(f"[{_PAGE} x i8]")
+        pages, offset = divmod(offset, _PAGE)
+        base, pointers = self._once(f"getelementptr i8, ptr {base}, i64 {pages * _PAGE}"), []
+        for one, busy in zip(
+            self._by_lane(index, INDEX), self._by_lane(self.mask, BOOL), strict=True
+        ):
+            own = self._once(f"getelementptr {element}, ptr {base}, i32 {one}")
+            pointers.append(self._once(f"select i1 {busy}, ptr {own}, ptr {self.spare}"))
+        return [self._beyond(pointer, offset) for pointer in pointers]
+
+    def _by_lane(self, vector: str | None, dtype: np.dtype) -> list[str]:
+        kind = type_name(dtype, self.width)
+        return [self._once(f"extractelement {kind} {vector}, i32 {k}") for k in range(self.width)]
+
+    def _beyond(self, pointer: str, offset: int) -> str:
+        return self.text.let(f"getelementptr i8, ptr {pointer}, i64 {offset}")
 
     def _base(self, buffer: Buffer) -> str:
         if buffer in self.bases:

@@ -19,7 +19,7 @@ class Unit:
     lanes: Lanes
     placements: dict[Buffer, Placement]
     external: list[Buffer]  # in the order of the pointers in %io
-    has_masks: bool  # whether the processor stores under a mask as fast as without
+    has_masks: bool  # whether the processor gathers, scatters and stores quickly under a mask
     fetches_ahead: bool = False  # whether the data are too many to be in the cache already
     shared: dict[str, str] = field(default_factory=dict)
     tables: dict[bytes, str] = field(default_factory=dict)
