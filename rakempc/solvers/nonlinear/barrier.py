@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rakempc.solvers.nonlinear.instance import Instance, Node
+from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 
 # Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
 _DUAL_REGULARIZATION = 1e-10
@@ -54,6 +54,21 @@ class Level(NamedTuple):
     scale: Array
 
 
+class Measures(NamedTuple):
+    """What the line search knows of a point, added over the nodes. They hold at every level."""
+
+    cost: Array
+    violation: Array
+    size: Array  # of the states and rows, which sets the rounding error of the violation
+    penalties: Array  # that the soft rows pay
+    excess: Array  # of the hard rows
+    logs: Array  # of the slacks, by the barrier's weights
+
+    def merit(self, level: Level) -> Array:
+        hard = HARD_PRICE * self.excess - level.mu * self.logs
+        return self.cost + self.penalties + level.scale * hard
+
+
 def max_abs(*values: Array) -> Array:
     """NaN if there is one."""
     return abs(jnp.concatenate(values)).max(initial=0)
@@ -75,7 +90,7 @@ class Barrier:
 
     def __init__(self, instance: Instance, level: Level, node: Node, weight: Array) -> None:
         self.equality, self.soft, self.active = instance.equality, instance.soft, node.active
-        self.unit = level.scale * weight
+        self.weight, self.unit = weight, level.scale * weight
         self.mu = level.mu * self.unit
         self.price = jnp.where(self.soft & self.active, node.penalty, HARD_PRICE * level.scale)
         self.lowest = jnp.where(self.equality, -self.price, 0)
@@ -83,10 +98,16 @@ class Barrier:
     def residual(self, rows: Array, point: Iterate) -> Array:
         return self._if_active(rows + point.s - point.e)
 
-    def value(self, point: Iterate) -> Array:
-        """What the rows add to the cost."""
-        paid = self._if_active(self.price * point.e - self.lowest * point.s).sum()
-        return paid - self.mu * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1))
+    def measures(self, point: Iterate, cost: Array, values: Values) -> Measures:
+        excess = self._if_active(point.e + jnp.where(self.equality, point.s, 0))
+        return Measures(
+            cost,
+            abs(values.defect).sum() + abs(self.residual(values.rows, point)).sum(),
+            abs(point.x).sum() + abs(values.rows).sum(),
+            jnp.where(self.soft, self.price * excess, 0).sum(),
+            jnp.where(self.soft, 0, excess).sum(),
+            self.weight * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1)),
+        )
 
     def slope(self, point: Iterate, step: Step) -> Array:
         per_s, per_e = _reciprocals(point.s, point.e)

@@ -7,10 +7,18 @@ from jax import Array, lax
 
 from rakempc.solvers.backends.passes import each, largest, repeat, summed
 from rakempc.solvers.nonlinear import optimality
-from rakempc.solvers.nonlinear.barrier import HARD_PRICE, Barrier, Iterate, Level, max_abs, peak
+from rakempc.solvers.nonlinear.barrier import (
+    HARD_PRICE,
+    Barrier,
+    Iterate,
+    Level,
+    Measures,
+    max_abs,
+    peak,
+)
 from rakempc.solvers.nonlinear.derivatives import Linearization, gathered, linearize
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
-from rakempc.solvers.nonlinear.line_search import Filter, choose, search, violation_of
+from rakempc.solvers.nonlinear.line_search import Filter, choose, search
 from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
 from rakempc.solvers.nonlinear.optimality import RUNNING
 from rakempc.solvers.nonlinear.settings import Settings
@@ -35,8 +43,8 @@ _FAILURES_ALLOWED = 6
 
 class _State(NamedTuple):
     point: Iterate
-    cost: Array
     values: Values
+    measures: Measures
     level: Level
     history: Filter
     violation_scale: Array
@@ -88,7 +96,7 @@ def minimize(
         state.point.x,
         state.point.u,
         multipliers,
-        state.cost + penalties,
+        state.measures.cost + penalties,
         findings.residuals,
         state.iterations,
         findings.status,
@@ -111,17 +119,17 @@ class _Loop:
             cost, values = instance.evaluate(node, place)
             barrier = Barrier(instance, level, node, weight)
             point = barrier.centred(point, values.rows, jnp.sqrt(jnp.minimum(mu, 1)))
-            return point, values, summed((cost, violation_of(barrier, point, values)))
+            return point, values, summed(barrier.measures(point, cost, values))
 
         places = instance.places(start.x, start.u)
-        point, values, (cost, violation) = each(at_node, instance.nodes, self.weight, start, places)
+        point, values, measures = each(at_node, instance.nodes, self.weight, start, places)
         return _State(
             point=point,
-            cost=cost,
             values=values,
+            measures=measures,
             level=level,
             history=Filter.empty(mu.dtype),
-            violation_scale=jnp.maximum(violation, 1),
+            violation_scale=jnp.maximum(measures.violation, 1),
             least_shift=jnp.zeros_like(mu),
             last_shift=jnp.zeros_like(mu),
             failures=jnp.int32(0),
@@ -146,7 +154,7 @@ class _Loop:
         priced_out = too_cheap & violated & (scale >= 0.5 * _LARGEST_GROWTH * self.scale)
         outcomes = {
             Status.UNBOUNDED: ~(most.state <= _DIVERGED) & (state.iterations > 0),
-            Status.NON_FINITE: ~jnp.isfinite(state.cost + sum(residuals)),
+            Status.NON_FINITE: ~jnp.isfinite(state.measures.cost + sum(residuals)),
             Status.CONVERGED: optimality.meets(
                 settings.tolerance, residuals, cost_slope, self.scale
             ),
@@ -247,7 +255,7 @@ class _Loop:
         fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.level.mu, 1e-6))
         found = search(
             system,
-            state.cost,
+            state.measures,
             state.history,
             state.violation_scale,
             fraction,
@@ -258,9 +266,9 @@ class _Loop:
         damping = jnp.where(state.least_shift > 1e-4, state.least_shift / 10, 0)
         return state._replace(
             point=found.point,
-            cost=found.cost,
             values=found.values,
-            history=choose(failed, Filter.empty(state.cost.dtype), found.history),
+            measures=found.measures,
+            history=choose(failed, Filter.empty(fraction.dtype), found.history),
             least_shift=jnp.where(failed, jnp.maximum(100 * system.shift, 1e-2), damping),
             last_shift=jnp.where(system.shift > 0, system.shift, state.last_shift),
             failures=jnp.where(failed, state.failures + 1, 0),

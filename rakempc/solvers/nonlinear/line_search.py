@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rakempc.solvers.backends.passes import each, repeat, summed
-from rakempc.solvers.nonlinear.barrier import Barrier, Iterate, Step
+from rakempc.solvers.nonlinear.barrier import Iterate, Measures, Step
 from rakempc.solvers.nonlinear.instance import Place, Values
 from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
 
@@ -34,9 +34,8 @@ class Filter(NamedTuple):
 
 class Trial(NamedTuple):
     lengths: Array  # primal and dual
-    cost: Array
     values: Values
-    violation: Array
+    measures: Measures
     accepted: Array
     by_merit: Array  # accepted on the Armijo condition, which leaves the filter as it is
 
@@ -45,8 +44,8 @@ class Outcome(NamedTuple):
     """Where the search ends. If no step was accepted that is where it began, with y forgotten."""
 
     point: Iterate
-    cost: Array
     values: Values
+    measures: Measures
     history: Filter
     accepted: Array
 
@@ -64,14 +63,9 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def violation_of(barrier: Barrier, point: Iterate, values: Values) -> Array:
-    """At one node."""
-    return abs(values.defect).sum() + abs(barrier.residual(values.rows, point)).sum()
-
-
 def search(
     system: NewtonSystem,
-    cost: Array,
+    measures: Measures,
     history: Filter,
     violation_scale: Array,
     fraction: Array,
@@ -84,30 +78,23 @@ def search(
     def left_over(at: Model, point: Iterate, values: Values) -> Values:
         return Values(values.defect, system.barrier(at).residual(values.rows, point))
 
-    def survey(at: Model) -> Any:
-        barrier, size = system.barrier(at), abs(at.point.x).sum() + abs(at.values.rows).sum()
-        measures = violation_of(barrier, at.point, at.values), barrier.value(at.point), size
-        return left_over(at, at.point, at.values), summed(measures)
-
     def moved(at: Model, step: Step, lengths: Array, rows: Array) -> Iterate:
         return system.barrier(at).relaxed(step.applied_to(at.point, *lengths), rows)
 
-    first_targets, (violation, merit, size) = each(survey, model)
-    merit, rounding = merit + cost, 100 * jnp.finfo(cost.dtype).eps
-    merit_noise, violation_noise = rounding * (abs(merit) + abs(cost)), rounding * size
+    cost, violation, merit = measures.cost, measures.violation, measures.merit(system.level)
+    rounding = 100 * jnp.finfo(cost.dtype).eps
+    merit_noise, violation_noise = rounding * (abs(merit) + abs(cost)), rounding * measures.size
 
     def attempt(step: Step, lengths: Array, decrease: Array) -> Trial:
         def at_node(at: Model, step: Step, place: Place, shift: Place) -> Any:
             there = Place(*(a + lengths[0] * d for a, d in zip(place, shift, strict=True)))
             cost, values = instance.evaluate(at.node, there)
-            barrier, point = system.barrier(at), moved(at, step, lengths, values.rows)
-            return values, summed(
-                (cost, violation_of(barrier, point, values), barrier.value(point))
-            )
+            point = moved(at, step, lengths, values.rows)
+            return values, summed(system.barrier(at).measures(point, cost, values))
 
-        shifts = instance.places(step.x, step.u)
-        values, (new_cost, new_violation, paid) = each(at_node, model, step, places, shifts)
-        new_merit, length = new_cost + paid - merit_noise, lengths[0]
+        values, new = each(at_node, model, step, places, instance.places(step.x, step.u))
+        new_violation, new_merit = new.violation, new.merit(system.level) - merit_noise
+        length = lengths[0]
         allowed = (new_violation < history.violation) | (new_merit <= history.merit)
         by_merit = (
             (violation <= 1e-4 * violation_scale)
@@ -122,11 +109,11 @@ def search(
         settled = (new_violation <= violation_noise) & (abs(decrease) <= 100 * merit_noise)
         sane = jnp.isfinite(new_merit) & (new_violation <= 1e4 * violation_scale)
         accepted = sane & ((allowed.all() & jnp.where(by_merit, armijo, progress)) | settled)
-        return Trial(lengths, new_cost, values, new_violation, accepted, by_merit)
+        return Trial(lengths, values, new, accepted, by_merit)
 
     def is_curved(trial: Trial) -> Array:
         """A step that raises the violation may be mended by a correction."""
-        return (trial.violation >= violation) & jnp.isfinite(trial.violation)
+        return (trial.measures.violation >= violation) & jnp.isfinite(trial.measures.violation)
 
     def along_one_direction(state: _Search) -> tuple[Array, Any]:
         step, rates, slope = system.direction(state.targets, refinement)
@@ -157,16 +144,19 @@ def search(
         targets = each(at_node, model, step, state.targets, trial.values)
         return _Search(targets, state.corrections + 1, ~corrects, decrease)
 
-    start = _Search(first_targets, jnp.int32(0), jnp.array(False), jnp.zeros_like(cost))
+    start = _Search(system.targets, jnp.int32(0), jnp.array(False), jnp.zeros_like(cost))
     _, (step, trial, _) = repeat(along_one_direction, retarget, start)
 
-    def settle(at: Model, step: Step, values: Values) -> tuple[Iterate, Values]:
-        stay = at.point._replace(y=jnp.zeros_like(at.point.y)), at.values
-        return choose(trial.accepted, (moved(at, step, trial.lengths, values.rows), values), stay)
+    def take() -> tuple[Iterate, Values, Measures]:
+        def at_node(at: Model, step: Step, values: Values) -> tuple[Iterate, Values]:
+            return moved(at, step, trial.lengths, values.rows), values
 
-    point, values = each(settle, model, step, trial.values)
+        return *each(at_node, model, step, trial.values), trial.measures
+
+    def stay() -> tuple[Iterate, Values, Measures]:
+        return model.point._replace(y=jnp.zeros_like(model.point.y)), model.values, measures
+
     grown = history.plus((1 - _MARGIN) * violation, merit - _MARGIN * violation)
     history = choose(trial.by_merit, history, grown)
-    return Outcome(
-        point, jnp.where(trial.accepted, trial.cost, cost), values, history, trial.accepted
-    )
+    point, values, reached = lax.cond(trial.accepted, take, stay)
+    return Outcome(point, values, reached, history, trial.accepted)

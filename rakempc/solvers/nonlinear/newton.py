@@ -57,10 +57,13 @@ class NewtonSystem:
             barrier, point = self.barrier(at), at.point
             stiffness = barrier.stiffness(point)
             hessians = curvature(instance, at.node, place, at.linear, point.y, point.z, stiffness)
-            return stiffness, barrier.centring(point), *hessians
+            targets = Values(at.values.defect, barrier.residual(at.values.rows, point))
+            return stiffness, barrier.centring(point), *hessians, targets
 
         places = instance.places(model.point.x, model.point.u)
-        self.stiffness, self.centring, self.own, self.edge = each(condensed, model, places)
+        self.stiffness, self.centring, self.own, self.edge, self.targets = each(
+            condensed, model, places
+        )
         least, last = shifts
 
         def factor(shift: Array) -> tuple[Array, Any]:
