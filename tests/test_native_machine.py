@@ -15,7 +15,7 @@ from helpers import ROOT, rakempc
 from native import FILLINGS, assert_same_bits, natively
 
 from rakempc.solvers import Solver
-from rakempc.solvers.backends.native import kernel, target
+from rakempc.solvers.backends.native import kernel, target, workspace
 from rakempc.solvers.backends.native.optimize import optimize
 from rakempc.solvers.backends.native.translate import translate
 from rakempc.solvers.backends.tracing import trace
@@ -83,16 +83,59 @@ def call(handler, arguments, results):
 )
 def test_it_touches_nothing_outside_its_buffers(filling, method):
     function, arguments = solver_with_wild_indices(method), batch(11)
-    code, workspace, avals = compiled(function, arguments, target.host(), filling)
+    code, size, avals = compiled(function, arguments, target.host(), filling)
     handler, answers = target.load(code), []
     for at_end, rubbish in ((False, 0xFF), (True, 0x7B)):
         results = [np.zeros((11, *aval.shape), aval.dtype) for aval in avals]
-        results = [fenced(a, at_end) for a in (*results, np.full(workspace, rubbish, np.uint8))]
+        results = [fenced(a, at_end) for a in results]
+        block = fenced(np.full(size, rubbish, np.uint8), at_end)
+        block[:8].view(np.int64)[0] = size
+        workspace.release()
+        workspace.spare.value = block.ctypes.data
         too_many = np.array(1000, np.int32)
         call(handler, [fenced(a, at_end) for a in (too_many, *arguments)], results)
-        answers.append(results[:-1])
+        returned, workspace.spare.value = workspace.spare.value, None
+        assert returned == block.ctypes.data
+        assert (block[8:] != rubbish).any()
+        answers.append(results)
     assert_same_bits(*answers)  # whatever the workspace held before
     assert_same_bits(answers[0], list(jax.vmap(natively(function, filling))(*arguments)))
+
+
+def running_sums(count):
+    """It needs a workspace of `count` numbers."""
+    return natively(lambda x, k: jnp.cumsum(x + jnp.arange(count, dtype=float))[k])
+
+
+def test_the_largest_workspace_is_kept_for_the_next_call():
+    small, large = running_sums(1000), running_sums(10**6)
+    workspace.release()
+    blocks = []
+    for function in (small, large, small, large):
+        assert function(1.0, 99) == 5050
+        blocks.append(workspace.spare.value)
+    assert blocks[1] == blocks[2] == blocks[3]
+    assert workspace.release() >= 8 * 10**6
+
+
+OUT_OF_MEMORY = """
+import resource, pytest
+from rakempc.solvers import configure
+from test_native_machine import running_sums
+
+configure()
+huge, small = (running_sums(count).lower(1.0, 99).compile() for count in (2 * 10**9, 1000))
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**32, used + 2**32))
+with pytest.raises(Exception, match=r"RESOURCE_EXHAUSTED.* could not get \\d+ bytes"):
+    huge(1.0, 99).block_until_ready()
+print("then", small(1.0, 99))
+"""
+
+
+def test_a_workspace_that_does_not_fit_is_an_error():
+    output = rakempc("-c", OUT_OF_MEMORY, program=[sys.executable], cwd=ROOT / "tests")
+    assert "then 5050.0" in output
 
 
 @pytest.mark.parametrize("filling", FILLINGS)

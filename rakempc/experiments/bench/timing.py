@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rakempc.solvers.backends.native import cache
+from rakempc.solvers.backends.native import cache, workspace
 
 HAS_CASADI = importlib.util.find_spec("casadi") is not None
 _ROUNDS = 5
@@ -31,7 +31,13 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     seconds = time.perf_counter() - began
     memory = program.memory_analysis()
     size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
-    return Compiled(lambda: jax.block_until_ready(program(*arguments)), seconds, size / 2**20)
+
+    def run() -> Any:
+        return jax.block_until_ready(program(*arguments))
+
+    workspace.release()
+    run()
+    return Compiled(run, seconds, (size + workspace.release()) / 2**20)
 
 
 def outcome(solution: Any) -> dict[str, float]:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax import Array
 
 from rakempc.solvers.backends.native import cache, target
@@ -29,7 +28,6 @@ _lock = threading.RLock()
 @dataclass(frozen=True)
 class Kernel:
     name: str  # of its FFI target
-    workspace: int
     from_cache: bool
     results: list[tuple[list[int], str]]  # shapes and dtypes, for one problem
 
@@ -39,8 +37,7 @@ class Kernel:
         The inputs must have the shapes that the kernel was compiled for.
         """
         results = [jax.ShapeDtypeStruct((room, *shape), dtype) for shape, dtype in self.results]
-        workspace = jax.ShapeDtypeStruct((self.workspace,), np.uint8)
-        return list(jax.ffi.ffi_call(self.name, [*results, workspace])(count, *inputs))[:-1]
+        return list(jax.ffi.ffi_call(self.name, results)(count, *inputs))
 
 
 def kernel_for(
@@ -54,9 +51,9 @@ def kernel_for(
     program = functools.cache(lambda: optimize(translate(*traced())))
 
     def build() -> cache.Entry:
-        code, workspace = machine_code(program(), processor, batched, filling)
+        code, _ = machine_code(program(), processor, batched, filling)
         results = [(list(map(int, a.shape)), a.dtype.name) for a in traced()[0].results]
-        return {"workspace": workspace, "results": results}, code
+        return {"results": results}, code
 
     with _lock:
         if filling == "auto":

@@ -1,5 +1,6 @@
 """The processor to compile for, and LLVM's part: from text to machine code, and into memory."""
 
+import ctypes
 import os
 import threading
 from dataclasses import dataclass
@@ -7,6 +8,8 @@ from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
+
+from rakempc.solvers.backends.native import workspace
 
 # For testing, and for machines on which wide vectors lower the clock.
 _FORCED = "RAKEMPC_NATIVE_TARGET"
@@ -76,6 +79,7 @@ def load(code: bytes) -> int:
     """The address of the object file's handler, which stays loaded for the life of the process."""
     with _lock:
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        builder.import_symbol("rakempc_spare", ctypes.addressof(workspace.spare))
         library = builder.export_symbol("handler").link(_linker(), f"library{len(_libraries)}")
         _libraries.append(library)
         return library["handler"]

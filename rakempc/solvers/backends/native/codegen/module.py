@@ -1,5 +1,6 @@
 """A whole LLVM module: the program's functions, and the driver that takes a batch through them."""
 
+import mmap
 from collections.abc import Sequence
 from importlib import resources
 from string import Template
@@ -160,6 +161,20 @@ def _template(name: str, **values: object) -> str:
 
 
 def _module(program: Program, unit: Unit, definitions: list[str], workspace: int) -> Module:
-    inputs, outputs = len(program.inputs), len(program.outputs)
-    handler = _template("handler", inputs=inputs, outputs=outputs, alignment=ALIGNMENT)
-    return Module("\n".join([*unit.shared.values(), *definitions, handler]), workspace + ALIGNMENT)
+    workspace += ALIGNMENT  # for the block's size, and the padding after it
+    message = f"the native back end could not get {workspace} bytes of working memory"
+    handler = _template(
+        "handler",
+        inputs=len(program.inputs),
+        outputs=len(program.outputs),
+        workspace=workspace,
+        alignment=ALIGNMENT,
+        message=message,
+        message_size=len(message) + 1,
+        prepare_outputs="\n".join(
+            f"call void @prepare_output(ptr %results, i64 {k}, i64 {_bytes(buffer)}, i64 %count)"
+            for k, buffer in enumerate(program.outputs)
+        ),
+    )
+    blocks = _template("workspace", advice=getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL))
+    return Module("\n".join([*unit.shared.values(), *definitions, blocks, handler]), workspace)

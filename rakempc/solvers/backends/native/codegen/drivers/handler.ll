@@ -1,5 +1,7 @@
-; What XLA calls. The offsets are those of XLA_FFI_CallFrame and XLA_FFI_Buffer in jaxlib's c_api.h.
-; Arguments: the number of problems, then the inputs. Results: the outputs, then the workspace.
+; What XLA calls. The offsets are those of the structures in jaxlib's c_api.h.
+; Arguments: the number of problems, then the inputs. Results: the outputs.
+@no_memory = private constant [$message_size x i8] c"$message\00"
+
 define ptr @handler(ptr %frame) {
 entry:
   %io = alloca ptr, i64 add (i64 $inputs, i64 $outputs)
@@ -31,18 +33,40 @@ execute:
   %shape = call ptr @pointer(ptr %first, i64 40)
   %room = load i64, ptr %shape
   %count = call i64 @llvm.smin.i64(i64 %asked.wide, i64 %room)
-  %unaligned = call ptr @data(ptr %results, i64 $outputs)
-  %address = ptrtoint ptr %unaligned to i64
-  %negated = sub i64 0, %address
-  %padding = urem i64 %negated, $alignment
-  %work = getelementptr i8, ptr %unaligned, i64 %padding
   %has.work = icmp sgt i64 %count, 0
-  br i1 %has.work, label %run, label %end
+  br i1 %has.work, label %prepare, label %end
+prepare:
+  %block = call ptr @take_block(i64 $workspace)
+  %failed = icmp eq ptr %block, null
+  br i1 %failed, label %exhausted, label %run
+exhausted:
+  %error = call ptr @resource_exhausted(ptr %frame)
+  ret ptr %error
 run:
+  $prepare_outputs
+  %after.size = getelementptr i64, ptr %block, i64 1
+  %work = call ptr @aligned(ptr %after.size, i64 $alignment)
   call void @run(ptr %io, ptr %work, i64 %count)
+  call void @put_back(ptr %block)
   br label %end
 end:
   ret ptr null
+}
+
+define internal void @prepare_output(ptr %results, i64 %k, i64 %each, i64 %count) {
+  %output = call ptr @data(ptr %results, i64 %k)
+  %bytes = mul i64 %each, %count
+  call void @huge_pages(ptr %output, i64 %bytes)
+  ret void
+}
+
+define internal ptr @resource_exhausted(ptr %frame) {
+  %arguments = alloca {i64, ptr, ptr, i32}
+  store {i64, ptr, ptr, i32} {i64 28, ptr null, ptr @no_memory, i32 8}, ptr %arguments
+  %api = call ptr @pointer(ptr %frame, i64 16)
+  %create_error = call ptr @pointer(ptr %api, i64 48)
+  %error = call ptr %create_error(ptr %arguments)
+  ret ptr %error
 }
 
 define internal ptr @pointer(ptr %struct, i64 %offset) {
