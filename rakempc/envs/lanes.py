@@ -3,8 +3,10 @@
 import math
 from bisect import bisect_right
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,6 @@ _SOON = 2.0  # seconds
 _MOST_BRANCHES = 12
 _CELL = 6.0  # metres; the segments near each cell of a grid are remembered
 
-Point = tuple[float, float]
 Way = list[tuple[Polyline, list[float]]]  # lanes in a row, each with distances along it
 
 
@@ -42,43 +43,70 @@ class Lane:
         return self.line.at(s), np.interp(s, self.line.distance, self.width)
 
 
+class _Segments(NamedTuple):
+    """Straight pieces of centre line, as columns."""
+
+    lane: Array
+    x: Array
+    y: Array
+    cos: Array
+    sin: Array
+    heading: Array
+    start: Array  # along the lane
+    length: Array
+    first_width: Array
+    last_width: Array
+
+    def distances(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """How far along each piece its nearest point lies, and how far away that is."""
+        dx, dy = x - self.x, y - self.y
+        along = np.minimum(np.maximum(dx * self.cos + dy * self.sin, 0), self.length)
+        return along, np.hypot(dx - along * self.cos, dy - along * self.sin)
+
+
 class LaneMap:
     def __init__(self, lanes: Mapping[Hashable, Lane]) -> None:
         self.lanes, self.names = dict(lanes), list(lanes)
         self._successors: dict[Hashable, list[tuple[Hashable, float]]] = {}
-        self._cells: dict[tuple[int, int, int], Array] = {}
+        self._cells: dict[tuple[int, int, int], _Segments] = {}
         lines = [lane.line for lane in lanes.values()]
-        self._owner = np.repeat(np.arange(len(lines)), [len(line.tangents) for line in lines])
-        self._x, self._y = np.concatenate([line.points[:-1] for line in lines]).T.copy()
-        self._cos, self._sin = np.concatenate([line.tangents for line in lines]).T.copy()
-        self._heading = np.arctan2(self._sin, self._cos)
-        self._start = np.concatenate([line.distance[:-1] for line in lines])
-        self._length = np.concatenate([np.diff(line.distance) for line in lines])
-        self._widths = np.concatenate([np.c_[a.width[:-1], a.width[1:]] for a in lanes.values()]).T
+        cos, sin = np.concatenate([line.tangents for line in lines]).T.copy()
+        self._segments = _Segments(
+            np.repeat(np.arange(len(lines)), [len(line.tangents) for line in lines]),
+            *np.concatenate([line.points[:-1] for line in lines]).T.copy(),
+            cos,
+            sin,
+            np.arctan2(sin, cos),
+            np.concatenate([line.distance[:-1] for line in lines]),
+            np.concatenate([line.lengths for line in lines]),
+            np.concatenate([lane.width[:-1] for lane in lanes.values()]),
+            np.concatenate([lane.width[1:] for lane in lanes.values()]),
+        )
+        self._widest = max(lane.width.max() for lane in lanes.values())
 
     def beyond_edge(self, points: Array) -> Array:
         """How far a point, or each of a few, lies outside every lane; negative on the road."""
         x, y = np.asarray(points).T[..., None]
         # No point is further from its lane than from the one nearest to their middle.
-        reach = np.ptp(x) + np.ptp(y) + self._widths.max()
+        reach = np.ptp(x) + np.ptp(y) + self._widest
         near = self._near(x.mean(), y.mean(), 2 * reach)
-        along, miss = self._distances(x, y, near)
-        share, (first, last) = along / self._length[near], self._widths[:, near]
-        return (miss - ((1 - share) * first + share * last) / 2).min(-1)
+        along, miss = near.distances(x, y)
+        share = along / near.length
+        return (miss - ((1 - share) * near.first_width + share * near.last_width) / 2).min(-1)
 
     def locate(
         self, x: float, y: float, heading: float | None, margin: float = _RIVAL_MARGIN
     ) -> list[tuple[Hashable, float, float]]:
         """The lanes that fit a pose, best first, each with the distance along it and the misfit."""
         near = self._near(x, y, _HEADING_COST * np.pi + margin)
-        along, misfit = self._distances(x, y, near)
+        along, misfit = near.distances(x, y)
         if heading is not None:
-            misfit = misfit + _HEADING_COST * abs(wrapped(heading - self._heading[near]))
+            misfit = misfit + _HEADING_COST * abs(wrapped(heading - near.heading))
         close = (misfit <= misfit.min() + margin).nonzero()[0]
         found: dict[Hashable, tuple[Hashable, float, float]] = {}
         for k in close[misfit[close].argsort(kind="stable")]:
-            if (name := self.names[self._owner[near[k]]]) not in found:
-                found[name] = (name, self._start[near[k]] + along[k], misfit[k])
+            if (name := self.names[near.lane[k]]) not in found:
+                found[name] = (name, near.start[k] + along[k], misfit[k])
         return list(found.values())
 
     def with_paths(self, user: RoadUser) -> RoadUser:
@@ -89,13 +117,14 @@ class LaneMap:
         if places[0][2] > _WORST_FIT:
             return user
         best = self.lanes[places[0][0]]
-        distances, ends, paths = path_distances(user.speed), list[Point](), list[Array]()
+        distances, ends, paths = path_distances(user.speed), list[list[float]](), list[Array]()
         starts = [(name, s) for name, s, _ in places if name not in (best.left, best.right)]
         for way in (w for name, s in starts for w in self._follow(name, (s + distances).tolist())):
-            end = way[-1][0].point_at(way[-1][1][-1])
+            end = way[-1][0].flat_points_at(way[-1][1][-1:])
             if all(math.dist(end, other) > 2.5 for other in ends):
                 ends.append(end)
-                paths.append(np.array([line.point_at(s) for line, part in way for s in part]))
+                parts = (line.flat_points_at(part) for line, part in way)
+                paths.append(np.fromiter(chain.from_iterable(parts), float).reshape(-1, 2))
             if len(paths) == PATHS:
                 break
         # A lane that begins beside it within moments counts as its neighbour already.
@@ -107,7 +136,7 @@ class LaneMap:
             width * any(a.left is not None for a in near),
             -width * any(a.right is not None for a in near),
         )
-        return replace(user, paths=paths, lanes=lanes)
+        return RoadUser(**vars(user) | {"paths": paths, "lanes": lanes})
 
     def straightest_first(self, name: Hashable) -> list[Hashable]:
         return [successor for successor, _ in self._onward(name)]
@@ -137,25 +166,16 @@ class LaneMap:
                 rest = [s - line.length - gap for s in left[here:]]
                 pending.append((successor, rest, [*way, (line, left[:here])]))
 
-    def _near(self, x: float, y: float, slack: float) -> Array:
+    def _near(self, x: float, y: float, slack: float) -> _Segments:
         """The segments that may be at most `slack` further from a point than the nearest one."""
         if not math.isfinite(x + y):
-            return np.arange(len(self._x))
+            return self._segments
         key = round(x / _CELL), round(y / _CELL), math.ceil(slack)
         if key not in self._cells:
-            miss = self._distances(_CELL * key[0], _CELL * key[1], slice(None))[1]
-            self._cells[key] = np.flatnonzero(miss <= miss.min() + key[2] + 1.5 * _CELL)
+            miss = self._segments.distances(_CELL * key[0], _CELL * key[1])[1]
+            near = np.flatnonzero(miss <= miss.min() + key[2] + 1.5 * _CELL)
+            self._cells[key] = _Segments._make(column[near] for column in self._segments)
         return self._cells[key]
-
-    def _distances(self, x: Array, y: Array, among: Array) -> tuple[Array, Array]:
-        dx, dy, cos, sin = (
-            x - self._x[among],
-            y - self._y[among],
-            self._cos[among],
-            self._sin[among],
-        )
-        along = np.minimum(np.maximum(dx * cos + dy * sin, 0), self._length[among])
-        return along, np.hypot(dx - along * cos, dy - along * sin)
 
 
 def wrapped(angle: Array) -> Array:

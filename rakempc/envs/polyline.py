@@ -20,27 +20,30 @@ class Polyline:
             raise ValueError(
                 f"a line needs finite points of shape (n, 2), got shape {points.shape}"
             )
-        self.kept = np.r_[True, np.hypot(*np.diff(points, axis=0).T) > 1e-6]
+        self.kept = np.append(True, np.hypot(*(points[1:] - points[:-1]).T) > 1e-6)
         self.points = points[self.kept]
         if len(self.points) < 2:
             raise ValueError("a line needs two distinct points")
-        steps = np.diff(self.points, axis=0)
-        self.distance = np.r_[0, np.cumsum(np.hypot(*steps.T))]
-        self.tangents = steps / np.diff(self.distance)[:, None]
+        steps = self.points[1:] - self.points[:-1]
+        self.distance = np.append(0, np.hypot(*steps.T).cumsum())
+        self.lengths = self.distance[1:] - self.distance[:-1]
+        self.tangents = steps / self.lengths[:, None]
         self.length = float(self.distance[-1])
 
     def segment(self, s: Array) -> Array:
-        return np.searchsorted(self.distance[1:-1], s)
+        return self.distance[1:-1].searchsorted(s)
 
     def at(self, s: Array) -> Array:
         k = self.segment(s)
         return self.points[k] + (s - self.distance[k])[..., None] * self.tangents[k]
 
-    def point_at(self, s: float) -> tuple[float, float]:
-        """`at` for one distance, at a small share of NumPy's overhead."""
-        distances, segments = self._as_lists
-        start, x, y, dx, dy = segments[bisect_left(distances, s)]
-        return x + (s - start) * dx, y + (s - start) * dy
+    def flat_points_at(self, distances: list[float]) -> list[float]:
+        """`at` as x, y, x, y and so on. For a few points it is far quicker than NumPy."""
+        (ends, segments), found = self._as_lists, list[float]()
+        for s in distances:
+            start, x, y, dx, dy = segments[bisect_left(ends, s)]
+            found += x + (s - start) * dx, y + (s - start) * dy
+        return found
 
     @cached_property
     def _as_lists(self) -> tuple[list[float], list[list[float]]]:
@@ -56,7 +59,7 @@ class Polyline:
         tangents = self.tangents[first : last + 1]
         along = (relative * tangents).sum(1)
         across = relative[:, 1] * tangents[:, 0] - relative[:, 0] * tangents[:, 1]
-        clipped = np.clip(along, 0, np.diff(self.distance[first : last + 2]))
+        clipped = along.clip(0, self.lengths[first : last + 1])
         k = int(np.hypot(along - clipped, across).argmin())
         outside = (k == 0 and along[k] < 0) or (k == len(along) - 1 and along[k] > 0)
         s = self.distance[first + k] + (along if outside else clipped)[k]

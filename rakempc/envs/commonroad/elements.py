@@ -60,7 +60,8 @@ def interval(element: Element, tag: str) -> tuple[float, float] | None:
 
 def middle(element: Element, tag: str) -> float:
     """An exact value or the middle of an interval; NaN if there is neither."""
-    return sum(interval(element, tag) or (math.nan, math.nan)) / 2
+    ends = interval(element, tag)
+    return (ends[0] + ends[1]) / 2 if ends else math.nan
 
 
 def point(element: Element | None) -> Array:
@@ -92,8 +93,9 @@ class Region:
             )
             local = self.outline @ axes.T
             low, high = local.min(0), local.max(0)
-            if (area := np.prod(high - low)) < best[0] - 1e-6:
-                best = area, np.r_[(low + high) / 2 @ axes, heading, high - low]
+            length, width = high - low
+            if (area := length * width) < best[0] - 1e-6:
+                best = area, np.array([*(low + high) / 2 @ axes, heading, length, width])
         return best[1]
 
 

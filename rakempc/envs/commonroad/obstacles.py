@@ -1,5 +1,6 @@
 """Static and recorded obstacles, each as one oriented box per step."""
 
+import math
 from bisect import bisect_right
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
@@ -40,10 +41,9 @@ def read_state(state: Element, outlines: dict[str, Region]) -> list[float]:
             raise ScenarioError("a <position> holds no point, shape or known lanelet")
         centre = np.mean([area.centre for area in areas], axis=0)
     child(state, "time")
-    heading, speed, sideways = (
-        middle(state, tag) for tag in ("orientation", "velocity", "velocityY")
-    )
-    if np.isnan(heading) and not np.isnan(sideways):
+    heading, speed = middle(state, "orientation"), middle(state, "velocity")
+    sideways = middle(state, "velocityY")
+    if math.isnan(heading) and not math.isnan(sideways):
         heading = np.arctan2(sideways, speed)
         speed = np.hypot(speed, sideways)
     return [middle(state, "time"), *centre, heading, speed]
@@ -81,7 +81,8 @@ def _joined(parts: list[Region]) -> Array:
 
 def _records(element: Element, shape: Array, outlines: dict[str, Region], dt: float) -> Array:
     states = [child(element, "initialState"), *element.findall("trajectory/state")]
-    rows = [[*read_state(state, outlines), *shape[3:]] for state in states]
+    size = shape[3:].tolist()
+    rows = [read_state(state, outlines) + size for state in states]
     recorded = len(rows)
     for occupancy in element.findall("occupancySet/occupancy"):
         if (parts := regions(occupancy)) and (steps := elements.interval(occupancy, "time")):

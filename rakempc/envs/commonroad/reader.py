@@ -70,7 +70,11 @@ def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
 
 def _parsed(text: str) -> Element:
     """Only a document type can declare entities. Without one, the far quicker C parser is safe."""
-    return ElementTree.fromstring(text) if "<!DOCTYPE" in text else fromstring(text)
+    root = ElementTree.fromstring(text) if "<!DOCTYPE" in text else fromstring(text)
+    if re.search(r"xmlns(?!:xsi)", text):
+        for element in root.iter():
+            element.tag = element.tag.rpartition("}")[2]
+    return root
 
 
 def _decoded(content: bytes) -> str:
@@ -83,8 +87,6 @@ def _decoded(content: bytes) -> str:
 
 
 def _scenario(root: Element) -> Scenario:
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
     if root.tag != "commonRoad":
         raise ScenarioError(f"is not a CommonRoad scenario: its root element is <{root.tag}>")
     if (version := root.get("commonRoadVersion")) not in VERSIONS:
