@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
@@ -70,10 +70,12 @@ class LaneMap:
         self._successors: dict[Hashable, list[tuple[Hashable, float]]] = {}
         self._cells: dict[tuple[int, int, int], _Segments] = {}
         lines = [lane.line for lane in lanes.values()]
+        x, y = np.concatenate([line.points[:-1] for line in lines]).T.copy()
         cos, sin = np.concatenate([line.tangents for line in lines]).T.copy()
         self._segments = _Segments(
             np.repeat(np.arange(len(lines)), [len(line.tangents) for line in lines]),
-            *np.concatenate([line.points[:-1] for line in lines]).T.copy(),
+            x,
+            y,
             cos,
             sin,
             np.arctan2(sin, cos),
@@ -136,7 +138,7 @@ class LaneMap:
             width * any(a.left is not None for a in near),
             -width * any(a.right is not None for a in near),
         )
-        return RoadUser(**vars(user) | {"paths": paths, "lanes": lanes})
+        return replace(user, paths=paths, lanes=lanes)
 
     def straightest_first(self, name: Hashable) -> list[Hashable]:
         return [successor for successor, _ in self._onward(name)]

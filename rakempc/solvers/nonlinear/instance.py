@@ -91,8 +91,12 @@ class Instance:
         self.node_cost = self._traced_once(problem.node_cost)
         self.control_cost = self._traced_once(problem.control_cost)
         self.dynamics = self._traced_once(problem.dynamics)
-        self.node_constraints, node_rows = self._stacked(problem.node_constraints, x, row)
-        self.edge_constraints, edge_rows = self._stacked(problem.edge_constraints, x, u, row)
+        self.node_constraints, node_penalties, node_rows = self._stacked(
+            problem.node_constraints, x, row
+        )
+        self.edge_constraints, edge_penalties, edge_rows = self._stacked(
+            problem.edge_constraints, x, u, row
+        )
 
         bounds = [[None] * len(side.entry) for side in sides]
         groups: list[list[Any]] = [bounds[0], node_rows, bounds[1], edge_rows]
@@ -105,9 +109,9 @@ class Instance:
             penalty = jnp.concatenate(
                 [
                     jnp.zeros(len(bounds[0]), x0.dtype),
-                    self._penalties(problem.node_constraints, node_rows, node),
+                    node_penalties(node),
                     jnp.zeros(len(bounds[1]), x0.dtype),
-                    self._penalties(problem.edge_constraints, edge_rows, node),
+                    edge_penalties(node),
                 ]
             )
             applies = [
@@ -160,24 +164,22 @@ class Instance:
 
     def _stacked(
         self, constraints: Sequence[Constraint], *like: Any
-    ) -> tuple[Callable[..., Array], list[Constraint]]:
-        """One function for all the constraints, and the constraint behind each of its rows."""
+    ) -> tuple[Callable[..., Array], Callable[[Node], Array], list[Constraint]]:
+        """One function for all the constraints, one for their penalties, and each row's owner."""
         parts = [self._traced_once(constraint.function) for constraint in constraints]
         sizes = [jax.eval_shape(part, *like).size for part in parts]
 
         def stacked(*values: Any) -> Array:
             return jnp.concatenate([self.x0[:0], *(part(*values) for part in parts)])
 
-        return stacked, [c for c, size in zip(constraints, sizes, strict=True) for _ in range(size)]
+        def penalties(node: Node) -> Array:
+            found = [self.x0[:0]]
+            for constraint, size in zip(constraints, sizes, strict=True):
+                weight: Any = constraint.penalty or 0.0
+                if callable(weight):
+                    weight = exact(self._traced_once(weight))(node.params)
+                found.append(jnp.broadcast_to(weight * node.probability, (size,)))
+            return jnp.where(node.has_parent, jnp.concatenate(found), 0)
 
-    def _penalties(
-        self, constraints: Sequence[Constraint], rows: list[Constraint], node: Node
-    ) -> Array:
-        parts = [self.x0[:0]]
-        for constraint in constraints:
-            size = sum(c is constraint for c in rows) // sum(c is constraint for c in constraints)
-            weight: Any = constraint.penalty or 0.0
-            if callable(weight):
-                weight = exact(self._traced_once(weight))(node.params)
-            parts.append(jnp.broadcast_to(weight * node.probability, (size,)))
-        return jnp.where(node.has_parent, jnp.concatenate(parts), 0)
+        owners = [c for c, size in zip(constraints, sizes, strict=True) for _ in range(size)]
+        return stacked, penalties, owners
