@@ -2,9 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from native import natively
 from problems import assert_parallel, random_tree
 
 from rakempc.solvers import Tree, family, lift_node_controls, lqr
+from rakempc.solvers.backends.passes import sparse
 from rakempc.solvers.backends.xla.runtime import with_cpu_options
 from rakempc.solvers.lqr import blocks
 
@@ -194,6 +196,15 @@ def test_solve_survives_a_zero_leading_pivot():
     matrix = np.eye(2) + C @ P
     assert matrix[0, 0] == 0
     np.testing.assert_allclose(blocks.solve(jnp.array(matrix), jnp.eye(2)), np.linalg.inv(matrix))
+
+
+@pytest.mark.parametrize("size", [1, 3, 9, 17])
+def test_inverses_with_and_without_a_search_for_pivots(size):
+    matrices = np.random.default_rng(size).normal(size=(6, size, size))
+    matrices[:3] += 2 * size * np.eye(size)
+    matrices[-1, 0, 0] *= size == 1
+    for function in (sparse(blocks.inverse), lambda a: blocks.solve(a, jnp.eye(size))):
+        assert_same(jax.vmap(natively(function))(matrices) @ matrices, [np.eye(size)] * 6)
 
 
 def test_wrong_arguments_are_named():

@@ -146,6 +146,17 @@ def test_indices_in_and_far_out_of_range(size):
     check(function, normal(11, size, 2), indices)
 
 
+@pytest.mark.parametrize("size", [9, 11, 17, 23])
+def test_blocks_that_fill_no_whole_vector_or_group_of_rows(size):
+    def function(a, b):
+        def step(state, row):
+            return jnp.tanh(state.T @ b + row[None]), state[0] - row
+
+        return (a + a.T) @ b, *(lax.scan(step, a, b[:k], reverse=k == 9) for k in (2, 9))
+
+    check(function, normal(3, size, size), normal(3, size, size, seed=1) / size, floor=1e-13)
+
+
 def test_an_index_past_32_bits_is_clamped_too():
     a, k = np.arange(40.0), np.array([2**32 + 1, -(2**40), 2**63 - 1])
     found = natively(lambda a, k: jax.vmap(lambda k: lax.dynamic_slice(a, (k,), (1,)))(k))(a, k)

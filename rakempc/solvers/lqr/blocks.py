@@ -53,14 +53,30 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n j"]) -> Float[Array, "n j"]
     I + C P is not symmetric and can have a zero leading pivot even when C and P are semidefinite.
     Usually the diagonal serves, at a third of the cost, so rows are searched only if it did not.
     """
-    index = np.arange(len(a), dtype=np.int32)
+    rows, safe = _along_the_diagonal(jnp.concatenate([a, b], axis=1), in_place=False)
+    return lax.cond(safe, lambda: rows[:, len(a) :], lambda: seldom(_solve_pivoting)(a, b))
+
+
+def inverse(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`solve(a, I)` in half the room: each column that is cleared takes one of the result."""
+    rows, safe = _along_the_diagonal(a, in_place=True)
+    return lax.cond(safe, lambda: rows, lambda: seldom(_solve_pivoting)(a, identity_like(a)))
+
+
+def _along_the_diagonal(rows: Array, in_place: bool) -> tuple[Array, Array]:
+    """Elimination with no search, and whether every pivot was large enough for that."""
+    index = np.arange(len(rows), dtype=np.int32)
 
     def eliminate(rows: Array, k: Any) -> tuple[Array, Array]:
-        multipliers = jnp.where(index >= k, abs(rows[:, k] / rows[k, k]), 0)
-        return _eliminated(rows, k, rows[k]), (multipliers <= _LARGEST_MULTIPLIER).all()
+        column, pivot = rows[:, k], rows[k, k]
+        safe = (jnp.where(index > k, abs(column), 0) < _LARGEST_MULTIPLIER * abs(pivot)).all()
+        own = rows[k]
+        if in_place:
+            rows, own = rows * (index != k)[None], jnp.where(index == k, 1, own)
+        return _eliminated(rows, k, column, own * (1 / pivot)), safe
 
-    rows, safe = lax.scan(eliminate, jnp.concatenate([a, b], axis=1), index)
-    return lax.cond(safe.all(), lambda: rows[:, len(a) :], lambda: seldom(_solve_pivoting)(a, b))
+    rows, safe = lax.scan(eliminate, rows, index)
+    return rows, safe.all()
 
 
 def _solve_pivoting(a: Array, b: Array) -> Array:
@@ -69,13 +85,12 @@ def _solve_pivoting(a: Array, b: Array) -> Array:
     def eliminate(rows: Array, k: Any) -> tuple[Array, None]:
         best = lax.argmax(jnp.where(index >= k, abs(rows[:, k]), -1), 0, np.int32)
         swapped = jnp.where((index == best)[:, None], rows[k][None], rows)
-        return _eliminated(swapped, k, rows[best]), None
+        return _eliminated(swapped, k, swapped[:, k], rows[best] / rows[best][k]), None
 
     return lax.scan(eliminate, jnp.concatenate([a, b], axis=1), index)[0][:, len(a) :]
 
 
-def _eliminated(rows: Array, k: Array, pivot_row: Array) -> Array:
-    """The pivot row, scaled, becomes row k, and clears column k in all others."""
-    scaled = pivot_row / pivot_row[k]
-    is_k = (np.arange(len(rows), dtype=np.int32) == k)[:, None]
-    return jnp.where(is_k, scaled[None], rows - jnp.outer(rows[:, k], scaled))
+def _eliminated(rows: Array, k: Array, column: Array, scaled: Array) -> Array:
+    """The scaled pivot row becomes row k, and clears the pivot's column in all others."""
+    is_k = np.arange(len(rows), dtype=np.int32) == k
+    return rows * ~is_k[:, None] - jnp.outer(jnp.where(is_k, -1, column), scaled)

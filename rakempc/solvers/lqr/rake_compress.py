@@ -138,8 +138,7 @@ def _fold(path: _Path, P: Array) -> Quadratic:
 
 def _compose(upper: _Path, node: Quadratic, lower: _Path) -> _Path:
     A, C, P = _condense(lower._replace(P=lower.P.plus(node)))
-    eye = blocks.identity_like(P)
-    S_inverse = blocks.solve(eye + upper.C @ P, eye)
+    S_inverse = blocks.inverse(blocks.identity_like(P) + upper.C @ P)
     onward = A @ S_inverse
     return _Path(
         onward @ upper.A,

@@ -54,8 +54,7 @@ def regularize(P: Array, delta: Array | None) -> tuple[Array, Array | None]:
     """W = P F^-1 and F^-1, for F = I + delta P."""
     if delta is None:
         return P, None
-    eye = blocks.identity_like(P)
-    F_inverse = blocks.solve(eye + delta @ P, eye)
+    F_inverse = blocks.inverse(blocks.identity_like(P) + delta @ P)
     return P @ F_inverse, F_inverse
 
 

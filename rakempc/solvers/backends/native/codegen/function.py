@@ -102,7 +102,13 @@ class Function(Access):
         with self._nested(self.mask):
             if in_lanes:
                 self.aligned = loop.index if is_aligned(loop) else None
-                if not self._has_no_tail(loop):
+                if self._may_overlap(loop):
+                    last = loop.stop.data - self.width
+                    beyond = text.let(f"icmp sgt i32 {index}, {last}")
+                    self.names[loop.index] = text.let(
+                        f"select i1 {beyond}, i32 {last}, i32 {index}"
+                    )
+                elif not self._has_no_tail(loop):
                     self.mask = self._integers(
                         "icmp slt", self.vector(loop.index), self.vector(loop.stop)
                     )
@@ -117,6 +123,19 @@ class Function(Access):
 
     def _has_no_tail(self, loop: ir.For) -> bool:
         return is_aligned(loop) and loop.stop.is_constant and loop.stop.data % self.width == 0
+
+    def _may_overlap(self, loop: ir.For) -> bool:
+        """Whether the last vector can repeat some passes of the one before, and so need no mask."""
+        is_long = is_aligned(loop) and loop.stop.is_constant and loop.stop.data > self.width
+        if not is_long or self._has_no_tail(loop):
+            return False
+        read, written = set[ir.Buffer](), set[ir.Buffer]()
+        for statement in ir.walk(loop.body.statements):
+            access = ir.access_of(statement)
+            if access and self.lanes.lives[access[0]].home.depth < loop.body.depth:
+                (written if isinstance(statement, ir.Store) else read).add(access[0])
+        places = [self.unit.placements.get(buffer) for buffer in read | written]
+        return not read & written and all(not p or p.layout == "plain" for p in places)
 
     def _loop(self, loop: ir.Loop) -> None:
         text, slot = self.text, None

@@ -21,6 +21,7 @@ Place = tuple[Index, ...]
 TINY = 16  # scalars that are always unrolled
 WIDEST_ROW = 130  # scalars of one node's block that are unrolled
 CHEAP = 4  # operations that each reader repeats rather than have them stored
+_OFTEN = 8  # reads of each element, from which on no operation is worth repeating
 _SHORT = 3  # candidates among which selects beat a trip through memory
 
 
@@ -191,9 +192,9 @@ def store(array: Array) -> Stored:
     return Stored(array.builder, array.shape, buffer)
 
 
-def settled(array: Array) -> Array:
-    """The same values, cheap to read many times."""
-    return store(array) if array.cost > CHEAP else array
+def settled(array: Array, reads: int = 0) -> Array:
+    """The same values, cheap to read many times. `reads` counts them in all, if that is known."""
+    return store(array) if array.cost > (0 if reads >= _OFTEN * array.size else CHEAP) else array
 
 
 def write(buffer: Buffer, array: Array, row: Index | None = None) -> None:

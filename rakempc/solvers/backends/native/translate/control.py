@@ -10,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 from rakempc.solvers.backends.native import ir
 from rakempc.solvers.backends.native.ir import Index
 from rakempc.solvers.backends.native.translate import arrays
-from rakempc.solvers.backends.native.translate.arrays import Array, Stored, Unrolled
+from rakempc.solvers.backends.native.translate.arrays import Array, Lazy, Stored, Unrolled
 from rakempc.solvers.backends.native.translate.slots import Slots
 from rakempc.solvers.backends.native.translate.translator import Translator, result_of, rule
 from rakempc.solvers.backends.specs import EXACT, SELDOM, SPARSE
@@ -18,6 +18,8 @@ from rakempc.solvers.backends.tracing import opened, scan_operands, split
 
 # Unrolling a short scan keeps its zeros. This is how many scalars its passes may handle in all.
 _SHORT, _MOST_UNROLLED = 8, 8000
+_FEW_EQUATIONS = 60
+_LARGEST_STATE = 64
 CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
@@ -142,13 +144,35 @@ def _scan(translator: Translator, equation: Any, *operands: Array) -> list[Array
         ]
 
     buffers = [builder.new_buffer(dtype, *arrays.dimensions(shape)) for shape, dtype in stacked]
+    # A state that no registers could hold is better off in memory, where loops get the lanes.
+    outer = translator.widest
+    if any(array.size > _LARGEST_STATE for array in state):
+        translator.widest, fits = min(outer, _LARGEST_STATE), False
+        state = [
+            arrays.store(a) if isinstance(a, Unrolled) and a.size > _LARGEST_STATE else a
+            for a in state
+        ]
     slots = Slots.holding(state)
-    with builder.counting(length, parallel=not carried) as count:
+
+    def advance(count: Index, state: list[Array]) -> list[Array]:
         index = length - 1 - count if reverse and carried else count
-        state, results = step(index, slots.get())
+        state, results = step(index, state)
         for buffer, result in zip(buffers, results, strict=True):
             arrays.write(buffer, result, index)
-        slots.put(state)
+        return state
+
+    # With two steps to a pass, a large state goes back and forth between buffers and is not copied.
+    in_pairs = not fits and len(opened(params["jaxpr"])[0].jaxpr.eqns) <= _FEW_EQUATIONS
+    if in_pairs and length % 2:
+        slots.put(advance(0, slots.get()))
+    with builder.counting(length // (1 + in_pairs), parallel=not carried) as count:
+        state = slots.get()
+        if in_pairs:
+            state = advance(2 * count + length % 2, state)
+            state = [arrays.store(a) if isinstance(a, Lazy) else a for a in state]
+            count = 2 * count + length % 2 + 1
+        slots.put(advance(count, state))
+    translator.widest = outer
     return [
         *slots.get(),
         *(Stored(builder, s, b) for b, (s, _) in zip(buffers, stacked, strict=True)),

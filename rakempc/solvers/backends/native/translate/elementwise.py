@@ -1,5 +1,6 @@
 """Primitives that act on each element alone, with XLA's answers for every special value."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -192,7 +193,7 @@ def _mapped(
     if cost == 1 and all(isinstance(a, Unrolled) and a.shape == shape for a in operands):
         scalars = list(map(function, *(a.scalars() for a in operands)))
         return Unrolled.of(translator.builder, scalars, shape, dtype)
-    sources = [a if a.shape == shape else arrays.settled(a) for a in operands]
+    sources = [a if a.shape == shape else arrays.settled(a, math.prod(shape)) for a in operands]
 
     def read(array: Array, place: Place) -> Value:
         return array.at([i if size > 1 else 0 for i, size in zip(place, array.shape, strict=False)])

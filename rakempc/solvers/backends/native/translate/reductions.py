@@ -154,18 +154,26 @@ def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
     if size <= _ACCUMULATORS and (len(shape) < 2 or shape[-1] < 4):
         return Unrolled.of(builder, sums(list(arrays.places(shape)), False), shape, dtype)
 
+    factors[:] = (arrays.settled(array, size * count) for array in factors)
     # Several rows at once, so that their sums overlap and share what they read of the right factor.
     axis = max(len(shape) - 2, 0)
-    rows = max(k for k in range(1, _ACCUMULATORS + 1) if shape[axis] % k == 0)
-    rows = rows if len(shape) > 1 or shape[0] > 8 * rows else 1
+    groups = -(-shape[axis] // _ACCUMULATORS)
+    rows = -(-shape[axis] // groups)
+    if len(shape) == 1:
+        rows = max(k for k in range(1, _ACCUMULATORS + 1) if shape[0] % k == 0)
+        rows = rows if shape[0] > 8 * rows else 1
+        groups = shape[0] // rows
     buffer = builder.new_buffer(dtype, *arrays.dimensions(shape))
 
     def fill(place: Place) -> None:
-        places = [(*place[:axis], place[axis] * rows + k, *place[axis + 1 :]) for k in range(rows)]
+        first = place[axis] * rows
+        if groups * rows > shape[axis]:  # the last group repeats some rows of the one before
+            first = minimum(builder.index(first), builder.index(shape[axis] - rows))
+        places = [(*place[:axis], first + k, *place[axis + 1 :]) for k in range(rows)]
         for at, value in zip(places, sums(places, count * rows <= 2 * _SHORT), strict=True):
             builder.store(buffer, *arrays.address(shape, at), value)
 
-    arrays.visit(builder, (*shape[:axis], shape[axis] // rows, *shape[axis + 1 :]), fill, 1)
+    arrays.visit(builder, (*shape[:axis], groups, *shape[axis + 1 :]), fill, 1)
     return Stored(builder, shape, buffer)
 
 

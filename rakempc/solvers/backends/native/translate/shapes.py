@@ -55,7 +55,7 @@ def _iota(translator: Translator, equation: Any) -> Array:
 def _broadcast(translator: Translator, equation: Any, array: Array) -> Array:
     shape, axes = result_of(equation)[0], equation.params["broadcast_dimensions"]
     if math.prod(shape) > array.size:
-        array = arrays.settled(array)
+        array = arrays.settled(array, math.prod(shape))
     kept = list(zip(axes, array.shape, strict=True))
     return _view(translator, array, shape, lambda p: [p[k] if n > 1 else 0 for k, n in kept])
 
