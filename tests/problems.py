@@ -197,5 +197,5 @@ def assert_parallel(text, tree):
     for loop in re.finditer(r"cond \{\n.*compare +LT, %\w+, (%c\w*),", text):
         above = text[text.rindex("func.func", 0, loop.start()) : loop.start()]
         limits += re.findall(rf"{loop[1]} = stablehlo.constant dense<(\d+)>", above)[-1:]
-    assert limits
-    assert max(map(int, limits)) <= 10 * np.log2(tree.size) < tree.height / 4
+    assert "stablehlo.case" not in text
+    assert max(map(int, limits), default=0) <= 10 * np.log2(tree.size) < tree.height / 4

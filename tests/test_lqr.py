@@ -7,6 +7,7 @@ from problems import assert_parallel, random_tree
 
 from rakempc.solvers import Tree, family, lift_node_controls, lqr
 from rakempc.solvers.backends.passes import sparse
+from rakempc.solvers.backends.xla.portable import as_for_gpu
 from rakempc.solvers.backends.xla.runtime import with_cpu_options
 from rakempc.solvers.lqr import blocks
 
@@ -221,6 +222,30 @@ def test_wrong_arguments_are_named():
         lqr.factor(tree, **matrices, controls="both")
     with pytest.raises(ValueError, match="backend must be"):
         lqr.factor(tree, **matrices, backend="c")
+
+
+@pytest.mark.parametrize("controls", CONTROLS)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("random", "rake_compress"),
+        ("comb", "sequential"),
+        *(pytest.param(name, "rake_compress", marks=pytest.mark.slow) for name in list(TREES)[:-1]),
+    ],
+)
+def test_the_gpus_program_agrees_with_dense_kkt(name, method, controls):
+    """A batch with singular delta, with none, and with a zero pivot at every leaf."""
+    tree = TREES[name]
+    batch = [instance(tree, controls, delta, n=2) for delta in ("singular", "zero", "singular")]
+    leaves = batch[-1][0]
+    leaves["Q"][tree.is_leaf], leaves["delta"][tree.is_leaf] = np.ones((2, 2)), [[1, -2], [-2, 4]]
+
+    def run(matrices, vectors):
+        return lqr.solve(lqr.factor(tree, **matrices, controls=controls, method=method), **vectors)
+
+    found = as_for_gpu(jax.vmap(run))(*jax.tree.map(lambda *a: np.stack(a), *batch))
+    for k, member in enumerate(batch):
+        assert_same([part[k] for part in found], dense_solution(tree, controls, *member))
 
 
 def test_rake_compress_lowers_for_cuda_with_short_loops():

@@ -8,6 +8,7 @@ from problems import random_tree
 
 from rakempc.solvers import Algebra, Expansion, Tree, contract, expand, family, plan_contraction
 from rakempc.solvers.backends.xla.blocks import mm
+from rakempc.solvers.backends.xla.portable import as_for_gpu
 from rakempc.solvers.backends.xla.tiling import tile_plan
 from rakempc.solvers.trees.plan import Kind
 
@@ -108,8 +109,9 @@ def test_siblings_combine_in_order(seed):
     np.testing.assert_allclose(root, product(0), rtol=1e-10)
 
 
+@pytest.mark.parametrize("compiled", [jax.jit, as_for_gpu])
 @pytest.mark.parametrize("size", [1, 2, 300])
-def test_contract_and_expand_carry_mixed_pytrees(size):
+def test_contract_and_expand_carry_mixed_pytrees(size, compiled):
     """Count each subtree in integers on the way up, and sum path lengths on the way down."""
     rng = np.random.default_rng(size)
     tree, length = random_tree(size, rng), rng.random(size)
@@ -130,7 +132,7 @@ def test_contract_and_expand_carry_mixed_pytrees(size):
         ),
     )
 
-    @jax.jit
+    @compiled
     def run(length):
         plan, edges = plan_contraction(tree), {"between": np.zeros(size, int), "length": length}
         root, tape = contract(plan, algebra, np.ones(size, int), edges)

@@ -1,5 +1,6 @@
 """A controller compiled for the default device, and kept for the life of the process."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
@@ -15,38 +16,50 @@ from rakempc.mpc.packing import Packing
 from rakempc.mpc.settings import Model, Weights
 from rakempc.solvers.backends.batches import compile_batches
 from rakempc.solvers.backends.passes import sparse
+from rakempc.solvers.backends.xla.portable import as_for_gpu
 
 
-class Program:
-    """Replans a batch. On a CPU no episode waits for the slowest, and the batch's size and members
-    cannot change a result. With `lanes`, as on an accelerator, that many run in lockstep."""
+class PackedReplan:
+    """One episode's replan as a function of three flat vectors."""
 
-    def __init__(self, structure: Structure, lanes: int | None) -> None:
-        if lanes is not None:
-            structure = structure._replace(backend="xla")
-        self.controller, self.lanes = Controller(structure), lanes
+    def __init__(self, structure: Structure) -> None:
+        self.controller = Controller(structure)
         blank = self.controller.blank_memory()
         self.memory = Packing(blank)
         self.scene = Packing(blank_scene())
         self.numbers = Packing(Numbers(asdict(Weights()), asdict(Model()), 0.0, 0.0, 0.0))
         self.blank = self.memory.pack(blank)
-
-        def replan(memory: Any, scene: Any, packed: Any) -> tuple[Any, Any]:
-            memory, output = sparse(self.controller.replan)(
-                self.memory.unpack(memory), self.scene.unpack(scene), self.numbers.unpack(packed)
-            )
-            return self.memory.pack(memory, jnp), jnp.array(output, float)
-
         packings = self.memory, self.scene, self.numbers
-        like = [jax.ShapeDtypeStruct((packing.size,), np.float64) for packing in packings]
+        self.like = [jax.ShapeDtypeStruct((packing.size,), np.float64) for packing in packings]
+
+    def replan(self, memory: Any, scene: Any, packed: Any) -> tuple[Any, Any]:
+        memory, output = sparse(self.controller.replan)(
+            self.memory.unpack(memory), self.scene.unpack(scene), self.numbers.unpack(packed)
+        )
+        return self.memory.pack(memory, jnp), jnp.array(output, float)
+
+    def in_lockstep(self, lanes: int) -> tuple[Callable[..., Any], list[jax.ShapeDtypeStruct]]:
+        """The function for that many episodes, and the shapes of its arguments."""
+        batched = (jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype) for a in self.like[:2])
+        return jax.vmap(self.replan, (0, 0, None)), [*batched, self.like[2]]
+
+
+class Program(PackedReplan):
+    """Replans a batch. On a CPU no episode waits for the slowest, and the batch's size and members
+    cannot change a result. With `lanes`, that many run in lockstep in an accelerator's program."""
+
+    def __init__(self, structure: Structure, lanes: int | None) -> None:
+        super().__init__(structure if lanes is None else structure._replace(backend="xla"))
+        self.lanes = lanes
         if lanes is None:
             made_from = structure, Path(__file__).parents[1]
             self.compiled, self.backend, self.from_cache = compile_batches(
-                replan, like, (True, True, False), structure.backend, *made_from
+                self.replan, self.like, (True, True, False), structure.backend, *made_from
             )
         else:
-            like[:2] = (jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype) for a in like[:2])
-            self.compiled = jax.jit(jax.vmap(replan, (0, 0, None))).lower(*like).compile()
+            replan, like = self.in_lockstep(lanes)
+            replan = as_for_gpu(replan) if jax.default_backend() == "cpu" else replan
+            self.compiled = jax.jit(replan).lower(*like).compile()
             self.backend, self.from_cache = "xla", None
 
     def start(self, episodes: int) -> Any:
@@ -63,7 +76,7 @@ class Program:
                 updated[active] = latest
             memories = updated
         else:
-            # Idle lanes get NaN, which the solver refuses at once.
+            # Idle lanes get NaN, which the solver refuses before it enters any loop.
             padded = np.full((self.lanes, scenes.shape[1]), np.nan)
             padded[np.flatnonzero(active)] = scenes[active]
             memories, results = self.compiled(memories, padded, numbers)

@@ -45,8 +45,10 @@ class TreePolicy:
         settings: Settings = PRESETS["realtime"],
         batch: int = 1,
         backend: str = "auto",
+        lockstep: bool = False,
     ) -> None:
-        """`batch` is the largest batch to expect, so that an accelerator compiles once for all."""
+        """`batch` is the largest batch to expect, so that an accelerator compiles once for all.
+        `lockstep` runs an accelerator's program on a CPU too, in order to check it."""
         if kind not in KINDS:
             raise ValueError(f"unknown kind {kind!r}: choose from {', '.join(KINDS)}")
         if not 0 < alpha <= 1:
@@ -56,6 +58,7 @@ class TreePolicy:
         self.layout = layout_of(shape, branching=kind in BRANCHING_KINDS)
         self.tree = build_topology(self.layout).tree
         self.kind, self.settings, self.batch = kind, settings, batch
+        self.lockstep = lockstep
         self.method = resolve_method(method, self.tree)
         self.backend = self._asked = backend  # until `reset` says which one runs
         self.nodes = self.tree.size
@@ -78,7 +81,7 @@ class TreePolicy:
             raise RuntimeError(
                 "the controller needs float64: call rakempc.solvers.configure() first"
             )
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = jax.default_backend() == "cpu" and not self.lockstep
         if self._asked == "native" and not on_cpu:
             raise ValueError("the native back end runs on a CPU: use backend 'auto' or 'xla'")
         lanes = None if on_cpu else max(self.batch, len(scene.ego))

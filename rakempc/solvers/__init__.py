@@ -4,7 +4,7 @@ from functools import partial
 
 from rakempc import moved
 from rakempc.solvers import lqr
-from rakempc.solvers.backends.xla.contraction import contract, expand
+from rakempc.solvers.backends.xla.callbacks import contract, expand
 from rakempc.solvers.backends.xla.runtime import configure
 from rakempc.solvers.lqr.lifting import lift_node_controls
 from rakempc.solvers.nonlinear.problem import Constraint, Problem

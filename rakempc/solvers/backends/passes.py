@@ -6,11 +6,12 @@ Data have one row per node. The functions passed here are written for a single n
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -120,6 +121,7 @@ def repeat(
     look: Callable[[State], tuple[Array, PyTree]],
     move: Callable[[State, PyTree], State],
     state: State,
+    foreseen: int | None = None,
 ) -> tuple[State, PyTree]:
     """A loop that stops in the middle. Returns the last state and what was found in it:
 
@@ -127,6 +129,9 @@ def repeat(
         go_on, findings = look(state)
         if not go_on: return state, findings
         state = move(state, findings)
+
+    With `foreseen`, it ends within that many looks and `move` ignores the findings, so a back end
+    may look at all those states at once.
     """
     like = type_of(state)
     looking, for_look, (_, findings) = trace(look, like)
@@ -134,7 +139,7 @@ def repeat(
     if type_of(moved) != like:
         raise TypeError(f"a loop's state changes from {like} to {type_of(moved)}")
     operands = (*for_look, *for_move, *jax.tree.leaves(state))
-    return _bound(specs.Repeat(looking, moving), (state, findings), *operands)
+    return _bound(specs.Repeat(looking, moving, foreseen), (state, findings), *operands)
 
 
 def sparse(function: Function) -> Function:
@@ -147,9 +152,10 @@ def exact(function: Function) -> Function:
     return _named(function, specs.EXACT)
 
 
-def seldom(function: Function) -> Function:
-    """For a branch that is hardly ever taken, and so had better be short than fast."""
-    return _named(function, specs.SELDOM)
+def unless_sound(sound: Array, quick: Array, careful: Callable[..., Array], *given: Array) -> Array:
+    """`quick` if it is `sound`, as it nearly always is, and else `careful(*given)`. That must be
+    right in any case, since a back end for which a branch is dear takes it every time."""
+    return lax.cond(sound, lambda: quick, lambda: _named(careful, specs.SELDOM)(*given))
 
 
 def _named(function: Callable[..., Any], name: str) -> Any:
@@ -186,18 +192,32 @@ def _shapes(*operands: Any, spec: specs.Spec) -> list[ShapedArray]:
             return rows(spec.tree.size, spec.bodies[-1].results)
         case specs.Repeat():
             return [*spec.move.results, *spec.look.results[1:]]
+        case specs.Mapped():
+            mapped = list(zip(operands, spec.axes, strict=True))
+            size = next(aval.shape[axis] for aval, axis in mapped if axis is not None)
+            one = (
+                ShapedArray([n for k, n in enumerate(aval.shape) if k != axis], aval.dtype)
+                for aval, axis in mapped
+            )
+            return rows(size, _shapes(*one, spec=spec.inner))
     return [ShapedArray(aval.shape, aval.dtype) for aval in operands]
 
 
 def _batch(operands: Any, axes: Any, spec: specs.Spec) -> tuple[list[Array], list[int]]:
-    results = jax.vmap(lambda *values: run(*values, spec=spec), tuple(axes))(*operands)
+    results = _pass.bind(*operands, spec=specs.Mapped(spec, tuple(axes)))
     return results, [0] * len(results)
+
+
+def _on_any_platform(*operands: Any, spec: specs.Spec) -> list[Array]:
+    on_cpu, on_gpu = (partial(run, spec=spec, for_gpu=flag) for flag in (False, True))
+    return lax.platform_dependent(*operands, cpu=on_cpu, default=on_gpu)
 
 
 _pass = Primitive("tree_pass")
 _pass.multiple_results = True
 _pass.def_impl(eager(_pass))
 _pass.def_abstract_eval(_shapes)
-mlir.register_lowering(_pass, mlir.lower_fun(run))
+mlir.register_lowering(_pass, mlir.lower_fun(partial(run, for_gpu=True)))
+mlir.register_lowering(_pass, mlir.lower_fun(partial(run, for_gpu=False)), platform="cpu")
 batching.primitive_batchers[_pass] = _batch
-ad.primitive_jvps[_pass] = derive_jvp(run)
+ad.primitive_jvps[_pass] = derive_jvp(_on_any_platform)

@@ -49,9 +49,18 @@ class Contraction:
 class Repeat:
     look: Body
     move: Body
+    foreseen: int | None
 
 
-Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat
+@dataclass(frozen=True, eq=False)
+class Mapped:
+    """A pass under `vmap`. It stays one pass until it is known which platform will run it."""
+
+    inner: "Spec"
+    axes: tuple[int | None, ...]
+
+
+Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat | Mapped
 
 # The names of the jitted functions that carry a hint for the code inside them.
 HINTS = SPARSE, EXACT, SELDOM = "with_structural_zeros", "with_ieee_zeros", "seldom_run"

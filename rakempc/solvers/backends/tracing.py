@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
+from jax.extend.core import Literal
 from jax.interpreters import ad
 
 PyTree = Any
@@ -47,6 +48,31 @@ def trace(function: Callable[..., PyTree], *like: PyTree) -> tuple[Body, list[An
     """The function, the values that it closed over, and the shapes of its result."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
     return *opened(closed), shapes
+
+
+def interpret(
+    body: Body,
+    arguments: Sequence[Any],
+    apply: Callable[[Any, list[Any]], list[Any]],
+    constant: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Run a function with `apply(equation, operands)` in the place of each primitive."""
+    values = dict(zip(body.inputs, arguments, strict=True))
+
+    def read(variable: Any) -> Any:
+        return constant(variable.val) if type(variable) is Literal else values[variable]
+
+    for equation in body.jaxpr.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, body.jaxpr.outvars))
+
+
+def bind_again(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
 
 
 def type_of(arrays: PyTree, skip: int = 0) -> PyTree:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from rakempc.solvers.backends.passes import seldom
+from rakempc.solvers.backends.passes import unless_sound
 
 _LARGEST_MULTIPLIER = 10.0  # the usual threshold of threshold pivoting
 
@@ -54,13 +54,13 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n j"]) -> Float[Array, "n j"]
     Usually the diagonal serves, at a third of the cost, so rows are searched only if it did not.
     """
     rows, safe = _along_the_diagonal(jnp.concatenate([a, b], axis=1), in_place=False)
-    return lax.cond(safe, lambda: rows[:, len(a) :], lambda: seldom(_solve_pivoting)(a, b))
+    return unless_sound(safe, rows[:, len(a) :], _solve_pivoting, a, b)
 
 
 def inverse(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """`solve(a, I)` in half the room: each column that is cleared takes one of the result."""
     rows, safe = _along_the_diagonal(a, in_place=True)
-    return lax.cond(safe, lambda: rows, lambda: seldom(_solve_pivoting)(a, identity_like(a)))
+    return unless_sound(safe, rows, lambda a: _solve_pivoting(a, identity_like(a)), a)
 
 
 def _along_the_diagonal(rows: Array, in_place: bool) -> tuple[Array, Array]:

@@ -129,7 +129,7 @@ def search(
             return ~trial.accepted & backs_off(share, trial) & (share > 0.5**_BACKTRACKS), trial
 
         start = jnp.where(state.retreating, 0.5, 1).astype(cost.dtype)
-        share, trial = repeat(try_share, lambda share, _: share / 2, start)
+        share, trial = repeat(try_share, lambda share, _: share / 2, start, _BACKTRACKS + 1)
         return ~trial.accepted & ~backs_off(share, trial), (step, trial, decrease)
 
     def retarget(state: _Search, found: Any) -> _Search:

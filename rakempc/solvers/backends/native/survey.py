@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from rakempc.solvers.backends.native.translate.control import CALLS, CUSTOM_CALLS
 from rakempc.solvers.backends.native.translate.expansions import expansion_of
 from rakempc.solvers.backends.native.translate.translator import RULES
-from rakempc.solvers.backends.specs import HINTS
+from rakempc.solvers.backends.specs import HINTS, Mapped
 from rakempc.solvers.backends.tracing import Body, opened, scan_operands
 from rakempc.solvers.trees.tree import Tree
 
@@ -93,6 +93,8 @@ def _meaning(equation: Any) -> Any:
         return hint, params.get("jaxpr") or params["call_jaxpr"]
     if name == "custom_linear_solve":
         return params["const_lengths"], params["jaxprs"].solve
+    if isinstance(params.get("spec"), Mapped):
+        raise _Untranslatable("it cannot translate `vmap` over a solver with backend='xla'")
     if name == "scan":
         return params, list(map(len, scan_operands(params, operands)))
     resizes = name == "bitcast_convert_type" and operands[0].shape != equation.outvars[0].aval.shape

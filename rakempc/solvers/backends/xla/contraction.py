@@ -1,8 +1,4 @@
-"""Contract any pytree data on a tree to its root, and expand a result back to every node.
-
-Arguments and results have one row per node; row j of the edge data is the edge into j. Callbacks
-get many operations at once, along the *last* axis of every leaf, which is what vectorizes.
-"""
+"""A contraction for a CPU: a few loops over tiles that stay in the cache. See `callbacks`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

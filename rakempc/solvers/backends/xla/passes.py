@@ -1,14 +1,16 @@
-"""Each pass over a tree in plain JAX."""
+"""Each pass over a tree in plain JAX, as a CPU wants it or as an accelerator does."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.solvers.backends import specs
 from rakempc.solvers.backends.tracing import Body, split
-from rakempc.solvers.backends.xla import neighbours, sweeps
+from rakempc.solvers.backends.xla import lockstep, neighbours, sweeps, wide_contraction
 from rakempc.solvers.backends.xla.columns import nodes_first, nodes_last
 from rakempc.solvers.backends.xla.contraction import contract, expand
 from rakempc.solvers.backends.xla.widen import at_many_nodes, at_one_node
@@ -16,10 +18,10 @@ from rakempc.solvers.trees.algebra import Algebra, Expansion
 from rakempc.solvers.trees.plan import plan_contraction
 
 
-def run(*operands: Any, spec: specs.Spec) -> list[Array]:
+def run(*operands: Any, spec: specs.Spec, for_gpu: bool) -> list[Array]:
     match spec:
         case specs.Each():
-            return _each(spec, *split(operands, spec.body.captured))
+            return _each(spec, operands, for_gpu)
         case specs.AtParent():
             return nodes_first([neighbours.at_parent(spec.tree, a) for a in nodes_last(operands)])
         case specs.SumChildren():
@@ -27,24 +29,32 @@ def run(*operands: Any, spec: specs.Spec) -> list[Array]:
                 [neighbours.sum_children(spec.tree, a) for a in nodes_last(operands)]
             )
         case specs.Sweep():
-            return _sweep(spec, *split(operands, spec.body.captured))
+            return _sweep(spec, operands, for_gpu)
         case specs.Contraction():
-            return _contraction(spec, operands)
+            return _contraction(spec, operands, for_gpu)
+        case specs.Mapped():
+            return jax.vmap(partial(run, spec=spec.inner, for_gpu=for_gpu), spec.axes)(*operands)
+        case specs.Repeat() if for_gpu:
+            return lockstep.repeat(spec, operands)
         case specs.Repeat():
             return _repeat(spec, *split(operands, spec.look.captured, spec.move.captured))
 
 
-def _each(spec: specs.Each, captured: list[Any], rows: list[Any]) -> list[Array]:
-    columns = at_many_nodes(spec.body, captured, nodes_last(rows), spec.count)
+def _each(spec: specs.Each, operands: tuple[Any, ...], for_gpu: bool) -> list[Array]:
+    captured, rows = split(operands, spec.body.captured)
+    columns = at_many_nodes(spec.body, captured, nodes_last(rows), spec.count, for_gpu)
     return [
         getattr(jnp, name)(column, -1).astype(column.dtype) if name else nodes_first(column)
         for column, name in zip(columns, spec.reductions, strict=True)
     ]
 
 
-def _sweep(spec: specs.Sweep, captured: list[Any], rows: list[Any]) -> list[Array]:
+def _sweep(spec: specs.Sweep, operands: tuple[Any, ...], for_gpu: bool) -> list[Array]:
+    captured, rows = split(operands, spec.body.captured)
+
     def step(incoming: list[Array], own: list[Array]) -> Any:
-        return tuple(split(at_one_node(spec.body, [*captured, *incoming, *own]), spec.passed))
+        results = at_one_node(spec.body, [*captured, *incoming, *own], for_gpu)
+        return tuple(split(results, spec.passed))
 
     passed, kept = split(spec.body.results, spec.passed)
     if spec.upward:
@@ -53,22 +63,26 @@ def _sweep(spec: specs.Sweep, captured: list[Any], rows: list[Any]) -> list[Arra
     return [*values, *results]
 
 
-def _contraction(spec: specs.Contraction, operands: tuple[Any, ...]) -> list[Array]:
+def _contraction(spec: specs.Contraction, operands: tuple[Any, ...], for_gpu: bool) -> list[Array]:
     counts = (body.captured for body in spec.bodies)
     *captured, nodes, edges = split(operands, *counts, spec.node_arrays)
 
     def on_tiles(body: Body, closed: list[Any]) -> Callable[..., list[Array]]:
         def apply(*data: list[Array]) -> list[Array]:
             columns = [array for datum in data for array in datum]
-            return at_many_nodes(body, closed, columns, columns[0].shape[-1] if columns else 1)
+            count = columns[0].shape[-1] if columns else 1
+            return at_many_nodes(body, closed, columns, count, for_gpu)
 
         return apply
 
     functions = list(map(on_tiles, spec.bodies, captured))
     plan = plan_contraction(spec.tree)
-    root, tape = contract(plan, Algebra(*functions[:4]), nodes, edges)
-    value = at_one_node(spec.bodies[4], [*captured[4], *root])
-    return expand(plan, Expansion(*functions[5:]), tape, value)
+    algebra, expansion = Algebra(*functions[:4]), Expansion(*functions[5:])
+    if for_gpu:
+        root, seen = wide_contraction.contract(plan, algebra, *nodes_last((nodes, edges)))
+        return nodes_first(wide_contraction.expand(plan, expansion, seen, functions[4](root)))
+    root, tape = contract(plan, algebra, nodes, edges)
+    return expand(plan, expansion, tape, at_one_node(spec.bodies[4], [*captured[4], *root], False))
 
 
 def _repeat(

@@ -6,17 +6,27 @@ blocks to a library call that costs more than its arithmetic.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from rakempc.solvers.backends.tracing import Body, opened, scan_operands, split
+from rakempc.solvers.backends.specs import SELDOM
+from rakempc.solvers.backends.tracing import (
+    Body,
+    bind_again,
+    interpret,
+    opened,
+    scan_operands,
+    split,
+)
+from rakempc.solvers.backends.xla.bundles import bundled_scan
 from rakempc.solvers.backends.xla.fusion import materialized, total
 
 _LARGEST_FUSED_PRODUCT = 16**3
+_LONGEST_UNROLLED = 8  # on a GPU, where a loop costs launches and unrolling it costs compile time
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ELEMENTWISE = set(
     "abs add add_any and atan atan2 convert_element_type copy cos div eq exp expm1 ge gt "  # noqa: SIM905
@@ -40,15 +50,21 @@ _SAME_ON_WIDE = {
 Held = tuple[Any, bool]  # a value, and whether it has the nodes' axis
 
 
-def at_one_node(body: Body, arguments: Sequence[Any]) -> list[Array]:
-    return [jnp.asarray(value) for value, _ in _run(body, [(a, False) for a in arguments], 1)]
+class _Across(NamedTuple):
+    nodes: int
+    for_gpu: bool
+
+
+def at_one_node(body: Body, arguments: Sequence[Any], for_gpu: bool) -> list[Array]:
+    results = _run(body, [(a, False) for a in arguments], _Across(1, for_gpu))
+    return [jnp.asarray(value) for value, _ in results]
 
 
 def at_many_nodes(
-    body: Body, shared: Sequence[Any], columns: Sequence[Any], count: int
+    body: Body, shared: Sequence[Any], columns: Sequence[Any], count: int, for_gpu: bool
 ) -> list[Array]:
     held = [*((a, False) for a in shared), *((a, True) for a in columns)]
-    return [_wide(result, count) for result in _run(body, held, count)]
+    return [_wide(result, count) for result in _run(body, held, _Across(count, for_gpu))]
 
 
 def _wide(held: Held, count: int) -> Array:
@@ -57,76 +73,83 @@ def _wide(held: Held, count: int) -> Array:
     return value if is_wide else lax.broadcast_in_dim(value, (*shape, count), range(len(shape)))
 
 
-def _run(body: Body, arguments: Sequence[Held], count: int) -> list[Held]:
-    values = dict(zip(body.inputs, arguments, strict=True))
-
-    def read(variable: Any) -> Held:
-        return (variable.val, False) if type(variable) is Literal else values[variable]
-
-    for equation in body.jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)), count)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, body.jaxpr.outvars))
+def _run(body: Body, arguments: Sequence[Held], across: _Across) -> list[Held]:
+    return interpret(body, arguments, partial(_apply, across), lambda value: (value, False))
 
 
-def _call(jaxpr: Any, operands: list[Held], count: int) -> list[Held]:
+def _call(jaxpr: Any, operands: list[Held], across: _Across) -> list[Held]:
     body, constants = opened(jaxpr)
-    return _run(body, [*((c, False) for c in constants), *operands], count)
+    return _run(body, [*((c, False) for c in constants), *operands], across)
 
 
-def _scan(params: Any, operands: list[Held], count: int) -> list[Held]:
+def _scan(params: Any, operands: list[Held], across: _Across) -> list[Held]:
     constants, start, rows = scan_operands(params, operands)
+    is_wide = any(wide for _, wide in operands)
+
+    def spread(values: list[Held]) -> list[Array]:
+        return [_wide(value, across.nodes) if is_wide else value[0] for value in values]
 
     def step(state: list[Array], row: list[Array]) -> Any:
         given = [(value, wide) for value, (_, wide) in zip(row, rows, strict=True)]
-        results = _call(params["jaxpr"], [*constants, *((a, True) for a in state), *given], count)
-        return tuple(split([_wide(result, count) for result in results], len(state)))
+        carried = [(value, is_wide) for value in state]
+        results = _call(params["jaxpr"], [*constants, *carried, *given], across)
+        return tuple(split(spread(results), len(state)))
 
-    state, stacked = lax.scan(
-        step,
-        [_wide(a, count) for a in start],
-        [a for a, _ in rows],
-        params["length"],
-        params["reverse"],
+    scan: Any = lax.scan
+    if across.for_gpu:
+        is_short = params["length"] <= _LONGEST_UNROLLED
+        scan = partial(scan, unroll=True) if is_short else partial(bundled_scan, kept=is_wide)
+    state, stacked = scan(
+        step, spread(start), [a for a, _ in rows], params["length"], params["reverse"]
     )
-    return [(result, True) for result in (*state, *stacked)]
+    return [(result, is_wide) for result in (*state, *stacked)]
 
 
-def _cond(branches: Any, operands: list[Held], count: int) -> list[Held]:
-    """Both branches for all nodes. A CPU skips the first if no node takes it; a GPU would wait."""
+def _cond_on_cpu(branches: Any, operands: list[Held], across: _Across) -> list[Held]:
+    """Both branches for all nodes, but the first only if some node takes it."""
     holds = operands[0][0] > 0
 
     def results(branch: Any) -> list[Array]:
-        return [_wide(result, count) for result in _call(branch, operands[1:], count)]
+        return [_wide(result, across.nodes) for result in _call(branch, operands[1:], across)]
 
     def mixed(yes: list[Array]) -> list[Array]:
         pairs = zip(yes, results(branches[0]), strict=True)
         return [jnp.where(jnp.broadcast_to(holds, a.shape), a, b) for a, b in pairs]
 
-    def if_needed(yes: list[Array]) -> list[Array]:
-        return lax.cond(holds.all(), lambda yes: yes, mixed, yes)
-
-    chosen = lax.platform_dependent(results(branches[1]), cpu=if_needed, default=mixed)
+    chosen = lax.cond(holds.all(), lambda yes: yes, mixed, results(branches[1]))
     return [(result, True) for result in chosen]
 
 
-def _apply(equation: Any, operands: list[Held], count: int) -> list[Held]:
-    primitive, params, name = equation.primitive, equation.params, equation.primitive.name
-    if name in _CALLS:
-        return _call(params[_CALLS[name]], operands, count)
-    is_wide = any(wide for _, wide in operands)
-    if name == "scan" and is_wide:
-        return _scan(params, operands, count)
-    if name == "cond" and operands[0][1] and len(params["branches"]) == 2:
-        return _cond(params["branches"], operands, count)
+def _cond_on_gpu(branches: Any, operands: list[Held], across: _Across) -> list[Held]:
+    """All branches, or just the one that is always right: the host must not have to decide."""
+    (index, is_wide), *given = operands
+    if any(equation.params.get("name") == SELDOM for equation in branches[0].eqns):
+        return _call(branches[0], given, across)
 
-    def bind(*values: Any, **changes: Any) -> list[Any]:
-        with equation.ctx.manager:
-            bound = primitive.get_bind_params(params | changes)
-            results = primitive.bind(*values, **bound)
-        if name in ("sin", "cos"):  # XLA rates these as cheap, and would repeat them in each reader
-            results = materialized(results)
-        return list(results) if primitive.multiple_results else [results]
+    def selected(*options: Held) -> Held:
+        wide = is_wide or any(wide for _, wide in options)
+        values = [_wide(option, across.nodes) if wide else option[0] for option in options]
+        return lax.select_n(jnp.broadcast_to(index, jnp.shape(values[0])), *values), wide
+
+    return list(map(selected, *(_call(branch, given, across) for branch in branches)))
+
+
+def _apply(across: _Across, equation: Any, operands: list[Held]) -> list[Held]:
+    params, name, count = equation.params, equation.primitive.name, across.nodes
+    if name in _CALLS:
+        return _call(params[_CALLS[name]], operands, across)
+    is_wide = any(wide for _, wide in operands)
+    if name == "scan" and (is_wide or across.for_gpu):
+        return _scan(params, operands, across)
+    if name == "cond" and across.for_gpu and not params.get("branches_platforms"):
+        return _cond_on_gpu(params["branches"], operands, across)
+    if name == "cond" and operands[0][1] and len(params["branches"]) == 2:
+        return _cond_on_cpu(params["branches"], operands, across)
+
+    def bind(*values: Any) -> list[Any]:
+        results = bind_again(equation, values)
+        # XLA rates these as cheap, and would repeat them in each reader.
+        return list(map(materialized, results)) if name in ("sin", "cos") else results
 
     values = [value for value, _ in operands]
     if name == "dot_general" and _is_small(equation):
