@@ -1,4 +1,4 @@
-"""A scan on few arrays, since each that it carries or stacks costs a GPU a launch at every pass."""
+"""Several arrays as one, since each that a loop writes costs a GPU a launch at every pass."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,20 +14,20 @@ def bundled_scan(
     step: Callable[..., Any], start: list[Array], rows: Any, length: int, reverse: bool, kept: int
 ) -> tuple[list[Array], list[Array]]:
     """`lax.scan` for a step whose state and results are lists, with `kept` last axes in common."""
-    first, state_apart = _bundled(start, kept)
+    first, state_apart = bundled(start, kept)
     ways_back = []
 
     def on_bundles(state: list[Array], row: Any) -> Any:
         state, results = step(state_apart(state), row)
-        bundles, apart = _bundled(results, kept)
+        bundles, apart = bundled(results, kept)
         ways_back.append(apart)
-        return _bundled(state, kept)[0], bundles
+        return bundled(state, kept)[0], bundles
 
     state, stacked = lax.scan(on_bundles, first, rows, length, reverse)
     return state_apart(state), jax.vmap(ways_back[-1], axis_size=length)(stacked)
 
 
-def _bundled(
+def bundled(
     columns: Sequence[Array], kept: int
 ) -> tuple[list[Array], Callable[[Sequence[Array]], list[Array]]]:
     """One array for each dtype, and the way back."""

@@ -15,7 +15,7 @@ from rakempc.solvers.backends.xla.columns import nodes_first, nodes_last
 from rakempc.solvers.backends.xla.contraction import contract, expand
 from rakempc.solvers.backends.xla.widen import at_many_nodes, at_one_node
 from rakempc.solvers.trees.algebra import Algebra, Expansion
-from rakempc.solvers.trees.plan import plan_contraction
+from rakempc.solvers.trees.plan import Kind, plan_contraction
 
 
 def run(*operands: Any, spec: specs.Spec, for_gpu: bool) -> list[Array]:
@@ -79,8 +79,11 @@ def _contraction(spec: specs.Contraction, operands: tuple[Any, ...], for_gpu: bo
     plan = plan_contraction(spec.tree)
     algebra, expansion = Algebra(*functions[:4]), Expansion(*functions[5:])
     if for_gpu:
-        root, seen = wide_contraction.contract(plan, algebra, *nodes_last((nodes, edges)))
-        return nodes_first(wide_contraction.expand(plan, expansion, seen, functions[4](root)))
+        is_long = any(e.primitive.name == "scan" for e in spec.bodies[Kind.COMPRESS].jaxpr.eqns)
+        columns = nodes_last(nodes), nodes_last(edges)
+        root, data = wide_contraction.contract(plan, algebra, *columns, is_long)
+        values = wide_contraction.expand(plan, expansion, data, functions[4](root), is_long)
+        return nodes_first(values)
     root, tape = contract(plan, algebra, nodes, edges)
     return expand(plan, expansion, tape, at_one_node(spec.bodies[4], [*captured[4], *root], False))
 

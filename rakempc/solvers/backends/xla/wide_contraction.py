@@ -1,75 +1,87 @@
-"""A contraction for an accelerator: straight-line code with one wide step for each wave.
+"""A contraction for an accelerator: one wide step for each wave, and no wait for the host.
 
-Data have the operations along their last axis. Every wave's results stay where they are, and later
-waves read them by indices that are known when compiling.
+Data have the operations along their last axis.
 """
 
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from rakempc.solvers.backends.xla.heap import datum_like
+from rakempc.solvers.backends.xla.shelves import Shelf, Step, run_as_loop
 from rakempc.solvers.trees.algebra import Algebra, Expansion
 from rakempc.solvers.trees.plan import Kind, Plan
-from rakempc.solvers.trees.waves import waves_of
+from rakempc.solvers.trees.waves import rounds_of
 
 PyTree = Any
-_ARITY = {Kind.RAKE: 2, Kind.COMBINE: 2, Kind.ABSORB: 2, Kind.COMPRESS: 3}
-Operands = list[list[PyTree]]  # of each wave
+_NARROW = 64  # operations in a wave that cost a GPU about as much as one
 
 
-class _Shelf:
-    """Numbered data, which lie in several batches."""
+class Shelves(NamedTuple):
+    nodes: Shelf
+    edges: Shelf
+    messages: Shelf
 
-    def __init__(self, count: int) -> None:
-        self.batches: list[PyTree] = []
-        self.sizes: list[int] = []
-        self.batch, self.column = np.zeros((2, count), np.int32)
-
-    def put(self, numbers: Any, batch: PyTree) -> None:
-        self.batch[numbers], self.column[numbers] = len(self.batches), np.arange(len(numbers))
-        self.batches.append(batch)
-        self.sizes.append(len(numbers))
-
-    def get(self, numbers: Any) -> PyTree:
-        sources, source = np.unique(self.batch[numbers], return_inverse=True)
-        sizes = np.array(self.sizes)[sources]
-        columns = (np.cumsum(sizes) - sizes)[source] + self.column[numbers]
-        return jax.tree.map(
-            lambda *parts: _columns(jnp.concatenate(parts, axis=-1), columns),
-            *(self.batches[k] for k in sources),
-        )
+    def operands(self, plan: Plan, kind: Kind, operations: np.ndarray) -> list[tuple[Shelf, Any]]:
+        nodes, edges, messages = self
+        read = [(edges, nodes), (messages, messages), (nodes, messages), (edges, nodes, edges)]
+        return list(zip(read[kind], plan.inputs[operations].T, strict=False))
 
 
-def contract(plan: Plan, algebra: Algebra, nodes: PyTree, edges: PyTree) -> tuple[PyTree, Operands]:
-    """The root's data, as a batch of one, and what `expand` needs."""
-    size = plan.tree.size
-    data, seen = _Shelf(2 * size + len(plan.operations)), []
-    data.put(np.arange(size), nodes)
-    data.put(size + np.arange(size), edges)
-    for kind, operations in waves_of(plan):
-        seen.append([data.get(column) for column in plan.inputs[operations].T[: _ARITY[kind]]])
-        data.put(2 * size + operations, algebra[kind](*seen[-1]))
-    return data.get([plan.root_datum]), seen
+def contract(
+    plan: Plan, algebra: Algebra, nodes: PyTree, edges: PyTree, is_long: bool = False
+) -> tuple[PyTree, Shelves]:
+    """The root's data, as a batch of one, and what `expand` needs. If the algebra's code `is_long`,
+    narrow rounds share one copy of it in a loop, which compiles far sooner."""
+    size, messages = plan.tree.size, jax.eval_shape(algebra.rake, edges, nodes)
+    count = 2 * size + len(plan.operations)
+    data = Shelves(*(Shelf(count, datum_like(batch)) for batch in (nodes, edges, messages)))
+    data.nodes.put(np.arange(size), nodes)
+    data.edges.put(size + np.arange(size), edges)
+    written = data.messages, data.messages, data.nodes, data.edges
+
+    def step(kind: Kind, operations: np.ndarray) -> Step:
+        operands = data.operands(plan, kind, operations)
+        return Step(algebra[kind], operands, written[kind], 2 * size + operations)
+
+    rounds = [{key: step(key[0], ops) for key, ops in r.items()} for r in rounds_of(plan)]
+    _run(rounds, is_long, backwards=False)
+    return data.nodes.get([plan.root_datum]), data
 
 
-def expand(plan: Plan, expansion: Expansion, seen: Operands, root_value: PyTree) -> PyTree:
+def expand(
+    plan: Plan, expansion: Expansion, data: Shelves, root_value: PyTree, is_long: bool = False
+) -> PyTree:
     """Every node's value, from the root's as a batch of one."""
-    values = _Shelf(plan.tree.size)
+    values = Shelf(plan.tree.size, datum_like(root_value))
     values.put([plan.tree.root], root_value)
-    for (kind, operations), operands in zip(waves_of(plan)[::-1], seen[::-1], strict=True):
-        node, parent, child = plan.places[operations].T
-        if kind is Kind.RAKE:
-            values.put(node, expansion.rake(*operands, values.get(parent)))
-        elif kind is Kind.COMPRESS:
-            values.put(node, expansion.compress(*operands, values.get(parent), values.get(child)))
+    undo = {Kind.RAKE: expansion.rake, Kind.COMPRESS: expansion.compress}
+
+    def step(kind: Kind, operations: np.ndarray) -> Step:
+        operands, (node, *around) = data.operands(plan, kind, operations), plan.places[operations].T
+        known = [(values, neighbour) for neighbour in around[: len(operands) - 1]]
+        return Step(undo[kind], [*operands, *known], values, node)
+
+    rounds = [
+        {key: step(key[0], ops) for key, ops in r.items() if key[0] in undo}
+        for r in reversed(rounds_of(plan))
+    ]
+    _run(rounds, is_long, backwards=True)
     return values.get(np.arange(plan.tree.size))
 
 
-def _columns(array: Any, columns: np.ndarray) -> Any:
-    steps = np.unique(np.diff(columns)) if len(columns) > 1 else [1]
-    if len(steps) == 1 and steps[0] > 0:
-        return jax.lax.slice_in_dim(array, columns[0], columns[-1] + 1, int(steps[0]), axis=-1)
-    where = array.at[..., columns.astype(np.int32)]
-    return where.get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _run(rounds: list[dict[tuple[Kind, int], Step]], is_long: bool, backwards: bool) -> None:
+    def likeness(steps: dict[tuple[Kind, int], Step]) -> tuple[bool, bool]:
+        is_narrow = all(len(step.outputs) <= _NARROW for step in steps.values())
+        return is_long and is_narrow, (Kind.COMPRESS, 0) in steps
+
+    for (rolls, _), found in groupby(rounds, likeness):
+        alike = list(found)
+        if rolls and len(alike) > 1:
+            run_as_loop(alike, sorted(set().union(*alike), reverse=backwards))
+            continue
+        for steps in alike:
+            for key in sorted(steps, reverse=backwards):
+                steps[key].run()

@@ -74,7 +74,37 @@ def _wide(held: Held, count: int) -> Array:
 
 
 def _run(body: Body, arguments: Sequence[Held], across: _Across) -> list[Held]:
-    return interpret(body, arguments, partial(_apply, across), lambda value: (value, False))
+    unused = _unused_on_gpu(body) if across.for_gpu else set()
+
+    def apply(equation: Any, operands: list[Held]) -> list[Held]:
+        if id(equation) in unused:
+            return [(None, False)] * len(equation.outvars)
+        return _apply(across, equation, operands)
+
+    return interpret(body, arguments, apply, lambda value: (value, False))
+
+
+def _is_shortcut(branches: Any) -> bool:
+    """Whether the first branch is right in any case: see `unless_sound`."""
+    return any(equation.params.get("name") == SELDOM for equation in branches[0].eqns)
+
+
+def _unused_on_gpu(body: Body) -> set[int]:
+    """The equations that only a shortcut needs. XLA would drop them, but only once traced."""
+    needed, unused = set(map(id, body.jaxpr.outvars)), set()
+    for equation in reversed(body.jaxpr.eqns):
+        operands = equation.invars
+        if equation.primitive.name == "cond" and _is_shortcut(equation.params["branches"]):
+            careful = opened(equation.params["branches"][0])[0].jaxpr
+            read = {id(v) for inner in careful.eqns for v in inner.invars}
+            operands = [
+                v for v, own in zip(operands[1:], careful.invars, strict=True) if id(own) in read
+            ]
+        if equation.effects or needed & set(map(id, equation.outvars)):
+            needed.update(map(id, operands))
+        else:
+            unused.add(id(equation))
+    return unused
 
 
 def _call(jaxpr: Any, operands: list[Held], across: _Across) -> list[Held]:
@@ -123,7 +153,7 @@ def _cond_on_cpu(branches: Any, operands: list[Held], across: _Across) -> list[H
 def _cond_on_gpu(branches: Any, operands: list[Held], across: _Across) -> list[Held]:
     """All branches, or just the one that is always right: the host must not have to decide."""
     (index, is_wide), *given = operands
-    if any(equation.params.get("name") == SELDOM for equation in branches[0].eqns):
+    if _is_shortcut(branches):
         return _call(branches[0], given, across)
 
     def selected(*options: Held) -> Held:
