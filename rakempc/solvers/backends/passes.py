@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from rakempc.solvers.backends import specs
 from rakempc.solvers.backends.tracing import PyTree, derive_jvp, eager, split, trace, type_of
 from rakempc.solvers.backends.xla.passes import run
+from rakempc.solvers.backends.xla.widen import Style
 from rakempc.solvers.trees.algebra import Algebra, Expansion
 from rakempc.solvers.trees.tree import Tree
 
@@ -209,7 +210,7 @@ def _batch(operands: Any, axes: Any, spec: specs.Spec) -> tuple[list[Array], lis
 
 
 def _on_any_platform(*operands: Any, spec: specs.Spec) -> list[Array]:
-    on_cpu, on_gpu = (partial(run, spec=spec, for_gpu=flag) for flag in (False, True))
+    on_cpu, on_gpu = (partial(run, spec=spec, style=Style(flag)) for flag in (False, True))
     return lax.platform_dependent(*operands, cpu=on_cpu, default=on_gpu)
 
 
@@ -217,7 +218,9 @@ _pass = Primitive("tree_pass")
 _pass.multiple_results = True
 _pass.def_impl(eager(_pass))
 _pass.def_abstract_eval(_shapes)
-mlir.register_lowering(_pass, mlir.lower_fun(partial(run, for_gpu=True)))
-mlir.register_lowering(_pass, mlir.lower_fun(partial(run, for_gpu=False)), platform="cpu")
+mlir.register_lowering(_pass, mlir.lower_fun(partial(run, style=Style(for_gpu=True))))
+mlir.register_lowering(
+    _pass, mlir.lower_fun(partial(run, style=Style(for_gpu=False))), platform="cpu"
+)
 batching.primitive_batchers[_pass] = _batch
 ad.primitive_jvps[_pass] = derive_jvp(_on_any_platform)

@@ -13,15 +13,15 @@ from rakempc.solvers.backends.tracing import Body, split
 from rakempc.solvers.backends.xla import lockstep, neighbours, sweeps, wide_contraction
 from rakempc.solvers.backends.xla.columns import nodes_first, nodes_last
 from rakempc.solvers.backends.xla.contraction import contract, expand
-from rakempc.solvers.backends.xla.widen import at_many_nodes, at_one_node
+from rakempc.solvers.backends.xla.widen import Style, at_many_nodes, at_one_node
 from rakempc.solvers.trees.algebra import Algebra, Expansion
 from rakempc.solvers.trees.plan import Kind, plan_contraction
 
 
-def run(*operands: Any, spec: specs.Spec, for_gpu: bool) -> list[Array]:
+def run(*operands: Any, spec: specs.Spec, style: Style) -> list[Array]:
     match spec:
         case specs.Each():
-            return _each(spec, operands, for_gpu)
+            return _each(spec, operands, style)
         case specs.AtParent():
             return nodes_first([neighbours.at_parent(spec.tree, a) for a in nodes_last(operands)])
         case specs.SumChildren():
@@ -29,31 +29,32 @@ def run(*operands: Any, spec: specs.Spec, for_gpu: bool) -> list[Array]:
                 [neighbours.sum_children(spec.tree, a) for a in nodes_last(operands)]
             )
         case specs.Sweep():
-            return _sweep(spec, operands, for_gpu)
+            return _sweep(spec, operands, style)
         case specs.Contraction():
-            return _contraction(spec, operands, for_gpu)
+            return _contraction(spec, operands, style)
         case specs.Mapped():
-            return jax.vmap(partial(run, spec=spec.inner, for_gpu=for_gpu), spec.axes)(*operands)
-        case specs.Repeat() if for_gpu:
+            one = partial(run, spec=spec.inner, style=style._replace(in_batch=True))
+            return jax.vmap(one, spec.axes)(*operands)
+        case specs.Repeat() if style.for_gpu:
             return lockstep.repeat(spec, operands)
         case specs.Repeat():
             return _repeat(spec, *split(operands, spec.look.captured, spec.move.captured))
 
 
-def _each(spec: specs.Each, operands: tuple[Any, ...], for_gpu: bool) -> list[Array]:
+def _each(spec: specs.Each, operands: tuple[Any, ...], style: Style) -> list[Array]:
     captured, rows = split(operands, spec.body.captured)
-    columns = at_many_nodes(spec.body, captured, nodes_last(rows), spec.count, for_gpu)
+    columns = at_many_nodes(spec.body, captured, nodes_last(rows), spec.count, style)
     return [
         getattr(jnp, name)(column, -1).astype(column.dtype) if name else nodes_first(column)
         for column, name in zip(columns, spec.reductions, strict=True)
     ]
 
 
-def _sweep(spec: specs.Sweep, operands: tuple[Any, ...], for_gpu: bool) -> list[Array]:
+def _sweep(spec: specs.Sweep, operands: tuple[Any, ...], style: Style) -> list[Array]:
     captured, rows = split(operands, spec.body.captured)
 
     def step(incoming: list[Array], own: list[Array]) -> Any:
-        results = at_one_node(spec.body, [*captured, *incoming, *own], for_gpu)
+        results = at_one_node(spec.body, [*captured, *incoming, *own], style)
         return tuple(split(results, spec.passed))
 
     passed, kept = split(spec.body.results, spec.passed)
@@ -63,7 +64,7 @@ def _sweep(spec: specs.Sweep, operands: tuple[Any, ...], for_gpu: bool) -> list[
     return [*values, *results]
 
 
-def _contraction(spec: specs.Contraction, operands: tuple[Any, ...], for_gpu: bool) -> list[Array]:
+def _contraction(spec: specs.Contraction, operands: tuple[Any, ...], style: Style) -> list[Array]:
     counts = (body.captured for body in spec.bodies)
     *captured, nodes, edges = split(operands, *counts, spec.node_arrays)
 
@@ -71,21 +72,21 @@ def _contraction(spec: specs.Contraction, operands: tuple[Any, ...], for_gpu: bo
         def apply(*data: list[Array]) -> list[Array]:
             columns = [array for datum in data for array in datum]
             count = columns[0].shape[-1] if columns else 1
-            return at_many_nodes(body, closed, columns, count, for_gpu)
+            return at_many_nodes(body, closed, columns, count, style)
 
         return apply
 
     functions = list(map(on_tiles, spec.bodies, captured))
     plan = plan_contraction(spec.tree)
     algebra, expansion = Algebra(*functions[:4]), Expansion(*functions[5:])
-    if for_gpu:
+    if style.for_gpu:
         is_long = any(e.primitive.name == "scan" for e in spec.bodies[Kind.COMPRESS].jaxpr.eqns)
         columns = nodes_last(nodes), nodes_last(edges)
         root, data = wide_contraction.contract(plan, algebra, *columns, is_long)
         values = wide_contraction.expand(plan, expansion, data, functions[4](root), is_long)
         return nodes_first(values)
     root, tape = contract(plan, algebra, nodes, edges)
-    return expand(plan, expansion, tape, at_one_node(spec.bodies[4], [*captured[4], *root], False))
+    return expand(plan, expansion, tape, at_one_node(spec.bodies[4], [*captured[4], *root], style))
 
 
 def _repeat(

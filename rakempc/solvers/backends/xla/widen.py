@@ -50,21 +50,27 @@ _SAME_ON_WIDE = {
 Held = tuple[Any, bool]  # a value, and whether it has the nodes' axis
 
 
+class Style(NamedTuple):
+    for_gpu: bool
+    in_batch: bool = False
+
+
 class _Across(NamedTuple):
     nodes: int
     for_gpu: bool
+    in_batch: bool
 
 
-def at_one_node(body: Body, arguments: Sequence[Any], for_gpu: bool) -> list[Array]:
-    results = _run(body, [(a, False) for a in arguments], _Across(1, for_gpu))
+def at_one_node(body: Body, arguments: Sequence[Any], style: Style) -> list[Array]:
+    results = _run(body, [(a, False) for a in arguments], _Across(1, *style))
     return [jnp.asarray(value) for value, _ in results]
 
 
 def at_many_nodes(
-    body: Body, shared: Sequence[Any], columns: Sequence[Any], count: int, for_gpu: bool
+    body: Body, shared: Sequence[Any], columns: Sequence[Any], count: int, style: Style
 ) -> list[Array]:
     held = [*((a, False) for a in shared), *((a, True) for a in columns)]
-    return [_wide(result, count) for result in _run(body, held, _Across(count, for_gpu))]
+    return [_wide(result, count) for result in _run(body, held, _Across(count, *style))]
 
 
 def _wide(held: Held, count: int) -> Array:
@@ -127,7 +133,8 @@ def _scan(params: Any, operands: list[Held], across: _Across) -> list[Held]:
 
     scan: Any = lax.scan
     if across.for_gpu:
-        is_short = params["length"] <= _LONGEST_UNROLLED
+        # A batch shares each launch, so there it is compile time that counts.
+        is_short = params["length"] <= (2 if across.in_batch else _LONGEST_UNROLLED)
         scan = partial(scan, unroll=True) if is_short else partial(bundled_scan, kept=is_wide)
     state, stacked = scan(
         step, spread(start), [a for a, _ in rows], params["length"], params["reverse"]
