@@ -2,4 +2,5 @@
 
 from rakempc.experiments.cli import main
 
-raise SystemExit(main())
+if __name__ == "__main__":  # a spawned process imports this too
+    raise SystemExit(main())

@@ -122,3 +122,27 @@ def assert_same_run(run, reference):
     )
     assert found.equals(expected)
     assert trajectories(table(run, "steps")).equals(trajectories(table(reference, "steps")))
+
+
+WARY = """
+import numpy as np
+from rakempc.mpc import Decision
+
+class Wary:
+    def reset(self, scene):
+        pass
+
+    def act(self, scene, active):
+        from habits.pedals import BRAKING
+
+        return Decision(np.tile([BRAKING, 0], (len(active), 1)))
+"""
+PEDALS = "import pathlib; BRAKING = float(pathlib.Path(__file__).with_name('braking').read_text())"
+
+
+def write_own_modules(folder):
+    """A policy that imports a package late, which reads a file. The rest is not its business."""
+    (folder / "habits").mkdir(parents=True)
+    files = {"wary.py": WARY, "habits/pedals.py": PEDALS, "habits/braking": "-0.75"}
+    for name, text in (files | {"diary.py": "", "habits/.secret": ""}).items():
+        (folder / name).write_text(text)

@@ -4,6 +4,8 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import rakempc
 
+from rakempc.experiments.performance import performance
+
 pytestmark = pytest.mark.slow
 
 
@@ -29,9 +31,31 @@ def test_the_quick_benchmark(tmp_path):
     assert (tmp_path / "lqr.png").stat().st_size > 0
 
 
-def test_a_scaling_run_reports_its_efficiency(tmp_path):
-    sweep = "tree=default", "solver.method=sequential", "cluster.batch=2", "episodes=8"
-    rakempc("run", "experiment=scaling", *sweep, f"output={tmp_path}")
+def test_a_scaling_run_is_timed_in_rounds_on_actors_of_its_own(tmp_path):
+    fixed = "solver.method=sequential", "solver.backend=native", "cluster.batch=2", "episodes=4"
+    command = ["run", "-m", "experiment=scaling", "tree=n8192,chain", *fixed, f"output={tmp_path}"]
+    command += ["env.duration=0.4", "cluster.round_seconds=0.3"]
+    rakempc(*command, "cluster.rounds=2")
+    rakempc(*command, "cluster.rounds=3")
     assert "<h2>Scaling</h2>" in (tmp_path / "report.html").read_text()
     episodes = pq.read_table(tmp_path / "episodes").to_pandas()
-    assert episodes.groupby("cluster.actors").actor.nunique().to_dict() == {1: 1, 2: 2}
+    assert len(episodes) == 4 * 4
+    assert episodes.groupby("cluster.actors").actor.nunique().to_dict() == {1: 2, 2: 4}
+    assert episodes.groupby("tree").actor.nunique().sum() == episodes.actor.nunique()
+    timings = pq.read_table(tmp_path / "timings").to_pandas()
+    assert timings.groupby("point")["round"].apply(sorted).tolist() == [[0, 1, 2]] * 4
+    rows = performance(tmp_path).to_pylist()
+    assert [row["actors"] for row in rows] == [1, 2, 1, 2]
+    for row in rows:
+        own = timings[timings.point == row["point"]]
+        assert row["replans_per_s"] == pytest.approx((own.replans / own.seconds).mean())
+        assert row["replans_per_s_low"] < row["replans_per_s"] < row["replans_per_s_high"]
+        assert row["efficiency_low"] <= row["efficiency"] <= row["efficiency_high"]
+    assert sum(row["compiles"] + row["cache_hits"] for row in rows) == 4
+
+
+def test_the_driver_benchmark(tmp_path):
+    rakempc("bench", "driver", "--quick", "-o", tmp_path)
+    cpu, wall = pq.read_table(tmp_path / "driver.parquet").to_pylist()
+    assert cpu["ms"] > 0
+    assert cpu["peer_ms"] == wall["peer_ms"] == 50

@@ -24,10 +24,12 @@ from helpers import (
     table,
     trajectories,
     wait_for,
+    write_own_modules,
 )
 from pyarrow import fs
 from scenario_files import scenario
 
+from rakempc.experiments.performance import performance
 from rakempc.platform.cluster import quiet_ray_variables
 
 pytestmark = pytest.mark.slow
@@ -157,9 +159,122 @@ def test_nodes_join_work_and_die_with_no_shared_disk(two_hosts, undisturbed, tmp
             assert "`cuda` extra" in rakempc(
                 *files, "cluster.device=gpu", prefix=head, env=token, code=2
             )
-            rakempc(*files, "cluster.device=cpu", prefix=head, env=token)
+            assert "running on the cores" in rakempc(*files, prefix=head, env=token)
+
+            # The worker cannot see this folder, as it has its own in that place.
+            write_own_modules(tmp_path / "mine")
+            own = ["run", "policy=wary.Wary", "episodes=2", *joining, "cluster.device=cpu"]
+            inside = [*head, "env", "-C", tmp_path / "mine"]
+            rakempc(*own, "cluster.wait=true", f"output={tmp_path}/own", prefix=inside, env=token)
+        assert set(table(tmp_path / "own", "episodes")["host"].to_pylist()) == {"worker"}
+        assert set(table(tmp_path / "own", "steps")["acceleration"].to_pylist()) == {-0.75}
         (row,) = table(tmp_path / "files", "episodes").to_pylist()
         assert (row["host"], row["device"], row["goal_reached"]) == ("worker", "cpu", True)
+
+
+@contextmanager
+def head_alone(*arguments):
+    """A host with only a head on it, and the environment that may use it."""
+    env = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(16)}
+    env["PATH"] = f"{Path(RAY).parent}:{os.environ['PATH']}"
+    with host("head") as head, quiet_ray_variables() as quiet:
+        subprocess.run([*head, "ip", "addr", "add", f"{HEAD}/32", "dev", "lo"], check=True)
+        with ray_node(head, env, "--head", f"--node-ip-address={HEAD}", *arguments):
+            yield head, quiet | env
+
+
+def read_until(process, words):
+    seen = []
+    assert any(seen.append(line) or words in line for line in process.stdout), "".join(seen)
+    return seen[-1]
+
+
+DEMAND = """
+import sys, time, ray
+from ray.autoscaler.v2.sdk import get_cluster_status
+
+time.sleep(3)
+ray.init(sys.argv[1])
+demands = get_cluster_status(sys.argv[1]).resource_demands.ray_task_actor_demand
+print([sorted(shape.bundle) for demand in demands for shape in demand.bundles_by_count])
+"""
+
+
+@needs_namespaces
+def test_a_benchmark_on_an_empty_head_asks_says_so_and_uses_what_arrives(tmp_path):
+    address = f"{HEAD}:6379"
+    sweep = ["-m", "cluster.batch=1,4", "policy=idm", "episodes=8", "cluster.wait=true"]
+    with (
+        head_alone("--num-cpus=0", "--include-dashboard=false") as (head, env),
+        started(
+            "run", *sweep, f"cluster.address={address}", f"output={tmp_path}", prefix=head, env=env
+        ) as process,
+    ):
+        assert "1 CPU and 1 GPU each, or else 1 CPU each" in read_until(process, "waiting for 1")
+        asked = rakempc("-c", DEMAND, address, program=[sys.executable], prefix=head, env=env)
+        assert "['CPU']" in asked
+        assert "['CPU', 'GPU']" in asked
+        with ray_node(
+            head,
+            env,
+            f"--address={address}",
+            f"--node-ip-address={HEAD}",
+            "--num-cpus=2",
+            "--num-gpus=1",
+        ):
+            # The card is tried first. It is only a logical one, so then both cores work.
+            assert "running on the cores" in finish(process)
+    assert performance(tmp_path)["actors"].to_pylist() == [2, 2]
+
+
+@needs_namespaces
+def test_ray_jobs_and_ray_client(tmp_path):
+    write_own_modules(tmp_path / "mine")
+    command = ["run", "policy=wary.Wary", "episodes=2"]
+    with head_alone("--num-cpus=1", "--include-dashboard=true") as (head, env):
+        submit = [
+            "job",
+            "submit",
+            "--address=http://127.0.0.1:8265",
+            f"--working-dir={tmp_path}/mine",
+        ]
+        job = ["rakempc", *command, "cluster.address=auto", f"output={tmp_path}/job"]
+        assert "succeeded" in rakempc(*submit, "--", *job, program=[RAY], prefix=head, env=env)
+        client = [f"cluster.address=ray://{HEAD}:10001", f"output={tmp_path}/client"]
+        rakempc(*command, *client, prefix=[*head, "env", "-C", tmp_path / "mine"], env=env)
+    assert saved(tmp_path / "job") == 2
+    assert_same_run(tmp_path / "job", tmp_path / "client")
+
+
+WITH_A_CARD = """
+import sys
+from rakempc.experiments.cli import main
+from rakempc.platform.cluster import connect
+
+with connect(None, num_cpus=2, num_gpus=1):
+    sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("setting", "code", "lines"),
+    [
+        ("seed=0", 0, 1),
+        ("cluster.actors=2", 0, 1),
+        ("cluster.device=gpu", 2, 1),
+        ("solver.backend=native", 0, 0),
+    ],
+)
+def test_a_card_that_jax_cannot_use(setting, code, lines, tmp_path):
+    command = ["run", "policy=idm", "episodes=2", setting, f"output={tmp_path}"]
+    output = rakempc("-c", WITH_A_CARD, *command, program=[sys.executable], code=code)
+    assert sum("`cuda` extra" in line for line in output.splitlines()) == lines
+    assert saved(tmp_path) == (0 if code else 2)
+
+
+@pytest.mark.skipif(not can("taskset", "-c", "0", "true"), reason="needs taskset")
+def test_a_private_ray_takes_only_the_cores_that_it_was_given():
+    assert "1 node(s), 1 CPU" in rakempc("doctor", prefix=["taskset", "-c", "0"])
 
 
 @needs_namespaces

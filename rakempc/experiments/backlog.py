@@ -21,8 +21,8 @@ from rakempc.experiments.progress import Progress
 from rakempc.platform.actor import Failure
 from rakempc.platform.writer import Writer
 
-_CHUNK_SECONDS = 10.0  # the most work that a dying actor should take with it
-_CHUNK_STEPS = 20_000
+CHUNK_SECONDS = 10.0  # the most work that a dying actor should take with it
+_CHUNK_STEPS = 40_000
 
 
 @dataclass
@@ -80,7 +80,7 @@ class Backlog:
         self.running[compile_key(chunk.config)] -= 1
         count = len(chunk.seeds)
         steps = result.episodes["steps"].to_numpy().sum()
-        by_time = _CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
+        by_time = CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
         self.jobs[chunk.labels["point"]].affordable = count * min(by_time, _CHUNK_STEPS / steps)
         self._record(result.episodes, result.steps)
         if result.warning:
@@ -134,7 +134,7 @@ class Backlog:
         self.progress.error(f"{job.labels['point']} seed {seed}", failure)
         self._record(schemas.table_of(self.schema, 1, row), None)
 
-    def _record(self, episodes: pa.Table, steps: pa.Table | str | None) -> None:
+    def _record(self, episodes: pa.Table, steps: Any) -> None:
         self.writer.add(episodes, steps)
         self.waiting -= len(episodes)
         self.progress.advance(len(episodes))

@@ -92,12 +92,17 @@ def _parser() -> argparse.ArgumentParser:
         "suites",
         nargs="*",
         metavar="SUITE",
-        help="lqr, driving, batch, fatrop, backends, loop (default: all)",
+        help="lqr, driving, batch, fatrop, backends, census, loop (default: all these), driver",
     )
     bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")
     bench.add_argument("--quick", action="store_true", help="the smallest size only")
     bench.add_argument("-o", "--output", default="runs/bench", help="default: %(default)s")
     bench.set_defaults(command=_bench)
+
+    check = commands.add_parser("gpu-check", help="check a GPU against the CPU, and time it")
+    check.add_argument("--quick", action="store_true", help="the smallest sizes only")
+    check.add_argument("-o", "--output", default="gpu-check.json", help="default: %(default)s")
+    check.set_defaults(command=_gpu_check)
 
     doctor = commands.add_parser("doctor", help="check versions, devices, the cache and Ray")
     doctor.add_argument("--address", help="a Ray cluster to check instead of this machine")
@@ -177,6 +182,12 @@ def _bench(options: argparse.Namespace) -> int:
 
     run_suites(options.suites, options.output, options.quick, options.nodes)
     return OK
+
+
+def _gpu_check(options: argparse.Namespace) -> int:
+    from rakempc.experiments.bench.gpu_check import check_gpu
+
+    return OK if check_gpu(options.output, options.quick) else FAILED
 
 
 def _doctor(options: argparse.Namespace) -> int:

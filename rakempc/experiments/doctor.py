@@ -2,19 +2,14 @@
 
 import importlib.util
 import shutil
-import subprocess
-import sys
 
 from rakempc.experiments.provenance import package_versions
 from rakempc.platform.cluster import connect
 from rakempc.platform.compile_cache import cache_folder, heal, why_unusable
-from rakempc.platform.devices import CUDA_ADVICE
+from rakempc.platform.devices import CUDA_ADVICE, jax_devices
 from rakempc.platform.errors import Refusal
 
 _LOW_DISK_BYTES = 2**30
-_LIST_DEVICES = (
-    "import jax; print(', '.join(f'{d.platform}:{d.id} {d.device_kind}' for d in jax.devices()))"
-)
 
 
 def diagnose(address: str | None) -> list[str]:
@@ -25,19 +20,12 @@ def diagnose(address: str | None) -> list[str]:
         return [f"install rakempc again with its dependencies; it lacks {', '.join(missing)}"]
     peers = "missing, so `bench` skips its peers (pip install casadi)"
     print("casadi:", "installed" if importlib.util.find_spec("casadi") else peers)
-    devices, problem = _jax_devices()
+    devices, problem = jax_devices()
+    print("JAX devices:", devices or "none")
     problems = [problem, _check_cache(), _check_ray(address, devices)]
     if shutil.disk_usage(".").free < _LOW_DISK_BYTES:
         problems.append("under 1 GiB is free here; free some, or point `output` elsewhere")
     return [problem for problem in problems if problem]
-
-
-def _jax_devices() -> tuple[str, str | None]:
-    """In a process of its own, so that this one takes no GPU."""
-    probe = subprocess.run([sys.executable, "-c", _LIST_DEVICES], capture_output=True, text=True)
-    print("JAX devices:", probe.stdout.strip() or "none")
-    cause = probe.stderr.strip().rpartition("\n")[2] or f"exit code {probe.returncode}"
-    return probe.stdout, f"JAX does not start: {cause}" if probe.returncode else None
 
 
 def _check_cache() -> str | None:
@@ -51,7 +39,7 @@ def _check_cache() -> str | None:
     return None
 
 
-def _check_ray(address: str | None, jax_devices: str) -> str | None:
+def _check_ray(address: str | None, devices: str) -> str | None:
     try:
         with connect(address):
             import ray
@@ -64,6 +52,6 @@ def _check_ray(address: str | None, jax_devices: str) -> str | None:
         f"Ray ({address or 'private'}): {nodes} node(s), "
         f"{total.get('CPU', 0):g} CPU, {total.get('GPU', 0):g} GPU"
     )
-    if address is None and total.get("GPU") and "gpu" not in jax_devices:
-        return f"Ray sees a GPU that JAX cannot use: {CUDA_ADVICE}"
+    if address is None and total.get("GPU") and "gpu" not in devices:
+        return f"Ray sees a GPU that JAX cannot use, so runs keep to the cores: {CUDA_ADVICE}"
     return None

@@ -43,6 +43,14 @@ def paired_rates(first: np.ndarray, second: np.ndarray) -> Interval:
     return Interval(float(first.mean() - second.mean()), float(low), float(high))
 
 
+def student(values: np.ndarray) -> Interval:
+    """The mean of a few repeated measurements."""
+    if len(values) < 2:
+        return _UNKNOWN._replace(estimate=float(values[0])) if len(values) else _UNKNOWN
+    radius = stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * stats.sem(values)
+    return Interval(*(float(values.mean() + side * radius) for side in (0, -1, 1)))
+
+
 def bootstrap(values: np.ndarray, statistic: Callable[..., Any] = np.mean) -> Interval:
     """A percentile interval, the same on every call. `statistic` takes an `axis`."""
     if len(values) < 2:

@@ -7,7 +7,7 @@ from rich import progress
 
 from rakempc.experiments.console import plain_console
 from rakempc.platform.actor import Failure
-from rakempc.platform.devices import peak_memory_mb
+from rakempc.platform.memory import peak_memory_mb
 
 _MOST_MESSAGES = 20
 _LOG_SECONDS = 30.0
@@ -48,11 +48,11 @@ class Progress:
     def advance(self, episodes: int) -> None:
         self.bar.advance(self.task, episodes)
         self.chunks += 1
-        self.cpu_at_end = time.thread_time()
+        self.cpu_at_end = time.process_time()
 
     def show_actors(self, count: int) -> None:
         if count and not self.cpu_at_start:
-            self.cpu_at_start = time.thread_time()
+            self.cpu_at_start = time.process_time()
         state = f"episodes on {count} actor(s)" if count else "waiting for actors"
         if count and not self.chunks and self.compiles:
             state += ", once their solver is compiled or loaded"
@@ -62,9 +62,12 @@ class Progress:
             self.console.print(f"{task.completed:.0f}/{task.total:.0f} {state}")
 
     def warn(self, message: str) -> None:
+        self.say(f"warning: {message}")
+
+    def say(self, message: str) -> None:
         if message not in self.said and len(self.said) < _MOST_MESSAGES:
             self.said.add(message)
-            self.console.print(f"warning: {message}", style="yellow", soft_wrap=True)
+            self.console.print(message, style="yellow", soft_wrap=True)
 
     def error(self, episode: str, failure: Failure) -> None:
         self.errors += 1

@@ -10,11 +10,12 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from rakempc.experiments import schemas
+from rakempc.experiments.config.points import BENCHMARK_KEYS
 from rakempc.experiments.manifest import read_manifest
 from rakempc.experiments.migration import added_columns
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.folder import Folder, folder_and_name
-from rakempc.platform.store import Store
+from rakempc.platform.store import TIMINGS, Store
 
 
 class Run:
@@ -43,6 +44,10 @@ class Run:
     def errors(self) -> int:
         return len(self.episodes(["seed"], pc.field("error").is_valid()))
 
+    @property
+    def is_benchmark(self) -> bool:
+        return bool(set(BENCHMARK_KEYS) & set(self.swept) or self.store.files(TIMINGS))
+
     def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
         """`where` is a pyarrow.compute expression."""
         schema = schemas.with_swept(schemas.EPISODES, self.swept)
@@ -52,6 +57,10 @@ class Run:
         return self.store.read(
             "steps", schemas.with_swept(schemas.STEPS, self.swept), columns, where
         )
+
+    def timings(self) -> pa.Table:
+        """A row for each timed round of a benchmark."""
+        return self.store.read(TIMINGS, schemas.TIMINGS)
 
     def save(self, name: str, content: bytes, output: str | Path | None) -> str:
         """Write a file at `output`, or under `name` if that is a folder or None. Return where."""

@@ -1,30 +1,24 @@
 """Runs the points of a command on one Ray pool, into one folder, doing only what is missing."""
 
-import os
 import secrets
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any
+from functools import partial
 
-from rakempc.experiments import schemas
-from rakempc.experiments.backlog import Backlog, Job
-from rakempc.experiments.config.points import BENCHMARK_KEYS, Point
-from rakempc.experiments.config.schema import ClusterConfig
+from rakempc.experiments import benchmark, schemas
+from rakempc.experiments.backlog import Backlog
+from rakempc.experiments.config.points import Point
 from rakempc.experiments.factory import compile_key
 from rakempc.experiments.manifest import read_manifest
+from rakempc.experiments.pools import make_pools
 from rakempc.experiments.preflight import preflight
 from rakempc.experiments.progress import Progress
 from rakempc.experiments.results import Run
 from rakempc.experiments.resume import Remainder, prepare, remainder
-from rakempc.platform.actor import Recipe
 from rakempc.platform.cluster import connect
-from rakempc.platform.compile_cache import cache_folder
-from rakempc.platform.devices import share_for
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.lock import sole_writer
-from rakempc.platform.paths import is_uri
 from rakempc.platform.store import Store
 from rakempc.platform.writer import Writer
 
@@ -37,32 +31,37 @@ def run_points(points: list[Point]) -> Run:
     )
     with _writing(store):
         work = remainder(store, points)
-        if work.jobs:
-            _run_jobs(store, points, work)
+        heats = benchmark.heats(store, points, work) if benchmark.is_benchmark(points) else []
+        if work.jobs or heats:
+            _run_jobs(store, points, work, heats)
             store.sweep_up()
         else:
             prepare(store, work, config.retry_errors)
     return Run(store.folder.location)
 
 
-def _run_jobs(store: Store, points: list[Point], work: Remainder) -> None:
+def _run_jobs(
+    store: Store, points: list[Point], work: Remainder, heats: list[list[benchmark.Trial]]
+) -> None:
     config, writer = points[0].config, Writer(store)
     schema = schemas.with_swept(schemas.EPISODES, work.manifest["columns"])
     total = sum(point.episodes for point in points)
     compiles = any(compile_key(job.config) for job in work.jobs)
+    teams = list(map(benchmark.configs_of, heats)) or [[job.config for job in work.jobs]]
     with (
         Progress(str(store.folder), total, total - work.episodes, compiles) as progress,
         connect(config.cluster.address),
-        closing(_pool(config.cluster, work.jobs, store, work.manifest)) as pool,
     ):
+        pools = make_pools(teams, store, work.manifest["columns"], progress)
         prepare(store, work, config.retry_errors)
+        backlog = partial(Backlog, writer=writer, schema=schema, progress=progress)
         try:
-            if any(key in points[0].swept for key in BENCHMARK_KEYS):
-                for job in work.jobs:  # alone on the cluster, so that its timings are its own
-                    actors = job.config.cluster.actors or pool.capacity()
-                    pool.run(Backlog([job], writer, schema, progress), exactly=actors)
-            else:
-                pool.run(Backlog(work.jobs, writer, schema, progress))
+            for heat, pool in zip(heats, pools, strict=False):
+                benchmark.run_heat(heat, pool, store, progress, backlog)
+                writer.flush()
+            if not heats:
+                with closing(pools[0]) as pool:
+                    pool.run(backlog(work.jobs))
         finally:
             writer.flush()
 
@@ -79,26 +78,3 @@ def _writing(store: Store) -> Iterator[None]:
         except StorageError as error:
             raise Refusal(f"output: {error}") from None
         yield
-
-
-def _pool(cluster: ClusterConfig, jobs: list[Job], store: Store, manifest: dict[str, Any]) -> Any:
-    import ray  # only after `connect` has set the switches that Ray reads on import
-
-    from rakempc.platform.pool import Pool
-
-    private = cluster.address is None
-    location = store.folder.location
-    recipe = Recipe(
-        "rakempc.experiments.worker:Worker",
-        share_for(cluster.device, cluster.gpu_fraction, ray.cluster_resources().get("GPU", 0)),
-        cluster.timeout,
-        {
-            "cache_dir": str(cache_folder(cluster.cache_dir)) if private else cluster.cache_dir,
-            "uri": location if is_uri(location) else None,
-            "columns": manifest["columns"],
-        },
-        # A private Ray has a home of its own, but credentials are in the user's.
-        {"HOME": os.path.expanduser("~")} if private else {},
-        tuple(map(os.path.abspath, sys.path)) if private else (os.getcwd(),),
-    )
-    return Pool(recipe, max(job.config.cluster.actors or 0 for job in jobs) or None, cluster.wait)

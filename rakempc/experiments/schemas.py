@@ -30,6 +30,9 @@ STEPS = _schema(
     ("bool", "converged fallback"),
     ("str", "solver_status fallback_to"),
 )
+TIMINGS = _schema(("str", "point"), ("int", "round actors replans"), ("float", "seconds")).append(
+    pa.field("solve_ms", pa.list_(pa.float64()))
+)
 
 
 def with_swept(schema: pa.Schema, columns: dict[str, str]) -> pa.Schema:

@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import time
+from collections import Counter
 from contextlib import closing
 from typing import Any
 
@@ -25,12 +26,14 @@ from rakempc.mpc.program import compiled_program
 from rakempc.mpc.tree_policy import TreePolicy
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
-from rakempc.platform.devices import describe_device, peak_memory_mb
-from rakempc.platform.folder import Folder
+from rakempc.platform.devices import describe_device
+from rakempc.platform.folder import Folder, as_parquet
+from rakempc.platform.memory import forget_peak, peak_memory_mb
 from rakempc.platform.writer import new_part
 from rakempc.solvers import Status, configure
 
 _COMPILE_ALLOWANCE = 1800.0  # seconds that a policy's reset may take beyond cluster.timeout
+_STEPS_WORTH_A_FILE = 5000
 _STATUS_NAMES = pa.array([*(status.name.lower() for status in Status), "none"])
 _FALLBACK_NAMES = pa.array(FALLBACKS)
 
@@ -43,9 +46,16 @@ def prepare_process(cache_dir: str | None) -> str | None:
 
 class Worker:
     def __init__(
-        self, watchdog: Watchdog, cache_dir: str | None, uri: str | None, columns: dict[str, str]
+        self,
+        watchdog: Watchdog,
+        cache_dir: str | None,
+        uri: str | None,
+        columns: dict[str, str],
+        encodes: bool = False,
     ) -> None:
-        self.watchdog = watchdog
+        """If it `encodes`, many steps come back as Parquet, which is most of a driver's work."""
+        self.watchdog, self.encodes = watchdog, encodes
+        self.unreported: Counter[str] = Counter()  # compiling that no kept episode has shown yet
         self.warning = prepare_process(cache_dir)
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
         self.folder = Folder(uri) if uri else None
@@ -64,10 +74,14 @@ class Worker:
         episodes, steps = (
             pa.concat_tables(tables).combine_chunks() for tables in zip(*batches, strict=True)
         )
-        if self.folder:
+        if not chunk.is_kept:
+            steps = steps.select(["solve_ms"])
+        elif self.folder:
             part = new_part()
             self.folder.write_table(f"steps/{part}", steps)
             steps = part
+        elif self.encodes and len(steps) >= _STEPS_WORTH_A_FILE:
+            steps = as_parquet(steps)
         return ChunkResult(episodes, steps, sum(episodes["wall_s"].to_pylist()), self.warning)
 
     def _batch(self, chunk: Chunk, policy: Policy, which: slice) -> tuple[pa.Table, pa.Table]:
@@ -99,6 +113,14 @@ class Worker:
         )
         compiling = trace.setup_seconds if built else 0.0
         finished = time.time()
+        self.unreported.update(
+            {"compiles": built - hits, "cache_hits": hits, "compile_s": compiling}
+        )
+        builds = dict(self.unreported)
+        if chunk.is_kept:
+            self.unreported.clear()
+        elif built:
+            forget_peak()
         # Costs that the batch shared are split by length, or go to its first episode.
         share = trace.steps / trace.steps.sum()
         first = np.arange(len(seeds)) == 0
@@ -109,9 +131,7 @@ class Worker:
             "backend": policy.backend if isinstance(policy, TreePolicy) else None,
             "version": __version__,
             "nodes": getattr(policy, "nodes", None),
-            "compiles": first * (built - hits),
-            "cache_hits": first * hits,
-            "compile_s": first * compiling,
+            **{name: first * value for name, value in builds.items()},
             "started_at": started + compiling,
             "finished_at": finished,
             "wall_s": share * (finished - started - compiling),

@@ -9,8 +9,10 @@ import traceback
 from dataclasses import dataclass, field
 from typing import Any
 
+from rakempc.platform.compile_cache import cache_folder
 from rakempc.platform.devices import Share
 from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.sources import Sources
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Recipe:
     arguments: dict[str, Any] = field(default_factory=dict)
     environment: dict[str, str] = field(default_factory=dict)
     import_paths: tuple[str, ...] = ()
+    sources: tuple[Sources, ...] = ()
+    cache_dir: str | None = None  # where those are unpacked
 
 
 @dataclass(frozen=True)
@@ -49,18 +53,23 @@ class Watchdog:
 
 
 class Actor:
-    def start(self, recipe: Recipe) -> Refusal | None:
+    def start(self, recipe: Recipe) -> Refusal | str:
+        """Ray's name for the node, or why the actor is of no use there."""
+        import ray
+
         os.environ.update(recipe.environment)
         sys.path.extend(path for path in recipe.import_paths if path not in sys.path)
         recipe.share.confine()
         self.watchdog = Watchdog(recipe.timeout)
         try:
+            for sources in recipe.sources:
+                sources.make_importable(cache_folder(recipe.cache_dir) / "modules")
             self.worker = pkgutil.resolve_name(recipe.worker)(self.watchdog, **recipe.arguments)
         except Refusal as refusal:
             return refusal
         except Exception as error:
             return Refusal(f"an actor on {os.uname().nodename} could not start: {error!r}")
-        return None
+        return ray.get_runtime_context().get_node_id()
 
     def run(self, task: Any) -> Any:
         self.watchdog.feed()

@@ -3,6 +3,7 @@
 Ray reads some of these switches on import, so nothing imports it before they are set.
 """
 
+import importlib.util
 import logging
 import os
 import secrets
@@ -80,8 +81,14 @@ def connect(address: str | None, **local_resources: int) -> Iterator[None]:
 @contextmanager
 def _private_ray(resources: dict[str, int]) -> Iterator[None]:
     import ray
-    from ray._private import ray_constants
+    from ray._private import ray_constants, utils
 
+    # Ray ignores the affinity by which Slurm and taskset grant cores. Its workers do inherit it.
+    if hasattr(os, "sched_getaffinity"):
+        granted = min(
+            len(os.sched_getaffinity(0)), utils.get_num_cpus(override_docker_cpu_warning=True)
+        )
+        resources = {"num_cpus": max(int(granted), 1)} | resources
     # One token per process, because Ray remembers the first that it reads.
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     strangers = set(psutil.Process().children(recursive=True))
@@ -114,11 +121,10 @@ def _private_ray(resources: dict[str, int]) -> Iterator[None]:
 def _joined(address: str) -> Iterator[None]:
     import ray
 
-    if address == "local":
-        raise Refusal("cluster.address: leave it out to get a private local Ray")
-    host, _, port = address.rpartition(":")
+    _require_supported(address)
+    host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
-        if port.isdigit() and "://" not in host:  # Ray itself would retry for minutes
+        if port.isdigit():  # Ray itself would retry for minutes
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except Exception as error:
@@ -129,3 +135,21 @@ def _joined(address: str) -> Iterator[None]:
         yield
     finally:
         ray.shutdown()
+
+
+def _require_supported(address: str) -> None:
+    scheme = address.partition("://")[0] if "://" in address else None
+    if address == "local":
+        raise Refusal("cluster.address: leave it out to get a private local Ray")
+    if scheme in ("http", "https"):
+        raise Refusal(
+            f"cluster.address: {address} is the address of Ray Jobs. Use: "
+            f"ray job submit --address {address} -- rakempc run ... cluster.address=auto"
+        )
+    if scheme not in (None, "ray"):
+        raise Refusal(f"cluster.address: give HOST:PORT, ray://HOST:PORT or auto, not {address}")
+    if scheme == "ray" and not importlib.util.find_spec("grpc"):
+        raise Refusal(
+            'cluster.address: ray:// needs the `cluster` extra (pip install ".[cluster]"), '
+            "here and on the head"
+        )

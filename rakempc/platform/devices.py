@@ -2,16 +2,24 @@
 
 import math
 import os
-import resource
+import subprocess
 import sys
 from dataclasses import dataclass
 
 from rakempc.platform.errors import Refusal
+from rakempc.platform.memory import peak_memory_mb
+
+__all__ = ["Share", "describe_device", "peak_memory_mb", "share_for"]
 
 _GPU_MEMORY = 0.9  # leaves room for each process's CUDA context
-CUDA_ADVICE = (
-    'install the `cuda` extra on every GPU node (pip install ".[cuda]"), or set cluster.device=cpu'
+_LIST_DEVICES = (
+    "import jax; print(', '.join(f'{d.platform}:{d.id} {d.device_kind}' for d in jax.devices()))"
 )
+CUDA_ADVICE = 'install the `cuda` extra (pip install ".[cuda]") and an NVIDIA driver for CUDA 12'
+
+
+class UnusableGpu(Refusal):
+    """Ray counts any NVIDIA card, but JAX needs its CUDA plugin to use one."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +57,16 @@ def share_for(device: str, gpu_fraction: float, cluster_gpus: float) -> Share:
     return Share(gpu_fraction if device == "gpu" or (device == "auto" and cluster_gpus) else 0)
 
 
-def peak_memory_mb() -> float:
-    units_per_mb = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units_per_mb
+def shares_for(device: str, gpu_fraction: float) -> list[Share]:
+    """What an actor may be given, the better first."""
+    return list(dict.fromkeys(share_for(device, gpu_fraction, gpus) for gpus in (1, 0)))
+
+
+def jax_devices() -> tuple[str, str | None]:
+    """What JAX finds, or why it does not start. It asks another process, so this one stays free."""
+    probe = subprocess.run([sys.executable, "-c", _LIST_DEVICES], capture_output=True, text=True)
+    cause = probe.stderr.strip().rpartition("\n")[2] or f"exit code {probe.returncode}"
+    return probe.stdout.strip(), f"JAX does not start: {cause}" if probe.returncode else None
 
 
 def describe_device() -> str:
@@ -64,7 +79,8 @@ def describe_device() -> str:
     except (RuntimeError, AssertionError) as error:
         if not wants_gpu:
             raise
-        raise Refusal(f"an actor was given a GPU that JAX cannot use: {CUDA_ADVICE}") from error
+        host = os.uname().nodename
+        raise UnusableGpu(f"JAX cannot use the GPU of {host}: {CUDA_ADVICE}") from error
     if device.platform == "cpu":
         return "cpu"
     return f"gpu:{os.environ.get('CUDA_VISIBLE_DEVICES', device.id)} {device.device_kind}"

@@ -27,6 +27,13 @@ def folder_and_name(location: str | Path) -> tuple["Folder", str]:
     return Folder(parent + mark + query), unquote(name)
 
 
+def as_parquet(table: pa.Table) -> pa.Buffer:
+    buffer = pa.BufferOutputStream()
+    labels = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+    pq.write_table(table, buffer, use_dictionary=labels)
+    return buffer.getvalue()
+
+
 class Folder:
     def __init__(self, location: str | Path) -> None:
         self.location = str(location)
@@ -80,10 +87,7 @@ class Folder:
             self.system.delete_file(self.path(name))
 
     def write_table(self, name: str, table: pa.Table) -> None:
-        buffer = pa.BufferOutputStream()
-        labels = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-        pq.write_table(table, buffer, use_dictionary=labels)
-        self.write(name, buffer.getvalue())
+        self.write(name, as_parquet(table))
 
     def write(self, name: str, content: bytes | pa.Buffer) -> None:
         target = self.path(name)

@@ -2,19 +2,20 @@
 
 import math
 import time
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import ray
 from ray.exceptions import RayError
 
 from rakempc.platform.actor import Actor, Failure, Recipe
+from rakempc.platform.devices import Share, UnusableGpu
 from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.supply import PATIENCE_SECONDS, Supply
 
 _POLL_SECONDS = 0.5
 _SURVEY_SECONDS = 2.0
-_PATIENCE_SECONDS = 20.0  # for resources that exist but are held, perhaps by a dying run
 _FAILED_STARTS = 5
 
 
@@ -42,113 +43,182 @@ class Work(Protocol):
 @dataclass(eq=False)
 class _Member:
     handle: Any
-    up: bool = False
+    share: Share
+    node: str | None = None  # once it has started
+    up: bool = False  # once it is warm, too
+    leaving: bool = False
     task: Any = None
-    since: float = 0.0
+    since: float = field(default_factory=time.monotonic)
     held: set[Hashable] = field(default_factory=set)
 
 
 class Pool:
-    def __init__(self, recipe: Recipe, actors: int | None = None, wait: bool = False) -> None:
-        """`actors=None` fills the cluster. With `wait`, an autoscaler supplies what is missing."""
+    def __init__(
+        self,
+        recipe: Recipe,
+        actors: int | None = None,
+        wait: bool = False,
+        supply: Supply | None = None,
+    ) -> None:
+        """`actors=None` fills the cluster. With `wait`, an autoscaler supplies what is missing.
+        A `supply` chooses the actors' share, in place of the recipe."""
         self.recipe, self.actors, self.wait = recipe, actors, wait
+        self.supply = supply or Supply([recipe.share])
         self.members: list[_Member] = []
         self.calls: dict[Any, _Member] = {}
-        self.failed_starts = 0
-        self.actor_class = ray.remote(num_cpus=1, num_gpus=recipe.share.gpus)(Actor)
+        self.recipes: dict[Share, Any] = {}  # in Ray's store, as they may hold a user's modules
+        self.failed_starts, self.surveyed = 0, -math.inf
+        self.actor_class: Any = ray.remote(num_cpus=1)(Actor)
+        self.warm_up: Any = None
+        self.settled: Share | None = None
         if not wait:
-            self._require_resources()
+            self._try_gpu_if_too_few()
+            self.supply.require(actors or 1)
+
+    def assemble(self, warm_up: Any, tick: Callable[[int], None]) -> int:
+        """For a benchmark: wait until all actors are up, are of one kind and have each run the
+        task `warm_up`. Returns their number."""
+        self.warm_up, wanted = warm_up, 1
+        while True:
+            if self._is_due():
+                share, room, _ = self.supply.room()
+                wanted = self.actors or max(room, 1)
+                self._staff(wanted, needed=wanted)
+            up = [member for member in self.members if member.up and member.share == share]
+            tick(len(up))
+            if len(up) >= wanted:
+                self.settled, self.surveyed = share, -math.inf
+                return len(up)
+            self._collect(None)
 
     def run(self, work: Work, exactly: int | None = None) -> None:
         """A benchmark names the actors to use `exactly`, and no task starts until all are up."""
-        surveyed = -math.inf
         while not work.finished:
-            if time.monotonic() - surveyed >= _SURVEY_SECONDS:
-                self._grow(exactly or work.waiting)
-                surveyed = time.monotonic()
-            team = self.members[:exactly]
-            up = [member for member in team if member.up]
+            if self._is_due():
+                self._staff(exactly or work.waiting, exactly)
+            up = [member for member in self.members if member.up and not member.leaving][:exactly]
+            team = exactly or len(self.members)
             for member in up if len(up) >= (exactly or 0) else []:
-                if member.task is None and (task := work.take(member.held, len(team))) is not None:
-                    member.task, member.since = task, time.monotonic()
-                    self.calls[member.handle.run.remote(task)] = member
+                if member.task is None and (task := work.take(member.held, team)) is not None:
+                    self._send(member, task)
             work.tick(len(up))
-            for call in self._answered():
-                self._collect(call, self.calls.pop(call), work)
+            self._collect(work)
 
     def close(self) -> None:
-        for member in self.members:
-            ray.kill(member.handle)
+        for member in list(self.members):
+            self._dismiss(member)
 
-    def _answered(self) -> list[Any]:
-        calls = list(self.calls)
+    def capacity(self) -> int:
+        return self.supply.room(self.settled).actors
+
+    def new_actor(self, share: Share) -> Any:
+        return self.actor_class.options(num_gpus=share.gpus).remote()
+
+    def _is_due(self) -> bool:
+        if is_due := time.monotonic() - self.surveyed >= _SURVEY_SECONDS:
+            self.surveyed = time.monotonic()
+        return is_due
+
+    def _staff(self, useful: int, needed: int | None) -> None:
+        """Ask for the actors that the work can use. It cannot start with fewer than `needed`."""
+        share, room, gpu_nodes = self.supply.room(self.settled)
+        shares = [self.settled] if self.settled else self.supply.shares
+        # Actors that find no room stay pending, which is what makes an autoscaler add nodes.
+        wanted = {share: needed or min(self.actors or room + self.wait * (room + 1), useful)}
+        if self.wait and not self.settled:
+            wanted.setdefault(shares[0], 1)
+        for member in list(self.members):
+            # Cores that began before the GPUs came go on, unless they are in the way.
+            helps = member.up and not (self.actors or needed or member.node in gpu_nodes)
+            member.leaving = member.share not in wanted and not helps
+            if member.leaving and not (member.up and member.task is not None):
+                self._dismiss(member)
+        for kind, count in wanted.items():
+            for _ in range(count - sum(member.share == kind for member in self.members)):
+                self._hire(kind)
+        pending = [member.since for member in self.members if member.node is None]
+        if len(self.members) - len(pending) < (needed or 1):
+            is_held = room >= (needed or 1)
+            if not is_held or time.monotonic() - min(pending, default=math.inf) > PATIENCE_SECONDS:
+                self.supply.say_what_is_missing(needed or self.actors or 1, shares, is_held)
+
+    def _hire(self, share: Share) -> None:
+        if share not in self.recipes:
+            self.recipes[share] = ray.put(replace(self.recipe, share=share))
+        member = _Member(self.new_actor(share), share)
+        self.members.append(member)
+        self.calls[member.handle.start.remote(self.recipes[share])] = member
+
+    def _dismiss(self, member: _Member) -> None:
+        ray.kill(member.handle)
+        self.members.remove(member)
+        self.calls = {call: other for call, other in self.calls.items() if other is not member}
+
+    def _send(self, member: _Member, task: Any) -> None:
+        member.task, member.since = task, time.monotonic()
+        self.calls[member.handle.run.remote(task)] = member
+
+    def _try_gpu_if_too_few(self) -> None:
+        """Too few GPUs are no reason to refuse, if JAX could not use them anyway."""
+        share, room, _ = self.supply.room()
+        if share != self.supply.shares[-1] and room < (self.actors or 1):
+            self._hire(share)
+            deadline = time.monotonic() + 3 * PATIENCE_SECONDS
+            while self.calls and time.monotonic() < deadline:
+                self._collect(None)
+            self.close()
+
+    def _collect(self, work: Work | None) -> None:
+        calls, answered = list(self.calls), []
         if not calls:
             time.sleep(_POLL_SECONDS)
         elif ray.wait(calls, timeout=_POLL_SECONDS)[0]:
-            return ray.wait(calls, num_returns=len(calls), timeout=0)[0]
-        return []
+            answered = ray.wait(calls, num_returns=len(calls), timeout=0)[0]
+        for call in answered:
+            member = self.calls.pop(call)
+            task, member.task = member.task, None
+            try:
+                result = ray.get(call)
+            except RayError as error:
+                result = self._lose(member, task, error)
+            if not member.up:
+                self._welcome(member, result)
+            elif isinstance(result, Refusal | StorageError):
+                raise result
+            elif work and isinstance(result, Failure):
+                work.failed(task, result)
+            elif work:
+                work.done(task, result)
 
-    def _collect(self, call: Any, member: _Member, work: Work) -> None:
-        task, member.task = member.task, None
-        try:
-            result = ray.get(call)
-        except RayError as error:
-            self._lose(member, task, error, work)
+    def _welcome(self, member: _Member, result: Any) -> None:
+        """It has started or warmed up. A warm-up that failed is left for the work to meet again."""
+        if member not in self.members:
             return
-        if isinstance(result, Refusal | StorageError):
+        if isinstance(result, UnusableGpu):
+            self._dismiss(member)
+            self.supply.give_up(member.share, result)
+        elif isinstance(result, Refusal):
             raise result
-        if task is None:
-            member.up, self.failed_starts = True, 0
-        elif isinstance(result, Failure):
-            work.failed(task, result)
+        elif member.node is None and self.warm_up is not None:
+            member.node = result
+            self._send(member, self.warm_up)
         else:
-            work.done(task, result)
+            member.node, member.up, self.failed_starts = member.node or result, True, 0
+        if isinstance(result, UnusableGpu) or len(self.supply.shares) > 1:
+            self.surveyed = -math.inf  # its node may have brought a better kind
 
-    def _lose(self, member: _Member, task: Any, error: RayError, work: Work) -> None:
-        ray.kill(member.handle)
-        self.members.remove(member)
-        if task is not None:
-            timeout, message = self.recipe.timeout, "its actor died"
-            if time.monotonic() - member.since >= timeout:
-                message += f", or hung for over {timeout:g} s (cluster.timeout)"
-            work.failed(task, Failure(message, str(error)))
-            return
-        self.failed_starts += 1
-        none_up = not any(other.up for other in self.members)
-        if none_up and self.failed_starts >= _FAILED_STARTS + len(self.members):
-            raise Refusal(
-                f"actors keep dying as they start. Is rakempc installed on every node? {error}"
-            )
-
-    def _grow(self, useful: int) -> None:
-        # One actor too many stays pending, which is what makes an autoscaler add a node.
-        wanted = self.actors or self.capacity() + self.wait
-        while len(self.members) < min(wanted, useful):
-            member = _Member(self.actor_class.remote())
-            self.members.append(member)
-            self.calls[member.handle.start.remote(self.recipe)] = member
-
-    def capacity(self) -> int:
-        return sum(
-            self.recipe.share.fits(node["Resources"]) for node in ray.nodes() if node["Alive"]
-        )
-
-    def _require_resources(self) -> None:
-        needed, share = self.actors or 1, self.recipe.share
-        supply = ray.cluster_resources()
-        state = ""
-        room = self.capacity()
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while room >= needed:
-            supply = ray.available_resources()
-            if share.fits(supply) >= needed:
-                return
-            if time.monotonic() > deadline:
-                state, room = " free", share.fits(supply)
-            time.sleep(_POLL_SECONDS)
-        raise Refusal(
-            f"need {needed} actor(s) with {share} each, but the cluster has "
-            f"{supply.get('CPU', 0):g} CPU and {supply.get('GPU', 0):g} GPU{state}, "
-            f"room for {room}. "
-            "Change cluster.actors or cluster.device, or set cluster.wait=true for an autoscaler"
-        )
+    def _lose(self, member: _Member, task: Any, error: RayError) -> Failure:
+        self._dismiss(member)
+        if task is None:
+            self.failed_starts += 1
+            none_up = not any(other.up for other in self.members)
+            if none_up and self.failed_starts >= _FAILED_STARTS + len(self.members):
+                raise Refusal(
+                    f"actors keep dying as they start. Is rakempc installed on every node? {error}"
+                )
+        elif not member.up:
+            self.warm_up = None
+        timeout, message = self.recipe.timeout, "its actor died"
+        if time.monotonic() - member.since >= timeout:
+            message += f", or hung for over {timeout:g} s (cluster.timeout)"
+        return Failure(message, str(error))

@@ -22,6 +22,7 @@ from rakempc.platform.lock import LOCK
 FORMAT_VERSION = 1
 MANIFEST = "_manifest.json"
 DATASETS = ("episodes", "steps")
+TIMINGS = "timings"  # which only a benchmark has
 
 
 class Store:
@@ -93,7 +94,7 @@ class Store:
         named = set(
             self.read("episodes", pa.schema({"part": pa.string()}))["part"].unique().to_pylist()
         )
-        for dataset in ("", *DATASETS):
+        for dataset in ("", *DATASETS, TIMINGS):
             for name in self.folder.names(dataset):
                 orphan = dataset == "steps" and name.startswith("part-") and name not in named
                 if orphan or (name.startswith(".") and name.endswith(".tmp")):

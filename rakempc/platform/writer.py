@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import pyarrow as pa
 
@@ -9,6 +10,7 @@ from rakempc.platform.store import Store
 
 _FLUSH_ROWS = 25_000
 _LONGEST_FLUSH_SECONDS = 30.0
+_THREADS, _MOST_UNDER_WAY = 4, 32  # files, so that waiting for the disk holds up no actor
 
 
 def new_part() -> str:
@@ -22,9 +24,16 @@ class Writer:
         self.folder, self.interval, self.due = store.folder, 0.5, 0.0
         self.pending: list[tuple[pa.Table, pa.Table | str | None]] = []
         self.rows = 0
+        self.threads = ThreadPoolExecutor(_THREADS)
+        self.under_way: list[Future[None]] = []
 
-    def add(self, episodes: pa.Table, steps: pa.Table | str | None) -> None:
-        """`steps` is the table, the name of the file that already holds it, or None."""
+    def add(self, episodes: pa.Table, steps: pa.Table | pa.Buffer | str | None) -> None:
+        """`steps` is the table, a Parquet file of it, the name of one that is stored, or None."""
+        if isinstance(steps, pa.Buffer):
+            content, steps = steps, new_part()
+            self.under_way.append(self.threads.submit(self.folder.write, f"steps/{steps}", content))
+            if len(self.under_way) > _MOST_UNDER_WAY:
+                wait([self.under_way[-_MOST_UNDER_WAY]])
         self.pending.append((episodes, steps))
         self.rows += len(steps if isinstance(steps, pa.Table) else episodes)
 
@@ -37,6 +46,9 @@ class Writer:
         pending = self.pending
         self.pending = []
         self.rows = 0
+        written, self.under_way = self.under_way, []
+        for file in written:
+            file.result()  # no row may name a file that is not there
         part = new_part()
         if tables := [steps for _, steps in pending if isinstance(steps, pa.Table)]:
             self.folder.write_table(f"steps/{part}", pa.concat_tables(tables))

@@ -4,9 +4,12 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import pyarrow as pa
 
 from rakempc.experiments.bench.backends import backend_rows, batch_rows
+from rakempc.experiments.bench.census import HAS_COMPILER, census_rows
+from rakempc.experiments.bench.driver import driver_rows
 from rakempc.experiments.bench.driving import driving_rows
 from rakempc.experiments.bench.fatrop import fatrop_rows
 from rakempc.experiments.bench.loop import loop_rows
@@ -19,7 +22,7 @@ from rakempc.experiments.report.tables import Grid
 from rakempc.experiments.report.terminal import print_grid
 from rakempc.experiments.results import grouped
 from rakempc.mpc.settings import MAX_NODES
-from rakempc.platform.devices import describe_device
+from rakempc.platform.devices import describe_device, jax_devices
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
 from rakempc.solvers import configure
@@ -31,9 +34,14 @@ SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "batch": batch_rows,
     "fatrop": fatrop_rows,
     "backends": backend_rows,
+    "census": census_rows,
     "loop": loop_rows,
+    "driver": driver_rows,
 }
+_NATIVE_SUITES = ("batch", "backends")
 _FORMATS = {
+    "launches": ".0f",
+    "waits": ".0f",
     "ms": ".3f",
     "peer_ms": ".2f",
     "speedup": ".2f",
@@ -62,40 +70,63 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
         require_name("suite", name, list(SUITES))
     folder, console = Folder(output), plain_console(stderr=True)
     folder.make()
-    os.environ["PJRT_NPROC"] = "1"
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    if "driver" not in names:
+        keep_to_one_core_if_cpu()
+    elif len(set(names)) > 1:
+        raise Refusal("suite driver: needs more than one core, so run it alone")
     configure()
-    device = describe_device()
+    device = "cpu" if "driver" in names else describe_device()  # Ray must start before JAX
+    obstacles = dict.fromkeys(_NATIVE_SUITES * (device != "cpu"), "needs JAX_PLATFORMS=cpu")
+    if not HAS_COMPILER:
+        obstacles["census"] = 'needs the `census` extra (pip install ".[census]")'
+    for name, obstacle in obstacles.items():
+        if name in names:
+            raise Refusal(f"suite {name}: {obstacle}")
+        if not names:
+            console.print(f"{name} is left out, as it {obstacle}", soft_wrap=True)
     if not HAS_CASADI:
         console.print("casadi is not installed, so IPOPT, Fatrop and HPIPM are left out")
-    for name, suite in SUITES.items():  # in this order: only the last uses the compile cache
-        if names and name not in names:
+    for name, suite in SUITES.items():  # in this order: only the last two use the compile cache
+        if name in obstacles or name not in (names or SUITES.keys() - {"driver"}):
             continue
         rows = []
         with console.status(name) as status:
             for row in lqr_rows(quick, nodes) if nodes and name == "lqr" else suite(quick):
-                status.update(f"{name}: {row['case']}, {row['nodes']} nodes")
+                status.update(f"{name}: {row['case']}, {row['work']}")
                 speedup = row.get("peer_ms") and row["peer_ms"] / row["ms"]
                 backend = (
                     "" if row["solver"] not in METHODS else "native" if device == "cpu" else "xla"
                 )
-                rows.append({"backend": backend} | row | {"device": device, "speedup": speedup})
+                rows.append({"backend": backend, "device": device, "speedup": speedup} | row)
         table = pa.Table.from_pylist(rows, _SCHEMA)
         folder.write_table(f"{name}.parquet", table)
-        print_grid(_grid(table), f"{name} on {device}; speedup is peer_ms / ms")
-        if name not in ("backends", "loop"):
+        print_rows(table.drop_columns("device").to_pylist(), f"{name} on {rows[0]['device']}")
+        if name not in ("backends", "census", "loop", "driver"):
             folder.write(f"{name}.png", _curves(table))
     print(f"results: {folder}")
 
 
-def _grid(table: pa.Table) -> Grid:
-    shown = [*_LABELS, *(name for name in _FORMATS if table[name].null_count < len(table))]
+def keep_to_one_core_if_cpu() -> None:
+    """Call before JAX starts. A GPU's host threads keep all cores, or they would hold it up."""
+    if "gpu" in jax_devices()[0]:
+        return
+    os.environ["PJRT_NPROC"] = "1"
+    jax.config.update("jax_platforms", "cpu")  # or a CUDA plugin would look for a card, and give up
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
-    def cell(row: dict[str, Any], name: str) -> tuple[str, str]:
-        return "" if row[name] is None else format(row[name], _FORMATS.get(name, "")), ""
 
-    return Grid(shown, [[cell(row, name) for name in shown] for row in table.to_pylist()])
+def print_rows(rows: list[dict[str, Any]], title: str) -> None:
+    filled = (name for row in rows for name, value in row.items() if value is not None)
+    order = {name: k for k, name in enumerate(_SCHEMA.names)}
+    shown = sorted(dict.fromkeys(filled), key=lambda name: order.get(name, len(order)))
+
+    def cell(value: Any, name: str) -> tuple[str, str]:
+        form = _FORMATS.get(name, ".4g" if isinstance(value, float) else "")
+        return "" if value is None else format(value, form), ""
+
+    grid = Grid(shown, [[cell(row.get(name), name) for name in shown] for row in rows])
+    print_grid(grid, title + "; speedup is peer_ms / ms" * ("speedup" in shown))
 
 
 def _curves(table: pa.Table) -> bytes:

@@ -1,6 +1,6 @@
 """The paper's first timing table: the tree LQR with n = 8 and m = 2, on four families of tree."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -22,7 +22,7 @@ def lqr_rows(quick: bool, sizes: Sequence[int] = SIZES) -> Iterator[dict[str, An
 
 def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
     tree = family(name, size)
-    matrices, vectors = _instance(size)
+    matrices, vectors = instance(size)
     programs: dict[Key, Compiled] = {}
     for method in ("sequential", "rake_compress"):
         parts = factor_and_solve(tree, matrices, vectors, "edge", method, split=True)
@@ -44,6 +44,13 @@ def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
         yield row | {"case": name, "nodes": size, "peer_ms": peer_ms}
 
 
+def both_steps(tree: Tree, controls: Any, method: str) -> Callable[..., lqr.Vectors]:
+    def run(matrices: dict[str, Any], vectors: dict[str, Any]) -> lqr.Vectors:
+        return lqr.solve(lqr.factor(tree, **matrices, controls=controls, method=method), **vectors)
+
+    return run
+
+
 def factor_and_solve(
     tree: Tree,
     matrices: dict[str, Any],
@@ -57,7 +64,7 @@ def factor_and_solve(
     def factor(matrices: dict[str, Any]) -> lqr.Factors:
         return lqr.factor(tree, **matrices, controls=controls, method=method)
 
-    programs = {"both": compiled(lambda m, v: lqr.solve(factor(m), **v), matrices, vectors)}
+    programs = {"both": compiled(both_steps(tree, controls, method), matrices, vectors)}
     if split:
         # Only the new factors count as output, not a copy of the matrices beside them.
         programs["factor"] = compiled(lambda m: factor(m).gains, matrices)
@@ -68,7 +75,7 @@ def factor_and_solve(
     return programs
 
 
-def _instance(size: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def instance(size: int) -> tuple[dict[str, Any], dict[str, Any]]:
     rng, n, m = np.random.default_rng(0), _STATES, _CONTROLS
     matrices = {
         "Q": np.tile(2 * np.eye(n), (size, 1, 1)),

@@ -39,6 +39,8 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "cluster.batch": (1, 65_536, True),
     "cluster.timeout": (0, 1e6, False),
     "cluster.retries": (0, 100, True),
+    "cluster.rounds": (0, 1000, True),
+    "cluster.round_seconds": (0, 3600, False),
 }
 _CHOICES = {
     "solver.method": ("auto", "rake_compress", "sequential"),

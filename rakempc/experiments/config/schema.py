@@ -71,6 +71,8 @@ class ClusterConfig:
     timeout: float = 120.0
     retries: int = 2
     cache_dir: str | None = None
+    rounds: int = 0  # timed ones, for each point of a benchmark
+    round_seconds: float = 2.0
 
 
 @dataclass

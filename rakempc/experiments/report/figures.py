@@ -19,6 +19,11 @@ _SCALING_PANELS = {
     "peak_memory_mb": "peak memory of an actor, MB",
     "efficiency": "parallel efficiency",
 }
+_WHISKERS = {
+    "replans_per_s": [("replans_per_s_low", "replans_per_s_high")],
+    "solve_ms_p50": [("solve_ms_p50", "solve_ms_p95"), ("solve_ms_p50", "solve_ms_p99")],
+    "efficiency": [("efficiency_low", "efficiency_high")],
+}
 
 
 def safety_against_progress(summary: pa.Table) -> str:
@@ -53,13 +58,19 @@ def solve_times(run: Run) -> str:
         return _data_uri(figure)
 
 
-def scaling(run: Run, performance: pa.Table) -> str:
-    series: dict[str, list[dict[str, Any]]] = {}
+def scaling(run: Run, performance: pa.Table) -> list[tuple[str, str]]:
+    """A title and a figure for each back end and device."""
+    figures: dict[str, dict[str, list[dict[str, Any]]]] = {}
     for row in sorted(performance.to_pylist(), key=lambda row: row["nodes"] or 0):
         cluster = run.points[row["point"]]["config"].get("cluster", {})
         if row["nodes"]:
             label = ", ".join([row["method"], *(f"{k} {v}" for k, v in cluster.items())])
+            series = figures.setdefault(f"{row['backend']} on {row['device']}", {})
             series.setdefault(label, []).append(row)
+    return [(title, _scaling(series)) for title, series in figures.items()]
+
+
+def _scaling(series: dict[str, list[dict[str, Any]]]) -> str:
     with panels(len(_SCALING_PANELS)) as (figure, axes):
         for ax, (key, title) in zip(axes, _SCALING_PANELS.items(), strict=True):
             for k, (label, rows) in enumerate(series.items()):
@@ -67,15 +78,11 @@ def scaling(run: Run, performance: pa.Table) -> str:
                 nodes = [row["nodes"] for row in rows]
                 values = np.array([row[key] for row in rows])
                 ax.plot(nodes, values, "o-", color=f"C{k}", label=label, markersize=3)
-                for tail in ("solve_ms_p95", "solve_ms_p99") if key == "solve_ms_p50" else ():
+                for ends in _WHISKERS.get(key, ()):
+                    low, high = (np.array([row[end] for row in rows], float) for end in ends)
+                    reach = [values - np.maximum(low, values / 10), high - values]
                     ax.errorbar(
-                        nodes,
-                        values,
-                        [0 * values, [row[tail] for row in rows] - values],
-                        fmt="none",
-                        color=f"C{k}",
-                        capsize=3,
-                        alpha=0.5,
+                        nodes, values, reach, fmt="none", color=f"C{k}", capsize=3, alpha=0.5
                     )
             ax.set(title=title, xlabel="nodes")
             logarithmic(ax.xaxis, 2)

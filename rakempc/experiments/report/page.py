@@ -7,7 +7,6 @@ from typing import Any
 import jinja2
 import pyarrow.compute as pc
 
-from rakempc.experiments.config.points import BENCHMARK_KEYS
 from rakempc.experiments.performance import performance
 from rakempc.experiments.report import figures, tables
 from rakempc.experiments.results import Run, as_run
@@ -60,7 +59,7 @@ def render(run: Run) -> str:
             f"{run} is a partial run with none of its {run.planned} episodes yet; rerun its command"
         )
     has_trees = costs["nodes"].null_count < len(costs)
-    benchmark = has_trees and any(key in BENCHMARK_KEYS for key in run.swept)
+    benchmark = has_trees and run.is_benchmark
     verdicts = [] if benchmark else tables.verdicts(paired(run)) or tables.lone_verdicts(outcomes)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -74,6 +73,7 @@ def render(run: Run) -> str:
         errors=run.errors,
         verdicts=verdicts,
         scaling=figures.scaling(run, costs) if benchmark else None,
+        throughput=tables.throughput(costs) if run.is_benchmark else None,
         outcomes=tables.outcomes(outcomes),
         tradeoff=None if benchmark else figures.safety_against_progress(outcomes),
         solve_times=figures.solve_times(run) if len(costs) else None,

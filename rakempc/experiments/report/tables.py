@@ -36,6 +36,14 @@ _COSTS = {
     "compiles": ("compiles", "{}"),
     "cache_hits": ("cache hits", "{}"),
 }
+_THROUGHPUT = {
+    "point": ("point", ""),
+    "device": ("device", ""),
+    "rounds": ("rounds", ""),
+    "replans_per_s": ("replans/s", ".1f"),
+    "efficiency": ("efficiency", ".2f"),
+    "peak_memory_mb": ("peak MB", ".0f"),
+}
 _WORDS = {
     "collided": ("collides less", "collides more", "collisions", "points"),
     "progress": ("makes less progress", "makes more progress", "progress", "m"),
@@ -92,6 +100,19 @@ def costs(performance: pa.Table) -> Grid:
         for row in performance.to_pylist()
     ]
     return Grid(["point", *(title for title, _ in _COSTS.values())], rows)
+
+
+def throughput(performance: pa.Table) -> Grid:
+    def cell(row: dict[str, Any], name: str, form: str) -> tuple[str, str]:
+        value, low, high = (row.get(name + end) for end in ("", "_low", "_high"))
+        interval = "" if low is None else f"[{low:{form}}, {high:{form}}]"
+        return "-" if value is None else format(value, form), interval
+
+    rows = [
+        [cell(row, name, form) for name, (_, form) in _THROUGHPUT.items()]
+        for row in performance.to_pylist()
+    ]
+    return Grid([title for title, _ in _THROUGHPUT.values()], rows)
 
 
 def verdicts(paired: pa.Table) -> list[str]:

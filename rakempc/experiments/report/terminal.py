@@ -24,12 +24,15 @@ _NARROW_COSTS = (
 def print_summary(run: Run) -> None:
     console = plain_console()
     print_grid(tables.outcomes(summary(run, _METRICS)), "Outcomes, with 95% intervals")
-    costs = tables.costs(performance(run))
+    measured = performance(run)
+    costs = tables.costs(measured)
     if console.width < 150:
         keep = [costs.header.index(title) for title in _NARROW_COSTS]
         costs = tables.Grid(list(_NARROW_COSTS), [[row[k] for k in keep] for row in costs.rows])
     if costs.rows:
         print_grid(costs, "Computation")
+    if costs.rows and run.is_benchmark:
+        print_grid(tables.throughput(measured), "Throughput by the wall clock, with 95% intervals")
 
 
 def print_grid(grid: tables.Grid, title: str) -> None:

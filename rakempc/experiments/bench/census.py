@@ -1,0 +1,116 @@
+"""What a GPU would have to launch and wait for. XLA's GPU compiler says so without a device.
+
+Nothing runs, so there are counts and bytes here, and never a time but the compiler's.
+"""
+
+import importlib.util
+import re
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import topologies
+
+from rakempc.envs.scene import blank_scene
+from rakempc.experiments.bench import tree_lqr
+from rakempc.mpc.program import PackedReplan
+from rakempc.mpc.tree_policy import TreePolicy
+from rakempc.solvers import family
+from rakempc.solvers.trees.tree import FAMILIES
+
+HAS_COMPILER = importlib.util.find_spec("jax_cuda12_plugin") is not None
+_NODES, _EPISODES = 8192, 256
+# From NVIDIA's data sheet of the 80 GB model.
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_core_limit": 65536,
+    "registers_per_block_limit": 65536,
+    "shared_memory_per_block": 49152,
+    "shared_memory_per_block_optin": 166912,
+    "shared_memory_per_core": 167936,
+    "l2_cache_size": 41943040,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 65535,
+    "block_dim_limit_z": 65535,
+    "memory_bandwidth": 2039040000000,
+    "device_memory_size": 85100068864,
+}
+_FREE = (
+    "parameter",
+    "constant",
+    "tuple",
+    "get-tuple-element",
+    "bitcast",
+    "after-all",
+    "opt-barrier",
+)
+
+
+class Count(NamedTuple):
+    launches: int  # kernels and copies
+    waits: int  # of the host for a number from the device
+
+
+def census_rows(quick: bool) -> Iterator[dict[str, Any]]:
+    size = tree_lqr.SIZES[0] if quick else _NODES
+    shared = {"solver": "rake_compress", "backend": "xla", "device": "A100, compiled only"}
+    for name in FAMILIES[:1] if quick else FAMILIES:
+        both = tree_lqr.both_steps(family(name, size), "edge", "rake_compress")
+        row = {"case": name, "nodes": size, "work": "factor and solve"}
+        yield shared | row | census(both, *tree_lqr.instance(size))
+    if not quick:
+        policy = TreePolicy(method="rake_compress", backend="xla")
+        replan, like = PackedReplan(policy.structure(blank_scene())).in_lockstep(_EPISODES)
+        row = {"case": "replan", "nodes": policy.nodes, "work": f"{_EPISODES} episodes"}
+        yield shared | row | census(replan, *like)
+
+
+def census(function: Callable[..., Any], *like: Any) -> dict[str, Any]:
+    jax.devices()  # loads the plugin
+    sheet = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    target = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {sheet} '
+    target += "cuda_compute_capability { major: 8 } }"
+    gpu = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    place = jax.sharding.SingleDeviceSharding(gpu.devices[0])
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), like)
+    began = time.process_time()
+    program = jax.jit(function).lower(*shapes).compile()
+    seconds, memory = time.process_time() - began, program.memory_analysis()
+    size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
+    counted = count(str(program.as_text()))
+    return counted._asdict() | {"compile_s": seconds, "memory_mb": size / 2**20}
+
+
+def count(hlo: str) -> Count:
+    """A loop of known length counts for all its passes, and any other for one pass and a wait.
+    A conditional counts for its costliest branch and a wait."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
+
+    def named(key: str, line: str) -> list[Count]:
+        lists = re.findall(rf"\b{key}=(\{{.*?\}}|\S+)", line)
+        return [total(name) for name in re.findall(r"%([^,\s}]+)", " ".join(lists))]
+
+    def of_line(line: str) -> tuple[int, int]:
+        operation = re.findall(r" = .*?\s([a-z][a-z-]*)\(", line)[0]
+        if operation == "while":
+            (body,), (test,) = named("body", line), named("condition", line)
+            if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', line):
+                return int(known[1]) * body.launches, int(known[1]) * body.waits
+            return body.launches + test.launches, body.waits + 1
+        if operation == "conditional":
+            worst = max(named("(?:branch_computations|true_computation|false_computation)", line))
+            return worst.launches, worst.waits + 1
+        if operation == "call":
+            return named("to_apply", line)[0]
+        return operation not in _FREE and not operation.endswith("-done"), 0
+
+    def total(name: str) -> Count:
+        return Count(*map(sum, zip(*map(of_line, bodies[name].splitlines()), strict=True)))
+
+    return total(re.findall(r"^ENTRY %(\S+)", hlo, re.M)[0])

@@ -1,0 +1,92 @@
+"""How many actors one driver can feed: its real pool, backlog and writer, before a stand-in crowd.
+
+One process answers for every actor, over Ray, with a real chunk's result after a real chunk's time.
+"""
+
+import asyncio
+import random
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rakempc.experiments import schemas
+from rakempc.experiments.backlog import CHUNK_SECONDS, Backlog, Job
+from rakempc.experiments.chunk import Chunk, ChunkResult
+from rakempc.experiments.config.compose import build_config
+from rakempc.experiments.progress import Progress
+from rakempc.experiments.worker import Worker
+from rakempc.platform.actor import Recipe, Watchdog
+from rakempc.platform.cluster import connect
+from rakempc.platform.devices import Share
+from rakempc.platform.store import Store
+from rakempc.platform.writer import Writer
+
+_ACTORS, _EPISODES = 1000, 640  # which take a `tree` actor about a chunk's time
+
+
+class _Crowd:
+    def __init__(self, result: ChunkResult, seconds: float) -> None:
+        self.result, self.seconds = result, seconds
+
+    async def start(self, recipe: Recipe) -> str:
+        await asyncio.sleep(random.uniform(0, self.seconds))
+        return "node"
+
+    async def run(self, chunk: Chunk) -> ChunkResult:
+        await asyncio.sleep(self.seconds)
+        return self.result
+
+
+class _Timed(Backlog):
+    """Notes the clocks as each chunk comes back, until there are `enough`."""
+
+    enough: int
+    marks: list[tuple[float, float]]
+
+    @property
+    def finished(self) -> bool:
+        return len(self.marks) >= self.enough
+
+    def done(self, chunk: Chunk, result: ChunkResult) -> None:
+        super().done(chunk, result)
+        self.marks.append((time.perf_counter(), time.process_time()))
+
+
+def driver_rows(quick: bool) -> Iterator[dict[str, Any]]:
+    actors, episodes, seconds = (20, 128, 1.0) if quick else (_ACTORS, _EPISODES, CHUNK_SECONDS)
+    config, labels = build_config({}), {"point": "bench"}
+    with connect(None), tempfile.TemporaryDirectory() as folder:
+        import ray
+
+        from rakempc.platform.pool import Pool
+
+        watchdog = Watchdog(3600)
+        worker = Worker(watchdog, None, None, {}, encodes=True)
+        result = worker(Chunk(config, list(range(episodes)), labels, []))
+        watchdog.rest()
+        stand_in: Any = ray.remote(num_cpus=0)(_Crowd)
+        stand_in = stand_in.options(max_concurrency=2 * actors)
+        crowd = stand_in.remote(replace(result, busy_seconds=CHUNK_SECONDS), seconds)
+
+        class Crowded(Pool):
+            def new_actor(self, share: Share) -> Any:
+                return crowd
+
+        store = Store(folder)
+        store.write_manifest({"points": {}})
+        job = Job(config, labels, np.arange(20 * actors * episodes), {}, episodes)
+        work = _Timed([job], Writer(store), schemas.EPISODES, Progress(folder, len(job.seeds), 0))
+        work.enough, work.marks = 3 * actors, []
+        with closing(Crowded(Recipe("", Share(0), 3600), actors, wait=True)) as pool:
+            pool.run(work)
+        work.writer.flush()
+    wall, cpu = np.subtract(work.marks[-1], work.marks[actors]) / (len(work.marks) - 1 - actors)
+    row = {"case": f"{actors} actors", "solver": "", "peer_ms": 1e3 * seconds / actors}
+    steps = sum(result.episodes["steps"].to_pylist())
+    yield row | {"work": f"CPU for a chunk of {steps} steps; peer: time for one", "ms": 1e3 * cpu}
+    yield row | {"work": "wall time between chunks; peer: the same", "ms": 1e3 * wall}

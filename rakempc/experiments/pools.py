@@ -1,0 +1,62 @@
+"""The pools of actors that a command's configs call for."""
+
+import os
+import sys
+from typing import Any
+
+from rakempc.experiments.config.schema import Config
+from rakempc.experiments.progress import Progress
+from rakempc.platform import sources
+from rakempc.platform.actor import Recipe
+from rakempc.platform.compile_cache import cache_folder
+from rakempc.platform.devices import Share, shares_for
+from rakempc.platform.errors import Refusal
+from rakempc.platform.paths import is_uri
+from rakempc.platform.store import Store
+
+
+def make_pools(
+    teams: list[list[Config]], store: Store, columns: dict[str, str], progress: Progress
+) -> list[Any]:
+    """One for each list of configs. None has an actor yet, but all have room or will wait."""
+    # Only after `connect` has set the switches that Ray reads on import.
+    from rakempc.platform.pool import Pool
+    from rakempc.platform.supply import Supply
+
+    cluster, location = teams[0][0].cluster, store.folder.location
+    private = cluster.address is None
+    if private and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
+        progress.warn("this Ray job uses one node only; cluster.address=auto gives it the cluster")
+    cache_dir = str(cache_folder(cluster.cache_dir)) if private else cluster.cache_dir
+    uri = location if is_uri(location) else None
+    recipe = Recipe(
+        "rakempc.experiments.worker:Worker",
+        Share(gpus=0),
+        cluster.timeout,
+        {"cache_dir": cache_dir, "uri": uri, "columns": columns, "encodes": True},
+        # A private Ray has a home of its own, but credentials are in the user's.
+        {"HOME": os.path.expanduser("~")} if private else {},
+        tuple(map(os.path.abspath, sys.path)) if private else (os.getcwd(),),
+        () if private else _own_modules([config for team in teams for config in team], progress),
+        cache_dir,
+    )
+    asked = Supply(shares_for(cluster.device, cluster.gpu_fraction), progress.say)
+    cores = Supply([recipe.share], progress.say)
+    return [
+        Pool(
+            recipe,
+            max(config.cluster.actors or 0 for config in team) or None,
+            cluster.wait,
+            cores if any(config.solver.backend == "native" for config in team) else asked,
+        )
+        for team in teams
+    ]
+
+
+def _own_modules(configs: list[Config], progress: Progress) -> tuple[sources.Sources, ...]:
+    targets = {group._target_ for config in configs for group in (config.env, config.policy)}
+    try:
+        return sources.pack(target.partition(":")[0] for target in targets if target)
+    except (Refusal, OSError) as error:
+        progress.warn(f"every node needs its own copy of your modules, as none is sent: {error}")
+        return ()

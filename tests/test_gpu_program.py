@@ -1,0 +1,148 @@
+"""The program that a GPU would get: run here on the CPU, and counted by XLA's GPU compiler."""
+
+import json
+import os
+import sys
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pyarrow.parquet as pq
+import pytest
+from helpers import rakempc
+from jax import lax
+from jax.interpreters import mlir
+
+from rakempc.experiments.bench.census import count
+from rakempc.experiments.bench.gpu_check import suggested_batch
+from rakempc.solvers import Solver, Status
+from rakempc.solvers.backends import passes
+from rakempc.solvers.backends.xla import lockstep
+from rakempc.solvers.backends.xla.passes import run
+from rakempc.solvers.backends.xla.portable import as_for_gpu
+from rakempc.solvers.backends.xla.widen import Style
+
+TREE = problems.random_tree(13, np.random.default_rng(1))
+COMPILER = Path(sys.prefix) / "census"  # where `make test-all` puts it
+
+
+def cars(size):
+    rng = np.random.default_rng(0)
+    x0 = np.c_[rng.normal(size=(size, 3)) / 9, np.full(size, 5.0)]
+    return x0, 3 + rng.random((size, TREE.size, 2))
+
+
+@pytest.mark.slow
+def test_a_batch_takes_the_same_steps_as_on_a_cpu():
+    solver = Solver(problems.obstacle_car(jnp, TREE), "rake_compress")
+    x0, params = cars(12)
+    x0[3] = np.nan
+    expected = jax.vmap(solver.solve)(x0, params)
+    found = as_for_gpu(jax.vmap(solver.solve))(x0, params)
+    assert found.status[3] == Status.NON_FINITE
+    assert found.converged.sum() > 6
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_array_equal(found.iterations, expected.iterations)
+    np.testing.assert_allclose(found.x[found.converged], expected.x[found.converged], atol=1e-6)
+
+
+@pytest.fixture
+def passes_of_loops(monkeypatch):
+    """A callback cannot be exported, so here the CPU is given the GPU's lowering."""
+    counted, numbers = Counter(), iter(range(99))
+
+    class Counting:
+        select_n = staticmethod(lax.select_n)
+
+        @staticmethod
+        def while_loop(test, body, start):
+            tally = partial(counted.update, [next(numbers)])
+            return lax.while_loop(test, lambda c: jax.debug.callback(tally) or body(c), start)
+
+    def lower(for_gpu):
+        rule = mlir.lower_fun(partial(run, style=Style(for_gpu)))
+        mlir.register_lowering(passes._pass, rule, platform="cpu")
+        jax.clear_caches()
+
+    monkeypatch.setattr(lockstep, "lax", Counting)
+    lower(True)
+    yield counted
+    lower(False)
+
+
+@pytest.mark.slow
+def test_idle_and_finished_lanes_cost_no_pass(passes_of_loops):
+    solver = Solver(problems.obstacle_car(jnp, TREE), "sequential", "realtime", "xla")
+    solve, (x0, params) = jax.jit(jax.vmap(solver.solve)), cars(2)
+
+    def cost(*starts):
+        passes_of_loops.clear()
+        found = solve(np.array(starts), params[[0, 0]])
+        jax.effects_barrier()
+        return dict(passes_of_loops), found
+
+    alone, found = cost(x0[0], x0[0])
+    assert found.converged.all()
+    assert len(alone) == 3
+    # The first is refused as it is, and the second only once its cost has overflowed.
+    for idle in (np.nan, 1e200):
+        assert cost(x0[0], np.full(4, idle))[0] == alone
+    assert sum(cost(*np.full((2, 4), np.nan))[0].values()) == 1
+
+
+HLO = """
+%yes (p: f64[]) -> f64[] {
+  %a = f64[] fusion(%p), calls=%f
+  ROOT %b = f64[] copy(%a)
+}
+%no (p: f64[]) -> f64[] {
+  ROOT %p = f64[] parameter(0)
+}
+%body (p: f64[]) -> f64[] {
+  ROOT %c = f64[] conditional(%i, %p, %p), branch_computations={%no, %yes}
+}
+ENTRY %main (p: f64[]) -> f64[] {
+  %known = f64[] while(%p), condition=%yes, body=%body, backend_config={"known_trip_count":{"n":"5"}}
+  ROOT %open = f64[] while(%known), condition=%yes, body=%body
+}
+"""  # noqa: E501
+
+
+def test_how_launches_and_waits_are_counted():
+    assert count(HLO) == (5 * 2 + 2 + 2, 5 + 1 + 1)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not COMPILER.is_dir(), reason="needs the GPU compiler of `make test-all`")
+def test_the_census_does_not_grow(tmp_path):
+    path = os.pathsep.join(filter(None, [str(COMPILER), os.environ.get("PYTHONPATH")]))
+    rakempc("bench", "census", "-o", tmp_path, env={"PYTHONPATH": path})
+    rows = {row["case"]: row for row in pq.read_table(tmp_path / "census.parquet").to_pylist()}
+    chain = rows["chain"]["launches"]
+    most = {"chain": 1365, "balanced": 526, "comb": chain, "star": chain, "replan": 1500}
+    for name, launches in most.items():
+        assert 0 < rows[name]["launches"] <= launches, rows
+        assert rows[name]["waits"] <= 3 * (name == "replan"), rows
+
+
+def test_the_smallest_batch_that_is_nearly_the_fastest_is_suggested():
+    rates = {1: 10, 16: 150, 64: 460, 256: 500, 1024: 490}
+    assert suggested_batch([{"batch": b, "replans_per_s": r} for b, r in rates.items()]) == 64
+    assert suggested_batch([]) is None
+
+
+@pytest.mark.slow
+def test_the_gpu_check_on_a_cpu(tmp_path):
+    """Its answers include whole episodes in closed loop, beside an idle lane."""
+    file = tmp_path / "new" / "check.json"
+    output = rakempc("gpu-check", "--quick", "-o", file, env={"JAX_PLATFORMS": "cpu"})
+    assert "finds no GPU" in output
+    found = json.loads(file.read_text())
+    assert (found["platform"], found["agrees"], found["errors"]) == ("cpu", True, {})
+    assert [row["difference"] < row["tolerance"] for row in found["answers"]] == [True, True]
+    assert f"cluster.batch={found['suggested_batch']}" in output
+    assert all(row["ms"] > 0 for part in ("loop", "lqr", "driving") for row in found[part])
