@@ -123,7 +123,7 @@ def test_the_census_does_not_grow(tmp_path):
     rakempc("bench", "census", "-o", tmp_path, env={"PYTHONPATH": path})
     rows = {row["case"]: row for row in pq.read_table(tmp_path / "census.parquet").to_pylist()}
     chain = rows["chain"]["launches"]
-    most = {"chain": 1365, "balanced": 526, "comb": chain, "star": chain, "replan": 1500}
+    most = {"chain": 1150, "balanced": 510, "comb": chain, "star": 120, "replan": 1450}
     for name, launches in most.items():
         assert 0 < rows[name]["launches"] <= launches, rows
         assert rows[name]["waits"] <= 3 * (name == "replan"), rows
