@@ -227,6 +227,48 @@ def test_a_benchmark_on_an_empty_head_asks_says_so_and_uses_what_arrives(tmp_pat
     assert performance(tmp_path)["actors"].to_pylist() == [2, 2]
 
 
+UNTIL_A_GPU = """
+import os, sys, time
+from rakempc.platform.actor import Recipe
+from rakempc.platform.cluster import connect
+from rakempc.platform.devices import Share, shares_for
+
+class Work:
+    waiting, finished, seen = 100, False, set()
+    take = lambda self, held, actors: "report"
+    tick = lambda self, actors: time.sleep(0.1)
+
+    def done(self, task, result):
+        if (platform := result["JAX_PLATFORMS"]) not in self.seen:
+            self.seen.add(platform)
+            print("works on", platform, flush=True)
+        self.finished = "cuda" in self.seen
+
+with connect(sys.argv[1]):
+    from rakempc.platform.pool import Pool
+    from rakempc.platform.supply import Supply
+
+    recipe = Recipe("troubled:reporter", Share(0), 60, import_paths=(os.getcwd(),))
+    pool = Pool(recipe, None, True, Supply(shares_for("auto", 1)))
+    pool.run(Work())
+    print("up:", sorted(member.share.gpus for member in pool.members if member.up))
+"""
+
+
+@needs_namespaces
+def test_cores_begin_and_a_gpu_that_comes_later_joins_them():
+    address = f"{HEAD}:6379"
+    with (
+        head_alone("--num-cpus=1", "--include-dashboard=false") as (head, env),
+        started("-c", UNTIL_A_GPU, address, program=[sys.executable], prefix=head, env=env) as run,
+    ):
+        read_until(run, "works on cpu")
+        # Its only core may first go to one of the core actors that are pending.
+        node = [f"--address={address}", f"--node-ip-address={HEAD}", "--num-cpus=1", "--num-gpus=1"]
+        with ray_node(head, env, *node):
+            assert "up: [0, 1]" in finish(run)
+
+
 @needs_namespaces
 def test_ray_jobs_and_ray_client(tmp_path):
     write_own_modules(tmp_path / "mine")
