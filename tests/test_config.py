@@ -183,7 +183,7 @@ def test_every_packaged_option_is_valid():
 def test_plain_hydra_composes_an_experiment():
     with hydra.initialize_config_module("rakempc.conf", version_base="1.3"):
         config = hydra.compose("config", ["experiment=scaling", "env=merge"])
-    assert (config.env.name, config.env.duration, config.sweep.tree[0]) == ("merge", 1, "n128")
+    assert (config.env.name, config.env.duration, config.sweep.tree[0]) == ("merge", 2, "n128")
 
 
 def test_dry_run_shows_the_work_and_does_none(capsys, tmp_path):
