@@ -46,7 +46,7 @@ def paired_rates(first: np.ndarray, second: np.ndarray) -> Interval:
 def student(values: np.ndarray) -> Interval:
     """The mean of a few repeated measurements."""
     if len(values) < 2:
-        return _UNKNOWN._replace(estimate=float(values[0])) if len(values) else _UNKNOWN
+        return _too_few(values)
     radius = stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * stats.sem(values)
     return Interval(*(float(values.mean() + side * radius) for side in (0, -1, 1)))
 
@@ -54,7 +54,7 @@ def student(values: np.ndarray) -> Interval:
 def bootstrap(values: np.ndarray, statistic: Callable[..., Any] = np.mean) -> Interval:
     """A percentile interval, the same on every call. `statistic` takes an `axis`."""
     if len(values) < 2:
-        return _UNKNOWN._replace(estimate=float(values[0])) if len(values) else _UNKNOWN
+        return _too_few(values)
     result = stats.bootstrap(
         (values,),
         statistic,
@@ -70,3 +70,7 @@ def bootstrap(values: np.ndarray, statistic: Callable[..., Any] = np.mean) -> In
 
 def quantile(values: np.ndarray, level: float) -> Interval:
     return bootstrap(values, lambda sample, axis: np.quantile(sample, level, axis=axis))
+
+
+def _too_few(values: np.ndarray) -> Interval:
+    return _UNKNOWN._replace(estimate=float(values[0])) if len(values) else _UNKNOWN

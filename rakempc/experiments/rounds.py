@@ -32,7 +32,7 @@ class Round:
     per_chunk: int = 1
     failure: Failure | None = None
     given: Counter[int] = field(default_factory=Counter)  # batches, by actor
-    results: list[ChunkResult] = field(default_factory=list)
+    solve_ms: list[np.ndarray] = field(default_factory=list)
 
     waiting = 2**62
 
@@ -56,7 +56,7 @@ class Round:
         self.replans += pc.sum(result.episodes["steps"]).as_py()
         per_batch = result.busy_seconds * chunk.config.cluster.batch / len(chunk.seeds)
         self.per_chunk = max(int(self.seconds / _CHUNKS_PER_ROUND / max(per_batch, 1e-6)), 1)
-        self.results.append(result)
+        self.solve_ms.append(np.array(result.steps["solve_ms"]))
 
     def failed(self, chunk: Chunk, failure: Failure) -> None:
         self.failure, self.running = failure, self.running - 1
@@ -65,7 +65,7 @@ class Round:
         self.progress.show_actors(actors)
 
     def figures(self) -> dict[str, Any]:
-        times = np.concatenate([result.steps["solve_ms"].to_numpy() for result in self.results])
+        times = np.concatenate(self.solve_ms)
         kept = np.random.default_rng(0).permutation(times)[:_KEPT_SOLVE_TIMES]
         return {
             "actors": len(self.given),

@@ -58,8 +58,7 @@ class Program(PackedReplan):
             )
         else:
             replan, like = self.in_lockstep(lanes)
-            replan = as_for_gpu(replan) if jax.default_backend() == "cpu" else replan
-            self.compiled = jax.jit(replan).lower(*like).compile()
+            self.compiled = jax.jit(as_for_gpu(replan)).lower(*like).compile()
             self.backend, self.from_cache = "xla", None
 
     def start(self, episodes: int) -> Any:

@@ -43,8 +43,7 @@ def _method(for_gpu: bool) -> str:
 
 
 def _run(for_gpu: bool, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
-    stands_in = for_gpu and jax.default_backend() == "cpu"
-    return np.hstack((as_for_gpu if stands_in else jax.jit)(function)(*arguments))
+    return np.hstack((as_for_gpu if for_gpu else jax.jit)(function)(*arguments))
 
 
 def _lqr(name: str, size: int, for_gpu: bool) -> np.ndarray:

@@ -14,6 +14,7 @@ from jax.experimental import topologies
 
 from rakempc.envs.scene import blank_scene
 from rakempc.experiments.bench import tree_lqr
+from rakempc.experiments.bench.timing import xla_bytes
 from rakempc.mpc.program import PackedReplan
 from rakempc.mpc.tree_policy import TreePolicy
 from rakempc.solvers import family
@@ -81,10 +82,9 @@ def census(function: Callable[..., Any], *like: Any) -> dict[str, Any]:
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), like)
     began = time.process_time()
     program = jax.jit(function).lower(*shapes).compile()
-    seconds, memory = time.process_time() - began, program.memory_analysis()
-    size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
+    seconds = time.process_time() - began
     counted = count(str(program.as_text()))
-    return counted._asdict() | {"compile_s": seconds, "memory_mb": size / 2**20}
+    return counted._asdict() | {"compile_s": seconds, "memory_mb": xla_bytes(program) / 2**20}
 
 
 def count(hlo: str) -> Count:

@@ -29,15 +29,19 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     began = time.perf_counter()
     program = jax.jit(lambda *values: function(*values)).lower(*arguments).compile()
     seconds = time.perf_counter() - began
-    memory = program.memory_analysis()
-    size = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
 
     def run() -> Any:
         return jax.block_until_ready(program(*arguments))
 
     workspace.release()
     run()
-    return Compiled(run, seconds, (size + workspace.release()) / 2**20)
+    return Compiled(run, seconds, (xla_bytes(program) + workspace.release()) / 2**20)
+
+
+def xla_bytes(program: Any) -> int:
+    """A compiled program's arguments, results and scratch space."""
+    memory, parts = program.memory_analysis(), ("argument", "output", "temp")
+    return sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
 
 
 def outcome(solution: Any) -> dict[str, float]:

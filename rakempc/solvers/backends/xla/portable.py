@@ -11,6 +11,8 @@ from rakempc.solvers.backends.tracing import type_of
 
 def as_for_gpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, lowered for CUDA but run on the default device."""
+    if jax.default_backend() != "cpu":  # which gets that program anyway
+        return jax.jit(function)
 
     @jax.jit
     def run(*arguments: Any) -> Any:
