@@ -19,6 +19,7 @@ from rakempc.platform.errors import Refusal
 
 _OBJECT_STORE_BYTES = 256 * 2**20
 _LONGEST_TEMP_PATH = 24  # Ray's socket paths below it must fit in 107 bytes
+_CLIENT_TRIES = 6
 _ALWAYS = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Under `uv run`, Ray would otherwise build a new environment for every worker.
@@ -126,15 +127,30 @@ def _joined(address: str) -> Iterator[None]:
     try:
         if port.isdigit():  # Ray itself would retry for minutes
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
-        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        _join(address)
     except Exception as error:
         hint = " Set RAY_AUTH_TOKEN to the cluster's token." if "uthenticat" in repr(error) else ""
-        cause = (str(error).strip() or repr(error)).splitlines()[0]
+        lines = (str(error).strip() or repr(error)).splitlines()
+        cause = lines[-1] if lines[0].endswith(":") else lines[0]  # a traceback ends in its cause
         raise Refusal(f"cluster.address: cannot join {address}: {cause}{hint}") from None
     try:
         yield
     finally:
         ray.shutdown()
+
+
+def _join(address: str) -> None:
+    """The head forks a server for each ray:// client, and now and then that dies at birth."""
+    import ray
+
+    for tries_left in reversed(range(_CLIENT_TRIES)):
+        try:
+            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+            return
+        except ConnectionAbortedError as error:
+            if not tries_left or "Starting Ray client server failed" not in str(error):
+                raise
+            ray.shutdown()
 
 
 def _require_supported(address: str) -> None:
