@@ -36,9 +36,13 @@ def contraction(translator: Translator, spec: specs.Contraction, *operands: Arra
             (at_root, tree.size),
         )
     )
-    with builder.counting(tree.size, parallel=parallel) as node, translator.at_one_node():
-        nodes.put(node, [translator.row(array, node) for array in node_data])
-        edges.put(node, [translator.row(array, node) for array in edge_data])
+    with builder.counting(tree.size, parallel=parallel) as row, translator.at_one_node():
+        for heap, data, order in (
+            (nodes, node_data, levels.node_order),
+            (edges, edge_data, levels.edge_order),
+        ):
+            node = arrays.table(builder, order).at((row,))
+            heap.put(row, [translator.row(array, node) for array in data])
     inputs, (output,), places = (
         [arrays.table(builder, column) for column in columns]
         for columns in (levels.inputs.T, [levels.output], levels.places.T)
@@ -76,6 +80,6 @@ def contraction(translator: Translator, spec: specs.Contraction, *operands: Arra
 
     run(levels.groups, eliminate)
     with translator.at_one_node():
-        values.put(tree.root, apply(at_root, nodes.get(tree.root)))
+        values.put(tree.root, apply(at_root, nodes.get(levels.root)))
     run(levels.groups[np.isin(levels.groups[:, 0], list(undo))][::-1], restore)
     return values.arrays()
