@@ -31,6 +31,7 @@ from scenario_files import scenario
 
 from rakempc.experiments.performance import performance
 from rakempc.platform.cluster import quiet_ray_variables
+from rakempc.platform.folder import Folder
 
 pytestmark = pytest.mark.slow
 needs_namespaces = pytest.mark.skipif(
@@ -394,7 +395,13 @@ def test_s3(undisturbed, monkeypatch):
             )
             assert "another run" in rakempc(*RUN, f"output={uri}", code=2)
             end_family(process.pid)
+        # Ctrl-C in the middle of a write, and the empty part that this once left.
+        with pytest.raises(TypeError):
+            Folder(uri).write("episodes/part-1.parquet", object())
+        assert "part-1.parquet" not in Folder(uri).names("episodes")
+        system.open_output_stream(f"{root}/episodes/part-0.parquet").close()
         rakempc(*RUN, f"output={uri}", "report=true")
+        assert ds.dataset(f"{root}/episodes", filesystem=system).count_rows() == EPISODES
         steps = ds.dataset(f"{root}/steps", filesystem=system).to_table()
         assert trajectories(steps).equals(trajectories(table(undisturbed, "steps")))
         assert system.get_file_info(f"{root}/report.html").size > 0

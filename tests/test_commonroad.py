@@ -37,12 +37,24 @@ def shuffled(text):
         CLEAN.replace("UTF-8", "UTF-16").encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         (CLEAN.replace("UTF-8", "GBK") + "<!-- \u8def -->").encode("gbk"),
+        (CLEAN + "<!-- caf\u00e9 -->").encode("cp1252"),
         shuffled(CLEAN),
         scenario("2018b", parked=[50], moving=[CAR]),
         CLEAN.replace(value("velocity", 5), value("velocity", (4, 6))),
         CLEAN.replace(point(12, 0), rectangle(1, 1, point(12, 0, "center"))),
     ],
-    ids=["bom", "utf16", "utf16be", "crlf", "gbk", "reordered", "2018b", "interval", "region"],
+    ids=[
+        "bom",
+        "utf16",
+        "utf16be",
+        "crlf",
+        "gbk",
+        "cp1252",
+        "reordered",
+        "2018b",
+        "interval",
+        "region",
+    ],
 )
 def test_the_spelling_of_a_file_changes_nothing(variant):
     np.testing.assert_equal(observed(variant), observed(CLEAN))
@@ -93,3 +105,61 @@ def test_a_goal_needs_place_time_speed_and_heading_at_once():
     assert reached(goal, 15, ego)
     assert not reached(goal, 9, ego)
     assert not any(reached(goal, 15, ego + change) for change in np.diag([2, 1, 0.5, 2]))
+
+
+def with_shape(shape, heading=2.0, role="moving"):
+    """The one obstacle, at (40, 20)."""
+    text = scenario(moving=[[(40, 20, heading, 1)] * 9]).replace(rectangle(4.4, 1.8), shape)
+    text = text.replace("dynamicObstacle", "staticObstacle") if role == "parked" else text
+    return reader.read_scenario(Path("a.xml"), text.encode()).obstacles[0].at(3)
+
+
+def polygon(*corners):
+    return tag("polygon", *(point(*corner) for corner in corners))
+
+
+@pytest.mark.parametrize("role", ["moving", "parked"])
+@pytest.mark.parametrize(
+    ("shape", "centre", "size"),
+    [
+        (tag("circle", tag("radius", 0.5)), (0, 0), (1, 1)),
+        (tag("circle", tag("radius", 0.5), point(2, 1, "center")), (2, 1), (1, 1)),
+        (polygon((2, 1), (2, -1), (-3, -1), (-3, 1)), (-0.5, 0), (5, 2)),
+        (polygon((-2, 1), (2, 0), (-2, -1)), (0, 0), (4, 2)),
+        (rectangle(4, 2, tag("orientation", np.pi / 2), point(1, 3, "center")), (1, 3), (2, 4)),
+        (rectangle(4, 2, tag("originXShift", -1.5)), (1.5, 0), (4, 2)),
+    ],
+    ids=["circle", "offset", "polygon", "triangle", "turned", "shifted"],
+)
+def test_a_shape_is_in_the_frame_of_its_state(shape, centre, size, role):
+    user, place = with_shape(shape, role=role), 40 + 20j + complex(*centre) * np.exp(2j)
+    found = user.x, user.y, user.heading, user.length, user.width
+    np.testing.assert_allclose(found, (place.real, place.imag, 2, *size), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "sign", ["274", "R2-1", "r301", "B14", "R15", "C43", "B31", "\u03a1-32", "3.24"]
+)
+def test_every_countrys_speed_sign_is_read(sign):
+    part = tag("trafficSignElement", tag("trafficSignID", sign), tag("additionalValue", 7.5))
+    text = CLEAN.replace(
+        '<lanelet id="1">',
+        tag("trafficSign", part, id=70) + '<lanelet id="1"><trafficSignRef ref="70"/>',
+    )
+    assert reader.read_scenario(Path("a.xml"), text.encode()).lanes.lanes["1"].speed_limit == 7.5
+
+
+def test_a_collision_is_with_the_shape_and_not_its_box():
+    around = polygon((-9, 3), (9, 3), (9, -3), (-9, -3), (-9, -4), (10, -4), (10, 4), (-9, 4))
+    text = scenario(parked=[15]).replace(rectangle(4.4, 1.8), around)
+    assert [observed(text, steps)[4]["collided"] for steps in (5, 13)] == [False, True]
+    assert not observed(text)[4]["starts_in_collision"]
+
+
+def test_a_bad_start_is_marked_and_not_blamed_on_the_policy():
+    touching = scenario(parked=[9, 30])
+    left, hit = (observed(touching, steps)[4] for steps in (1, 18))
+    assert (left["starts_in_collision"], left["collided"], hit["collided"]) == (True, False, True)
+    info = observed(CLEAN.replace(point(12, 0), point(12, -1.6)))[4]
+    assert (info["starts_off_road"], info["off_road"]) == (True, False)
+    assert not observed(CLEAN)[4]["starts_off_road"]

@@ -82,6 +82,9 @@ def test_bad_input_gets_one_line_and_leaves_nothing(arguments, expected, capsys,
     [
         ("a.yaml", FILE.encode("utf-8-sig")),
         ("a.yaml", FILE.encode("utf-16")),
+        ("a.yaml", f"# caf\u00e9 \u2013 5 \u20ac\n{FILE}".encode("cp1252")),
+        ("a.yaml", FILE.replace(" ", "\u00a0").encode()),
+        ("a.yaml", FILE.replace("  ", "\u00a0 ").encode("cp1252")),
         ("a.yaml", FILE.replace("\n", "\r\n").encode()),
         ("\u00e9 a=1.yml", FILE.encode()),
         ("a.yaml", FILE.replace("1000", "1e3").encode()),
@@ -107,7 +110,9 @@ def test_the_spelling_of_a_file_changes_nothing(name, content, tmp_path):
         (b"- a", "one mapping"),
         (b"", "one mapping"),
         (b"seed: 1\nseed: 2", "line 2: seed is given twice"),
-        (b"label: caf\xe9", "save it as UTF-8"),
+        (b"label: caf\x81", "save it as UTF-8"),
+        (b"policy:\n\talpha: 0.5", "line 2: has a tab"),
+        (b"seed: 1\npolicy:\n  name: cvar\n \talpha: 0.5", "line 4: has a tab"),
         (b"policy.options.a: !!set {b}", "line 1"),
         (b"a: &a [*a]", "refers to itself"),
         (
@@ -214,3 +219,8 @@ def test_dry_run_shows_the_work_and_does_none(capsys, tmp_path):
 def test_quick_paths_load_nothing_heavy(code, absent):
     check = f"{code}; import sys; assert not set({absent.split()}) & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True, capture_output=True)
+
+
+def test_a_label_keeps_its_accents_and_spaces(tmp_path):
+    (tmp_path / "a.yaml").write_bytes("label: caf\u00e9\u00a0noir".encode("cp1252"))
+    assert config_for(str(tmp_path / "a.yaml")).label == "caf\u00e9\u00a0noir"

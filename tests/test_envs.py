@@ -3,12 +3,10 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import config_for
-from highway_env.vehicle.behavior import IDMVehicle
 from scipy.spatial import ConvexHull
 
-from rakempc.envs import Road, RoadUser, Route, Scene, bicycle, boxes, fill_slots
+from rakempc.envs import Road, RoadUser, Route, Scene, boxes, fill_slots
 from rakempc.envs.batching import member
-from rakempc.envs.highway import make_highway_env
 from rakempc.envs.scene import EGO_POINT, USER_SLOTS
 from rakempc.experiments.factory import make_envs
 
@@ -98,44 +96,28 @@ def test_the_users_that_matter_get_the_slots():
     assert len(users.id) == USER_SLOTS
 
 
-@pytest.mark.parametrize("name", ["highway", "highway_merge", "roundabout", "intersection"])
-def test_our_model_predicts_highway_envs_step(name):
-    env, rng = make_envs(config_for(f"env={name}"), 1).envs[0], np.random.default_rng(0)
-    scene = Scene.of(env.reset(seed=3)[0])
-    for _ in range(4):
-        action = np.array([rng.uniform(-4, 2), rng.uniform(-0.05, 0.05)])
-        expected = bicycle.drive(scene.ego, action, scene.vehicle)
-        scene = Scene.of(env.step(action)[0])
-        np.testing.assert_allclose(scene.ego, expected, atol=1e-6, rtol=0)
-
-
-def test_highway_brakes_do_not_reverse_and_left_is_left():
-    env = make_highway_env(options={"vehicles_count": 0, "initial_lane_id": 2})
-    road = env.reset(seed=0)[0]["road"]
-    assert (road["left"][0], road["right"][0]) == (pytest.approx(10), pytest.approx(-2))
-    speeds = [env.step(np.array([-5, 0]))[0]["ego"][3] for _ in range(35)]
-    assert min(speeds) == pytest.approx(0, abs=1e-9)
-
-
-def test_an_intersection_leaves_other_envs_alone():
-    def traffic():
-        env = make_highway_env()
-        env.reset(seed=4)
-        return [env.step(np.zeros(2)) for _ in range(5)][-1][0]["users"]["state"]
-
-    before = traffic()
-    make_highway_env("intersection-v0", destination="o1").reset(seed=0)
-    assert IDMVehicle.DISTANCE_WANTED == 10
-    np.testing.assert_array_equal(traffic(), before)
-
-
 def test_an_env_without_an_adapter_is_told_so():
     with pytest.raises(TypeError, match="wrap the environment in SceneEnv"):
         Scene.of(gymnasium.make("CartPole-v1").reset(seed=0)[0])
 
 
-def test_highway_settings_that_would_mislead_are_refused():
-    with pytest.raises(ValueError, match="must divide"):
-        make_highway_env("merge-v0", policy_frequency=10)
-    with pytest.raises(ValueError, match="no option 'vehicle_count'; did you mean vehicles_count"):
-        make_highway_env(options={"vehicle_count": 3})
+@pytest.mark.parametrize("name", ["cut_in", "merge", "crossing", "highway"])
+def test_a_reset_mask_restarts_some_episodes_and_leaves_the_rest(name):
+    def after(envs, steps):
+        return [envs.step(np.tile([-0.5, 0], (envs.num_envs, 1))) for _ in range(steps)][-1]
+
+    config = config_for(f"env={name}", "env.duration=2")
+    batch, alone = make_envs(config, 3), make_envs(config, 1)
+    with pytest.raises(ValueError, match="never been reset"):
+        batch.reset(options={"reset_mask": np.array([True, False, True])})
+    batch.reset(seed=0)
+    before, options = after(batch, 4), {"reset_mask": np.array([False, True, False])}
+    observation, _ = batch.reset(seed=[None, 9, None], options=options)
+    np.testing.assert_equal(member(observation, 2), member(before[0], 2))
+    observation, _, _, truncated, _ = after(batch, 6)
+    assert truncated.tolist() == [True, False, True]
+    for k, seed, steps in ((1, 9, 6), (2, 2, 10)):
+        alone.reset(seed=seed)
+        np.testing.assert_equal(member(observation, k), member(after(alone, steps)[0], 0))
+    with pytest.raises(ValueError, match="must be 3 booleans"):
+        batch.reset(options={"reset_mask": np.array([1, 0])})

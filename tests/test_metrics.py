@@ -3,7 +3,7 @@ import pytest
 
 from rakempc.envs import Vehicle
 from rakempc.envs.scene import blank_scene
-from rakempc.experiments import intervals
+from rakempc.experiments import intervals, nuplan
 from rakempc.experiments.closed_loop import Trace
 from rakempc.experiments.metrics import episode_metrics
 
@@ -97,3 +97,42 @@ def test_intervals_cover_the_truth_95_times_in_100(draw, truth):
     rng = np.random.default_rng(0)
     covered = [found.low <= truth <= found.high for found in (draw(rng) for _ in range(400))]
     assert 0.915 <= np.mean(covered) <= 0.985  # three standard errors
+
+
+@pytest.mark.parametrize(
+    ("accelerations", "smoothed"),
+    [([0, 1.5, 0], True), ([0, 3, 0], True), ([-4.1] * 20, False), ([2] * 10 + [-3.5] * 10, False)],
+)
+def test_nuplan_smooths_before_it_judges_comfort(accelerations, smoothed):
+    found = scored(20 + 0.2 * np.cumsum([0] * 9 + accelerations + [0] * 9), 1000)
+    assert (found["comfortable"], found["nuplan_comfortable"]) == (False, smoothed)
+
+
+def test_nuplan_also_bounds_yaw_acceleration():
+    def weaving(speed, yaw_rate, frequency):
+        t = 0.1 * np.arange(80)
+        heading = np.pi + yaw_rate / frequency * np.sin(frequency * t)
+        return nuplan.comfortable(
+            np.c_[t, t, (heading + np.pi) % (2 * np.pi), speed + 0 * t][:, None], 0.1
+        )[0]
+
+    assert weaving(1, 0.5, 3)
+    assert not weaving(1, 0.5, 5)
+    assert not weaving(1, 1.0, 1)
+
+
+def test_nuplans_time_to_collision_looks_ahead_and_only_while_moving():
+    ahead, behind, standing = (
+        scored([8.0] * 6, 20),
+        scored([8.0] * 6, -15, 14),
+        scored([0.0] * 6, 15, -6),
+    )
+    assert (ahead["nuplan_min_ttc"], ahead["nuplan_low_ttc"]) == (pytest.approx(1.0), False)
+    for found in (behind, standing):
+        assert (found["low_ttc"], found["nuplan_min_ttc"]) == (True, 3)
+    ego, beside = np.array([[0, 0, 0, 5.0]] * 2), np.array([[0, 4, 0, 5.0]] * 2)
+    assert nuplan.is_watched(ego, beside, 1.4, np.array([False, True])).tolist() == [False, True]
+    ego[1, 1] = 1.2
+    assert nuplan.straddles(
+        ego, np.array([4.5, 1.8]), np.array([[0, 0, 0, 9, 3.5]] * 2)
+    ).tolist() == [False, True]

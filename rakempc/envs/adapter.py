@@ -18,6 +18,7 @@ class Outcome:
     collided: bool = False
     off_road: bool = False
     goal_reached: bool = False
+    in_junction: bool = False
 
 
 class Adapter(Protocol):

@@ -11,12 +11,29 @@ from gymnasium.vector.utils import batch_space
 
 from rakempc.envs.scene import Array
 
+Seeds = int | Sequence[int | None] | None
 
-def episode_seeds(seed: int | Sequence[int], count: int) -> list[int]:
-    seeds = [seed + k for k in range(count)] if isinstance(seed, int) else list(map(int, seed))
-    if len(seeds) != count:
-        raise ValueError(f"{count} environments need {count} seeds, not {len(seeds)}")
-    return seeds
+
+def episode_seeds(seed: Seeds, count: int) -> list[int | None]:
+    if seed is None or isinstance(seed, int | np.integer):
+        return [None if seed is None else int(seed) + k for k in range(count)]
+    if len(seed) != count:
+        raise ValueError(f"{count} environments need {count} seeds, not {len(seed)}")
+    return [None if one is None else int(one) for one in seed]
+
+
+def chosen_for_reset(
+    options: dict[str, Any] | None, count: int, has_begun: bool
+) -> tuple[Array, dict[str, Any] | None]:
+    """The episodes in gymnasium's `reset_mask`, by default all, and the other options."""
+    if "reset_mask" not in (options := dict(options or {})):
+        return np.arange(count), options or None
+    mask = np.asarray(options.pop("reset_mask"))
+    if mask.dtype != bool or mask.shape != (count,) or not mask.any():
+        raise ValueError(f"reset_mask must be {count} booleans, and one of them true, not {mask!r}")
+    if not (has_begun or mask.all()):
+        raise ValueError("reset_mask leaves out an environment that has never been reset")
+    return np.flatnonzero(mask), options or None
 
 
 def member(batch: Any, index: int) -> Any:
@@ -52,19 +69,18 @@ class Lockstep(Episodes):
     def __init__(self, makers: Sequence[Callable[[], gymnasium.Env[Any, Any]]]) -> None:
         self.envs = [make() for make in makers]
         self.num_envs = len(self.envs)
+        self.latest: list[Any] = [None] * self.num_envs
         self.single_observation_space = self.envs[0].observation_space
         self.single_action_space = self.envs[0].action_space
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        seeds: Sequence[Any] = (
-            [None] * self.num_envs if seed is None else episode_seeds(seed, self.num_envs)
-        )
-        starts = [
-            env.reset(seed=s, options=options) for env, s in zip(self.envs, seeds, strict=True)
-        ]
-        self.latest: list[Any] = [(first, 0.0, False, False, info) for first, info in starts]
+        seeds = episode_seeds(seed, self.num_envs)
+        chosen, options = chosen_for_reset(options, self.num_envs, all(self.latest))
+        for k in chosen:
+            first, info = self.envs[k].reset(seed=seeds[k], options=options)
+            self.latest[k] = first, 0.0, False, False, info
         observation, *_, info = self._stacked()
         return observation, info
 

@@ -18,6 +18,7 @@ _RIVAL_MARGIN = 0.6  # a lane that fits this nearly as well may be the one it is
 _WORST_FIT = 4.5
 _SOON = 2.0  # seconds
 _MOST_BRANCHES = 12
+_CORE = 0.45  # of a lane's width to either side, since surveyed neighbours overlap a little
 _CELL = 6.0  # metres; the segments near each cell of a grid are remembered
 
 Way = list[tuple[Polyline, list[float]]]  # lanes in a row, each with distances along it
@@ -95,6 +96,16 @@ class LaneMap:
         along, miss = near.distances(x, y)
         share = along / near.length
         return (miss - ((1 - share) * near.first_width + share * near.last_width) / 2).min(-1)
+
+    def in_junction(self, x: float, y: float) -> bool:
+        """Whether two lanes cover a point. Lanes that only adjoin leave no such place."""
+        near = self._near(x, y, self._widest)
+        along, miss = near.distances(x, y)
+        covering = near.lane[
+            (along > 0) & (along < near.length) & (miss < _CORE * near.first_width)
+        ]
+        names = {self.names[k] for k in covering.tolist()}
+        return len(names - {s for name in names for s in self.lanes[name].successors}) > 1
 
     def locate(
         self, x: float, y: float, heading: float | None, margin: float = _RIVAL_MARGIN

@@ -1,6 +1,5 @@
 """Our own stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,7 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode
 
 from rakempc.envs import bicycle, boxes, scene
-from rakempc.envs.batching import Episodes, episode_seeds, member
+from rakempc.envs.batching import Episodes, Seeds, chosen_for_reset, episode_seeds, member
 from rakempc.envs.render import render
 from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
 from rakempc.envs.stories import LANE, STORIES, draw
@@ -24,7 +23,8 @@ _COLLISION_REWARD = -100.0
 class TrafficVectorEnv(Episodes):
     """Episodes in lockstep. One that has ended keeps its flags until the next reset.
 
-    `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them.
+    `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them, and a
+    `"reset_mask"` resets only some episodes.
     """
 
     metadata = {  # noqa: RUF012
@@ -32,6 +32,12 @@ class TrafficVectorEnv(Episodes):
         "render_fps": 5,
         "autoreset_mode": AutoresetMode.DISABLED,
     }
+    traffic: Traffic
+    ego: Array
+    errors: Array
+    step_count: Array
+    collided: Array
+    off_road: Array
 
     def __init__(
         self,
@@ -50,38 +56,49 @@ class TrafficVectorEnv(Episodes):
         self.vehicle = Vehicle()
         self.steps = max(round(duration / self.vehicle.dt), 1)
         self.single_action_space = scene.action_space(self.vehicle)
-        self.generators: list[np.random.Generator] = []
+        self.generators: list[Any] = [None] * num_envs
+        self.setups: list[Any] = [None] * num_envs
 
     @cached_property
     def single_observation_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
         return scene.observation_space()
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        if seed is not None:
-            self.generators = [np_random(s)[0] for s in episode_seeds(seed, self.num_envs)]
-        self.generators = self.generators or [np_random()[0] for _ in range(self.num_envs)]
-        truth = (options or {}).get("truth", {})
-        setups = [draw(self.story, rng, truth) for rng in self.generators]
-        self.traffic = Traffic([setup.users for setup in setups])
-        self.ego, self.grip, self.ramp_end, self.speed_limit = (
+        seeds, count = episode_seeds(seed, self.num_envs), self.num_envs
+        chosen, options = chosen_for_reset(options, count, all(self.setups))
+        noise = []
+        for k in chosen:
+            if seeds[k] is not None or self.generators[k] is None:
+                self.generators[k] = np_random(seeds[k])[0]
+            self.setups[k] = draw(self.story, self.generators[k], (options or {}).get("truth", {}))
+            noise.append(
+                self.generators[k].normal(size=(self.steps + 1, len(self.setups[k].users), 4))
+            )
+        setups = self.setups
+        traffic = Traffic([setup.users for setup in setups])
+        ego, self.grip, self.ramp_end, self.speed_limit = (
             np.array([getattr(setup, name) for setup in setups], float)
             for name in ("ego", "grip", "ramp_end", "speed_limit")
         )
-        self.lanes, self.step_count = np.array(setups[0].lanes), 0
-        shape = (self.steps + 1, len(setups[0].users), 4)
-        self.errors = (
-            self.noise * _NOISE * np.stack([g.normal(size=shape) for g in self.generators], 1)
-        )
-        self.collided, self.off_road = np.zeros((2, self.num_envs), bool)
+        errors, ends = np.zeros((count, *noise[0].shape)), np.zeros((2, count), bool)
+        errors[chosen], clock = self.noise * _NOISE * np.stack(noise), np.zeros(count, int)
+        if len(rest := np.setdiff1d(np.arange(count), chosen, assume_unique=True)):
+            traffic.go_on_as(self.traffic, rest)
+            fresh = ego, errors, clock, *ends
+            old = self.ego, self.errors, self.step_count, self.collided, self.off_road
+            for new, running in zip(fresh, old, strict=True):
+                new[rest] = running[rest]
+        self.traffic, self.ego, self.errors, self.step_count = traffic, ego, errors, clock
+        self.lanes, (self.collided, self.off_road) = np.array(setups[0].lanes), ends
         self.truth = {name: np.array([s.truth[name] for s in setups]) for name in setups[0].truth}
         self._fix_what_lasts()
         return self._observe()
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         running = ~(self.collided | self.off_road)
-        self.traffic.step(self.step_count * self.vehicle.dt, self.ego, self.vehicle)
+        self.traffic.step(self.step_count[:, None] * self.vehicle.dt, self.ego, self.vehicle)
         moved = bicycle.drive(self.ego, np.asarray(actions, float), self.vehicle, self.grip)
         advance = running * (moved[:, 0] - self.ego[:, 0])
         self.ego = np.where(running[:, None], moved, self.ego)
@@ -94,7 +111,7 @@ class TrafficVectorEnv(Episodes):
         self.off_road = self.off_road | (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
         observation, info = self._observe()
         reward = advance + _COLLISION_REWARD * (running & hit)
-        truncated = np.full(self.num_envs, self.step_count >= self.steps)
+        truncated = self.step_count >= self.steps
         return observation, reward, self.collided | self.off_road, truncated, info
 
     def render(self) -> tuple[Array, ...] | None:
@@ -128,7 +145,9 @@ class TrafficVectorEnv(Episodes):
             centre=np.stack([x, 0 * x], -1), heading=0 * x, left=left, right=right, oncoming=left
         )
         state = self.traffic.state
-        users = self._users(state + self.errors[min(self.step_count, self.steps)])
+        users = self._users(
+            state + self.errors[np.arange(self.num_envs), np.minimum(self.step_count, self.steps)]
+        )
         true_states = users.state.copy()
         true_states[:, : state.shape[1]] = state
         info = {

@@ -35,7 +35,15 @@ class Traffic:
         speed = np.hypot(self.vx, self.vy)
         return np.stack([self.x, self.y, heading, speed], axis=-1)
 
-    def step(self, time: float, ego: Array, vehicle: Vehicle) -> None:
+    def go_on_as(self, other: "Traffic", episodes: Array) -> None:
+        """Take the given episodes, which have the same scripts there, as far as `other` has."""
+        for name in ("x", "y", "vx", "vy", "cued"):
+            values = getattr(self, name).copy()
+            values[episodes] = getattr(other, name)[episodes]
+            setattr(self, name, values)
+        self.state = self._state()
+
+    def step(self, time: Array, ego: Array, vehicle: Vehicle) -> None:
         script, dt = self.script, vehicle.dt
         ego_x, ego_y, _, ego_speed = ego.T[..., None]
         reach = (script.length + vehicle.length) / 2

@@ -77,6 +77,7 @@ def _state(scene: Scene, info: dict[str, Any]) -> dict[str, np.ndarray]:
         "users": np.array(info.get("true_states", scene.users.state)),
         "sizes": scene.users.size.copy(),
         "kinds": scene.users.kind.copy(),
+        "in_junction": np.array(info.get("in_junction", np.zeros(len(scene.ego), bool))),
         "road": np.c_[
             road.centre[:, EGO_POINT],
             road.heading[:, EGO_POINT],

@@ -13,10 +13,12 @@ from rakempc.platform.store import Store
 
 def describe(points: list[Point]) -> None:
     preflight(points)
-    first = points[0]
-    total = left = sum(point.episodes for point in points)
-    if first.config.output:
-        left = remainder(Store(first.config.output), points).episodes
+    left = sum(point.episodes for point in points)
+    if output := points[0].config.output:
+        work = remainder(Store(output), points)
+        points, left = work.points, work.episodes
+        print(*work.notes, sep="\n", end="\n" * bool(work.notes))
+    first, total = points[0], sum(point.episodes for point in points)
     print(
         yaml.safe_dump(first.identity, sort_keys=False, allow_unicode=True, default_flow_style=None)
     )

@@ -11,6 +11,7 @@ from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.experiments.config.keys import assign, flattened, lookup
 from rakempc.experiments.config.points import EPISODE_GROUPS, Point, merged
 from rakempc.experiments.config.schema import ENV_SCHEMAS, Config, EnvConfig
+from rakempc.experiments.migration import ADDED_KEYS
 from rakempc.experiments.provenance import hardware, package_versions
 from rakempc.experiments.schemas import TYPES
 from rakempc.platform.errors import Refusal
@@ -28,7 +29,8 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
     if damaged:
         raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
     for entry in manifest["points"].values():
-        entry["config"]["solver"].setdefault("backend", "auto")  # which version 0.1.0 lacked
+        for group, added in ADDED_KEYS.items():
+            entry["config"][group] |= added | entry["config"][group]
     return manifest
 
 
@@ -48,7 +50,7 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
     for point in points:
         identity = point.identity
         point.name = by_config.get(json.dumps(identity, sort_keys=True), point.name)
-        entry = entries.get(point.name, {"config": identity, "seeds": []})
+        entry = entries.get(point.name, {"config": identity, "given": point.given, "seeds": []})
         if changes := _differences(entry["config"], identity):
             raise Refusal(
                 f"point {point.name} is already in this folder with another config: "
@@ -83,7 +85,7 @@ def labels_of(manifest: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def config_of(entry: dict[str, Any]) -> Config:
-    """Rebuild a point's config. Keys that a later release added keep their defaults."""
+    """Rebuild a point's config."""
     stored = entry["config"]
     # By its keys, as the name of an env is only a label.
     schemas = (s for s in ENV_SCHEMAS.values() if set(stored["env"]) <= set(vars(s())))
@@ -96,6 +98,7 @@ def config_of(entry: dict[str, Any]) -> Config:
 def _whole(entry: Any) -> bool:
     try:
         named = all(isinstance(entry["config"][group]["name"], str) for group in EPISODE_GROUPS)
+        named = named and all(isinstance(key, str) for key in entry.get("given", ()))
         return named and all(range(start, stop) for start, stop in entry["seeds"])
     except (KeyError, TypeError, ValueError):
         return False
@@ -103,11 +106,10 @@ def _whole(entry: Any) -> bool:
 
 def _differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     old, new = dict(flattened(stored)), dict(flattened(given))
-    keys = [key for key in {**old, **new} if key in old or ".options." in key]
     return [
-        f"{key} was {old.get(key)!r}, is now {new.get(key)!r}"
-        for key in keys
-        if old.get(key) != new.get(key)
+        f"{key} {f'was {old[key]!r}' if key in old else 'is not recorded'}, is now {new.get(key)!r}"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key) or (key not in old and not key.startswith("cluster."))
     ]
 
 

@@ -1,19 +1,22 @@
-"""What each episode is scored on. Every threshold is here; comfort and TTC follow nuPlan."""
+"""What each episode is scored on."""
 
 import numpy as np
 
 from rakempc.envs import Kind, boxes
+from rakempc.experiments import nuplan
 from rakempc.experiments.closed_loop import Trace
+from rakempc.experiments.nuplan import (
+    ACCELERATION_RANGE,
+    MAX_JERK,
+    MAX_LATERAL_ACCELERATION,
+    MAX_YAW_RATE,
+    ROUNDING,
+    TTC_FLAG,
+    TTC_HORIZON,
+)
 from rakempc.mpc.settings import Weights
 
-ACCELERATION_RANGE = (-4.05, 2.40)
-MAX_LATERAL_ACCELERATION = 4.89
-MAX_JERK = 4.13
-MAX_YAW_RATE = 0.95
-TTC_HORIZON = 3.0
-TTC_FLAG = 0.95
 STANDSTILL_SPEED = 0.05
-_ROUNDING = 1e-6  # an actuator limit may equal a comfort bound
 
 
 def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.ndarray]:
@@ -35,7 +38,18 @@ def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.nda
         "deadline_misses": (ran & (decisions["solve_ms"] > deadline)).sum(0),
         **_safety(trace),
         **_motion(trace, ran),
+        "nuplan_comfortable": _nuplan_comfort(trace),
+        "starts_in_collision": final.get("starts_in_collision", np.zeros(count, bool)),
+        "starts_off_road": final.get("starts_off_road", np.zeros(count, bool)),
     }
+
+
+def _nuplan_comfort(trace: Trace) -> np.ndarray:
+    found, kinds = np.zeros(len(trace.steps), bool), np.c_[trace.steps, trace.vehicle.dt]
+    for steps, dt in np.unique(kinds, axis=0):
+        alike = (kinds == (steps, dt)).all(1)
+        found[alike] = nuplan.comfortable(trace.states["ego"][: int(steps) + 1, alike], dt)
+    return found
 
 
 def _safety(trace: Trace) -> dict[str, np.ndarray]:
@@ -66,8 +80,22 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
     collided = trace.final["collided"]
     least_gap = least(gap)
     least_ttc = least(ttc)
+    at_fault = collided & ~excused & (np.abs(last).max(0) > STANDSTILL_SPEED)
+
+    soon = np.flatnonzero((ttc < TTC_HORIZON) & (gap > 0) & ~(hit & collided[episode]))
+    moments = time[soon], episode[soon]
+    is_wary = nuplan.straddles(ego[soon], size[soon], states["road"][moments])
+    is_wary |= states["in_junction"][moments] if "in_junction" in states else False
+    watched = nuplan.is_watched(
+        ego[soon], other[soon], trace.vehicle.half_wheelbase[moments[1]], is_wary
+    )
+    # nuPlan looks ahead in steps, so it sees the first one at which the boxes overlap.
+    in_steps = nuplan.STEP * (np.floor(np.minimum(ttc, TTC_HORIZON) / nuplan.STEP + ROUNDING) + 1)
+    nuplan_ttc = np.where(at_fault, 0, np.minimum(least(in_steps, soon[watched]), TTC_HORIZON))
     return {
-        "at_fault": collided & ~excused & (np.abs(last).max(0) > STANDSTILL_SPEED),
+        "at_fault": at_fault,
+        "nuplan_min_ttc": nuplan_ttc,
+        "nuplan_low_ttc": nuplan_ttc <= TTC_FLAG,
         "min_gap": np.where(collided, 0, np.where(np.isfinite(least_gap), least_gap, np.nan)),
         "min_ttc": np.where(collided, 0, np.minimum(least_ttc, TTC_HORIZON)),
         "low_ttc": collided | (least_ttc <= TTC_FLAG),
@@ -105,7 +133,7 @@ def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
         + weights.acceleration * acceleration**2
         + weights.lateral_acceleration * lateral**2
     )
-    within = [peak <= limit + _ROUNDING for peak, limit in zip(peaks.values(), limits, strict=True)]
+    within = [peak <= limit + ROUNDING for peak, limit in zip(peaks.values(), limits, strict=True)]
     return {
         **peaks,
         "comfortable": np.all(within, axis=0),

@@ -1,10 +1,15 @@
-"""What rows that version 0.1.0 wrote would say in the columns that it did not have."""
+"""What a folder of an earlier version would say in the keys and columns that it did not have."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
+from rakempc.experiments import schemas
+
 FIRST_VERSION = "0.1.0"
+# Every key that format 1 lacks, with the value that drives as its episodes were driven. That is not
+# today's default, which may change. The back ends differ only by rounding.
+ADDED_KEYS = {"solver": {"backend": "auto"}}
 
 
 def added_columns() -> dict[str, pc.Expression]:
@@ -19,9 +24,9 @@ def added_columns() -> dict[str, pc.Expression]:
 
 def with_added_columns(episodes: pa.Table) -> pa.Table:
     """A dataset takes its columns from its first file, so old files need the new ones too."""
-    added = added_columns()
-    if set(added) <= set(episodes.column_names):
+    missing = [field for field in schemas.EPISODES if field.name not in episodes.column_names]
+    if not missing:
         return episodes
-    schema = pa.schema([*episodes.schema, *((name, pa.string()) for name in added)])
-    columns = {name: pc.field(name) for name in episodes.column_names} | added
+    schema = pa.schema([*episodes.schema, *missing])
+    columns = {name: pc.field(name) for name in schema.names} | added_columns()
     return ds.dataset(episodes).replace_schema(schema).to_table(columns)

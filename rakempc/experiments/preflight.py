@@ -6,6 +6,8 @@ from dataclasses import asdict
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
+
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_scenario
 from rakempc.envs.stories import STORIES
@@ -59,7 +61,9 @@ def _check_env(point: Point) -> None:
         require_name("env.name", env.name, list(STORIES))
     try:
         if isinstance(env, HighwayConfig):
-            make_envs(point.config, 1).reset(seed=0)
+            envs = make_envs(point.config, 1)
+            envs.reset(seed=0)
+            envs.step(np.zeros((1, 2)))
         elif point.files and str(point.files[0]) == env.path:
             read_scenario(point.files[0])
     except ScenarioError as error:

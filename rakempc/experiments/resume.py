@@ -7,13 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rakempc import __version__
 from rakempc.experiments import schemas
 from rakempc.experiments.backlog import Job
 from rakempc.experiments.config.points import Point
+from rakempc.experiments.continuation import continued
 from rakempc.experiments.manifest import extended, labels_of, read_manifest
-from rakempc.experiments.migration import FIRST_VERSION, with_added_columns
+from rakempc.experiments.migration import with_added_columns
 from rakempc.platform.errors import Refusal
-from rakempc.platform.store import DATASETS, Store
+from rakempc.platform.store import DATASETS, TIMINGS, Store
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,9 @@ class Remainder:
     before: dict[str, Any] | None  # the folder's manifest, if it has one
     manifest: dict[str, Any]  # the same, with the command's points in it
     jobs: list[Job]
+    points: list[Point]  # the command's, as they fit the folder
+    notes: list[str]  # for the user
+    torn: dict[str, list[str]]  # the files of each dataset that were never written whole
 
     @property
     def episodes(self) -> int:
@@ -30,8 +35,14 @@ class Remainder:
 def remainder(store: Store, points: list[Point]) -> Remainder:
     """Reads the folder and changes nothing in it."""
     before = read_manifest(store)
+    points, notes = continued(before, points)
     manifest, jobs = extended(before, points), []
-    counted = pc.field("error").is_null() if points[0].config.retry_errors else None
+    torn = {dataset: store.torn(dataset) for dataset in (*DATASETS, TIMINGS)}
+    if count := sum(map(len, torn.values())):
+        notes.append(f"{count} file(s) in {store.folder} were cut short; their work is done again")
+    counted = ~pc.field("part").isin(pa.array(torn["steps"], pa.string()))
+    if points[0].config.retry_errors:
+        counted &= pc.field("error").is_null()
     rows = store.read("episodes", schemas.EPISODES, ["point", "seed"], counted)
     rows = rows.group_by("point").aggregate([("seed", "list")])
     seeds_of = dict(zip(rows["point"].to_pylist(), rows["seed_list"], strict=True))
@@ -48,14 +59,15 @@ def remainder(store: Store, points: list[Point]) -> Remainder:
         wanted = np.concatenate([np.arange(seeds.start, seeds.stop) for seeds in point.seeds])
         if len(missing := wanted[~np.isin(wanted, done)]):
             jobs.append(Job(point.config, labels_of(manifest, point.name), missing, files))
-    return Remainder(before, manifest, jobs)
+    return Remainder(before, manifest, jobs, points, notes, torn)
 
 
 def prepare(store: Store, work: Remainder, retry_errors: bool) -> None:
     """Call once nothing can refuse the command any more, so that a refused one leaves no trace."""
     if work.before is not None:
+        store.set_aside(work.torn)
         store.sweep_up()
-        if work.jobs and work.before.get("packages", {}).get("rakempc") == FIRST_VERSION:
+        if work.jobs and work.before.get("packages", {}).get("rakempc") != __version__:
             store.rewrite("episodes", with_added_columns)
         if retry_errors:
             _forget_errors(store, work.jobs)

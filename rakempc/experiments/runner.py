@@ -9,6 +9,7 @@ from functools import partial
 from rakempc.experiments import benchmark, schemas
 from rakempc.experiments.backlog import Backlog
 from rakempc.experiments.config.points import Point
+from rakempc.experiments.console import plain_console
 from rakempc.experiments.factory import compile_key
 from rakempc.experiments.manifest import read_manifest
 from rakempc.experiments.pools import make_pools
@@ -31,6 +32,9 @@ def run_points(points: list[Point]) -> Run:
     )
     with _writing(store):
         work = remainder(store, points)
+        points = work.points
+        for note in work.notes:
+            plain_console(stderr=True).print(note, soft_wrap=True)
         heats = benchmark.heats(store, points, work) if benchmark.is_benchmark(points) else []
         if work.jobs or heats:
             _run_jobs(store, points, work, heats)

@@ -21,6 +21,8 @@ EPISODES = _schema(
     ("str", "error scenario truth method host device actor part"),
     ("float", "started_at finished_at wall_s solver_s simulator_s compile_s peak_memory_mb"),
     ("str", "backend version"),
+    ("bool", "starts_in_collision starts_off_road nuplan_comfortable nuplan_low_ttc"),
+    ("float", "nuplan_min_ttc"),
 )
 STEPS = _schema(
     ("str", "point env policy"),

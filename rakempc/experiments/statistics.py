@@ -26,12 +26,17 @@ RATES = {
     "low_ttc": 1,
     "comfortable": 0,
     "error": 1,
+    "nuplan_low_ttc": 1,
+    "nuplan_comfortable": 0,
+    "starts_in_collision": 0,
+    "starts_off_road": 0,
 }
 MEANS = {
     "progress": 0,
     "mean_speed": 0,
     "min_gap": 0,
     "min_ttc": 0,
+    "nuplan_min_ttc": 0,
     "cost": np.nan,
     "solver_failures": np.nan,
     "fallbacks": np.nan,
@@ -109,9 +114,10 @@ def paired(
         for metric in metrics:
             first = _values(ours, metric)[i]
             second = _values(theirs, metric)[j]
-            difference = (first - second)[~np.isnan(first - second)]
+            known = ~np.isnan(first - second)
+            difference = (first - second)[known]
             interval = (
-                intervals.paired_rates(first, second)
+                intervals.paired_rates(first[known], second[known])
                 if metric in RATES
                 else intervals.bootstrap(difference)
             )

@@ -91,13 +91,10 @@ class Folder:
 
     def write(self, name: str, content: bytes | pa.Buffer) -> None:
         target = self.path(name)
-        # Readers skip names that start with a dot. An object store's upload is atomic as it is.
+        # Readers skip names that start with a dot. An object store needs the draft too: it
+        # publishes a stream when that is closed, even by an interruption.
         draft = f"{os.path.dirname(target)}/.{secrets.token_hex(8)}.tmp"
         with self._writing(name):
-            if self.system.type_name in _OBJECT_STORES:
-                with self.system.open_output_stream(target) as stream:
-                    stream.write(content)
-                return
             try:
                 with (
                     open(draft, "wb")
@@ -108,11 +105,22 @@ class Folder:
                     file.flush()
                     if self.is_local:
                         os.fsync(file.fileno())
-                self.system.move(draft, target)
+                self._move(draft, target)
             except BaseException:
                 with suppress(OSError):
                     self.system.delete_file(draft)
                 raise
+
+    def rename(self, name: str, new_name: str) -> None:
+        with self._writing(new_name):
+            self._move(self.path(name), self.path(new_name))
+
+    def _move(self, source: str, target: str) -> None:
+        if self.system.type_name in _OBJECT_STORES:  # of which some cannot move
+            self.system.copy_file(source, target)
+            self.system.delete_file(source)
+        else:
+            self.system.move(source, target)
 
     @contextmanager
     def _writing(self, name: str) -> Iterator[None]:

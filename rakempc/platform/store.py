@@ -5,7 +5,9 @@ An episode exists once its row does. Its steps are written first, and the row na
 """
 
 import json
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +25,13 @@ FORMAT_VERSION = 1
 MANIFEST = "_manifest.json"
 DATASETS = ("episodes", "steps")
 TIMINGS = "timings"  # which only a benchmark has
+_MARK = b"PAR1"  # with which a Parquet file ends
 
 
 class Store:
     def __init__(self, location: str | Path) -> None:
         self.folder = Folder(location)
+        self._torn: dict[str, list[str]] = {}
 
     def manifest(self) -> dict[str, Any] | None:
         """None for a folder that is missing or empty. Anything else that is no run is refused."""
@@ -40,8 +44,8 @@ class Store:
             strays = [n for n in self.folder.names() if n != LOCK and not n.startswith(".")]
         except OSError as error:
             raise Refusal(f"cannot read {self.folder}: {error}") from None
-        if content is None:
-            if strays:
+        if content is None or (not content and strays == [MANIFEST]):  # its first write broke off
+            if strays and content is None:
                 raise Refusal(
                     f"{self.folder} is not a rakempc run: it holds {strays[0]} but no {MANIFEST}"
                 )
@@ -69,7 +73,43 @@ class Store:
             self.folder.make(name)
 
     def files(self, dataset: str) -> list[str]:
-        return [name for name in self.folder.names(dataset) if not name.startswith((".", "_"))]
+        """Without those that are known to be torn."""
+        names = set(self.folder.names(dataset)) - set(self._torn.get(dataset, ()))
+        return sorted(name for name in names if not name.startswith((".", "_")))
+
+    def torn(self, dataset: str) -> list[str]:
+        """The parts that end too early. Version 0.1.0 could leave them on an object store."""
+
+        def is_whole(name: str) -> bool:
+            try:
+                with self.folder.system.open_input_file(
+                    self.folder.path(f"{dataset}/{name}")
+                ) as file:
+                    return (size := file.size()) > 2 * len(_MARK) and file.read_at(
+                        len(_MARK), size - len(_MARK)
+                    ) == _MARK
+            except OSError:  # reading it will say why
+                return True
+
+        self._torn[dataset] = []
+        parts = [name for name in self.files(dataset) if name.endswith(".parquet")]
+        with ThreadPoolExecutor(1 if self.folder.is_local else 16) as threads:
+            whole = list(threads.map(is_whole, parts))
+        self._torn[dataset] = [name for name, fine in zip(parts, whole, strict=True) if not fine]
+        return self._torn[dataset]
+
+    def set_aside(self, torn: Mapping[str, list[str]]) -> None:
+        """Forget the episodes whose steps are torn, and hide torn files from every reader."""
+
+        def without_theirs(episodes: pa.Table) -> pa.Table:
+            lost = pc.is_in(episodes["part"], pa.array(torn["steps"]))
+            return episodes.filter(pc.invert(lost)) if pc.any(lost).as_py() else episodes
+
+        if torn["steps"]:
+            self.rewrite("episodes", without_theirs)
+        for dataset, names in torn.items():
+            for name in names:
+                self.folder.rename(f"{dataset}/{name}", f"{dataset}/_{name}.torn")
 
     def read(
         self,
@@ -87,6 +127,13 @@ class Store:
             data = ds.dataset(paths, schema, "parquet", self.folder.system)
             return data.to_table(wanted, where)
         except (pa.ArrowInvalid, OSError) as error:
+            if self._torn.get(dataset, []) != (torn := self.torn(dataset)) and torn:
+                warnings.warn(
+                    f"{dataset}/{torn[0]} in {self.folder} was cut short and is left out; "
+                    "rerun the run's command to mend it",
+                    stacklevel=1,
+                )
+                return self.read(dataset, schema, columns, where, computed)
             raise Refusal(f"cannot read {dataset}/ in {self.folder}: {error}") from None
 
     def sweep_up(self) -> None:

@@ -11,6 +11,7 @@ from rakempc.envs import boxes
 from rakempc.envs.scene import Array
 
 _CIRCLE = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+_LOOSEST = 1.5  # times the area of the smallest box
 
 
 class ScenarioError(ValueError):
@@ -83,20 +84,32 @@ class Region:
     def contains(self, positions: Array) -> Array:
         return Path(self.outline).contains_points(np.atleast_2d(positions))
 
+    def meets(self, outline: Array) -> bool:
+        ours, theirs = (Path(np.r_[o, o[:1]]) for o in (self.outline, outline))
+        return ours.intersects_path(theirs, filled=True)
+
     def box(self) -> Array:
         """x, y, heading, length and width of the smallest box along one of the outline's edges."""
         best: tuple[float, Array] = (math.inf, np.zeros(5))
         for dx, dy in np.diff(self.outline, axis=0)[:200]:
-            heading = math.atan2(dy, dx)
-            axes = np.array(
-                [[math.cos(heading), math.sin(heading)], [-math.sin(heading), math.cos(heading)]]
-            )
-            local = self.outline @ axes.T
-            low, high = local.min(0), local.max(0)
-            length, width = high - low
-            if (area := length * width) < best[0] - 1e-6:
-                best = area, np.array([*(low + high) / 2 @ axes, heading, length, width])
+            box = self.box_along(math.atan2(dy, dx))
+            if (area := box[3] * box[4]) < best[0] - 1e-6:
+                best = area, box
         return best[1]
+
+    def box_along(self, heading: float) -> Array:
+        cos, sin = math.cos(heading), math.sin(heading)
+        axes = np.array([[cos, sin], [-sin, cos]])
+        local = self.outline @ axes.T
+        low, high = local.min(0), local.max(0)
+        return np.array([*(low + high) / 2 @ axes, heading, *(high - low)])
+
+    def box_near(self, heading: float) -> Array:
+        """Along `heading`, unless a box turned from it by at most 45 degrees is far smaller."""
+        along, tight = self.box_along(heading), self.box()
+        if along[3] * along[4] <= _LOOSEST * tight[3] * tight[4]:
+            return along
+        return self.box_along(heading + (tight[2] - heading + np.pi / 4) % (np.pi / 2) - np.pi / 4)
 
 
 def disc(centre: Array, radius: float) -> Region:
@@ -108,11 +121,15 @@ def regions(element: Element) -> list[Region]:
     outlines = []
     for shape in element.iter():
         centre = point(shape.find("center"))
-        if shape.tag == "rectangle":
-            size = [field(shape, "length"), field(shape, "width")]
+        if shape.tag in ("rectangle", "truckShape"):
+            body = shape if shape.tag == "rectangle" else child(shape, "truckDims")
+            size = [field(body, "length"), field(body, "width")]
+            centre[0] -= field(shape, "originXShift", 0.0)
             outlines.append(
                 boxes.corners(np.r_[centre, field(shape, "orientation", 0.0)], size)[[2, 3, 0, 1]]
             )
+        elif shape.tag == "semiTrailerTruckShape":
+            raise ScenarioError("a <semiTrailerTruckShape> bends, which is not supported")
         elif shape.tag == "circle":
             outlines.append(disc(centre, field(shape, "radius")).outline)
         elif shape.tag == "polygon":

@@ -12,7 +12,7 @@ from rakempc.envs.adapter import Outcome
 from rakempc.envs.commonroad.mission import Mission, reached
 from rakempc.envs.commonroad.reader import read_scenario
 from rakempc.envs.render import render
-from rakempc.envs.scene import Array, Scene, Vehicle
+from rakempc.envs.scene import Array, RoadUser, Scene, Vehicle
 from rakempc.envs.slots import fill_slots
 
 _LONGEST_SUBSTEP = 0.25
@@ -40,6 +40,11 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
             dt=dt,
             substeps=math.ceil(dt / _LONGEST_SUBSTEP),
         )
+        self.size = np.array([self.vehicle.length, self.vehicle.width])
+        # How far off the lanes the centre may be, while an ego that started off the road still is.
+        self.leeway = (
+            max(self.scenario.lanes.beyond_edge(self.scenario.ego[:2]), 0) + boxes.OVERHANG
+        )
         self.observation_space = scene.observation_space()
         self.action_space = scene.action_space(self.vehicle)
 
@@ -51,6 +56,12 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self.step_count = self.scenario.first_step
         self.s = self.mission.start
         self.ego[3] = max(self.ego[3], 0)
+        # Some files start the ego like this. That is no policy's doing, so it may drive clear.
+        self.excused, self.may_be_off_road = self._touched(self._users()), self._is_off_road()
+        self.start = {
+            "starts_in_collision": bool(self.excused),
+            "starts_off_road": self.may_be_off_road,
+        }
         return self._observe()
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -77,19 +88,36 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         lanes = self.scenario.lanes
         self.s = route.line.project(ego, self.s)[0]
         road = route.ahead(self.s, ego[3], self.mission.speed(self.step_count, self.s))
-        users = [
-            user for obstacle in self.scenario.obstacles if (user := obstacle.at(self.step_count))
-        ]
+        users = self._users()
         self.scene = Scene(ego, self.vehicle, road, fill_slots(ego, road, users, lanes.with_paths))
-        size = np.array([self.vehicle.length, self.vehicle.width])
-        others = np.array([(u.x, u.y, u.heading, u.length, u.width) for u in users]).reshape(-1, 5)
-        # The map stops somewhere; a corner beyond either end of the route has not left the road.
-        corners = boxes.corners(ego, size)
-        outside = corners[lanes.beyond_edge(corners) > boxes.OVERHANG]
+        touched, is_off_road = self._touched(users), self._is_off_road()
+        self.excused &= touched
+        self.may_be_off_road &= is_off_road
         outcome = Outcome(
             self.s - self.mission.start,
-            bool(boxes.overlap(ego[None], size[None], others[:, :3], others[:, 3:]).any()),
-            any(0 < route.line.project(c, self.s)[0] < route.line.length for c in outside),
+            bool(touched - self.excused),
+            is_off_road and not (self.may_be_off_road and lanes.beyond_edge(ego[:2]) < self.leeway),
             any(reached(goal, self.step_count, ego) for goal in self.scenario.goals),
+            lanes.in_junction(ego[0], ego[1]),
         )
-        return self.scene.observation(), vars(outcome)
+        return self.scene.observation(), vars(outcome) | self.start
+
+    def _users(self) -> list[RoadUser]:
+        return [user for other in self.scenario.obstacles if (user := other.at(self.step_count))]
+
+    def _touched(self, users: list[RoadUser]) -> set[int]:
+        others = np.array([(u.x, u.y, u.heading, u.length, u.width) for u in users]).reshape(-1, 5)
+        near = boxes.overlap(self.ego[None], self.size[None], others[:, :3], others[:, 3:])
+        return {
+            users[k].id
+            for k in np.flatnonzero(near)
+            if self.scenario.obstacles[users[k].id - 1].meets(
+                self.step_count, boxes.corners(self.ego, self.size)
+            )
+        }
+
+    def _is_off_road(self) -> bool:
+        """The map stops somewhere, so a corner beyond either end of the route does not count."""
+        corners, line = boxes.corners(self.ego, self.size), self.mission.route.line
+        outside = corners[self.scenario.lanes.beyond_edge(corners) > boxes.OVERHANG]
+        return any(0 < line.project(corner, self.s)[0] < line.length for corner in outside)

@@ -10,7 +10,9 @@ from rakempc.envs.commonroad.elements import Region, ScenarioError, child
 from rakempc.envs.lanes import Lane, LaneMap
 from rakempc.envs.polyline import Polyline
 
-_SPEED_SIGNS = {"274", "274.1", "R2-1", "r301", "B14"}
+# Germany and its zones, the USA, Spain, France, Argentina, Belgium, Croatia, Russia and
+# Greece, whose letter is a rho. Other countries' files borrow one of these.
+_SPEED_SIGNS = {"274", "274.1", "R2-1", "r301", "B14", "R15", "C43", "B31", "3.24", "\u03a1-32"}
 
 
 def read_lanelets(root: Element) -> tuple[LaneMap, dict[str, Region]]:
@@ -19,13 +21,7 @@ def read_lanelets(root: Element) -> tuple[LaneMap, dict[str, Region]]:
     }
     if not lanelets:
         raise ScenarioError("has no lanelets")
-    signs = {
-        sign.get("id"): elements.field(part, "additionalValue")
-        for sign in root.findall("trafficSign")
-        for part in sign.findall("trafficSignElement")
-        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS
-        and part.find("additionalValue") is not None
-    }
+    signs = {sign.get("id"): _speed_limit(sign) for sign in root.findall("trafficSign")}
 
     def linked(lanelet: Element, tag: str, direction: str | None = None) -> list[str]:
         links = [link for link in lanelet.findall(tag) if link.get("drivingDir") == direction]
@@ -68,3 +64,13 @@ def read_lanelets(root: Element) -> tuple[LaneMap, dict[str, Region]]:
         )
         outlines[name] = Region(np.concatenate([left, right[::-1]]))
     return LaneMap(lanes), outlines
+
+
+def _speed_limit(sign: Element) -> float:
+    limits = [
+        elements.field(part, "additionalValue")
+        for part in sign.findall("trafficSignElement")
+        if part.findtext("trafficSignID", "").strip() in _SPEED_SIGNS
+        and part.find("additionalValue") is not None
+    ]
+    return min(limits, default=np.inf)

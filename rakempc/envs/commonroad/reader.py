@@ -83,7 +83,12 @@ def _decoded(content: bytes) -> str:
         return content.decode(marked).lstrip()
     declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", content)
     encoding = declared[1].decode() if declared else "utf-8"
-    return content.decode("utf-8" if encoding.lower() == "utf-16" else encoding).lstrip()
+    if encoding.lower() not in ("utf-8", "utf-16"):
+        return content.decode(encoding).lstrip()
+    try:
+        return content.decode().lstrip()
+    except UnicodeDecodeError:  # as Windows saves it
+        return content.decode("cp1252").lstrip()
 
 
 def _scenario(root: Element) -> Scenario:

@@ -3,19 +3,15 @@
 Its y axis points to the driver's right, so y, headings and steering change sign on the way.
 """
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from rakempc.envs.adapter import Outcome
+from rakempc.envs.highway.course import Course
 from rakempc.envs.highway.network import FLIP, lane_map
-from rakempc.envs.route import Route
-from rakempc.envs.routing import find_way, route_along
-from rakempc.envs.scene import Array, Kind, RoadUser, Scene, Vehicle
+from rakempc.envs.scene import EGO_POINT, Array, Kind, RoadUser, Scene, Vehicle
 from rakempc.envs.slots import fill_slots
-
-FULL_ACCELERATION, FULL_STEERING = 5.0, np.pi / 4  # what an action of 1 means
 
 
 class HighwayAdapter:
@@ -27,24 +23,19 @@ class HighwayAdapter:
         self.speed_limit = speed_limit
 
     def start(self, env: Any) -> None:
-        self.map = lane_map(env.road.network)
+        car, self.map = env.vehicle, lane_map(env.road.network)
         self.ids: dict[Any, int] = {}
-        self.routes: dict[Hashable, Route] = {}
-        self.first_lane, self.progress = env.vehicle.lane_index, 0.0
-        self.route = self._route_from(self.first_lane)
-        self.s = self.route.line.project(env.vehicle.position * FLIP)[0]
+        self.course = Course(
+            self.map, car.lane_index, car.position * FLIP, self.destination, self.speed_limit
+        )
 
     def scene(self, env: Any, observation: Any) -> Scene:
-        car = env.vehicle
+        car, course = env.vehicle, self.course
         ego = np.array([*car.position * FLIP, -car.heading, car.speed])
-        s = self.route.line.project(ego, self.s)[0]
-        self.progress, self.s = self.progress + s - self.s, s
-        if self.destination is None:
-            # With nowhere to be, any lane is as good as another: the route is the one it is in.
-            route = self._route_from((*self.first_lane[:2], car.lane_index[2]))
-            if route is not self.route:
-                self.route, self.s = route, route.line.project(ego)[0]
-        road = self.route.ahead(self.s, car.speed)
+        course.follow(ego, car.lane_index)
+        road = course.route.ahead(course.s, car.speed)
+        # Its drivers take a car without this to be braking hard, and never change lanes before it.
+        car.target_speed = max(road.speed[EGO_POINT], car.speed)
         others = [(v, Kind.VEHICLE) for v in env.road.vehicles if v is not car]
         others += [(thing, Kind.STATIC) for thing in env.road.objects if thing.solid]
         users = [
@@ -65,25 +56,23 @@ class HighwayAdapter:
     def action(self, env: Any, acceleration: float, steering: float) -> Array:
         # Its brakes would carry on through zero into reverse.
         acceleration = max(acceleration, -env.vehicle.speed / self.vehicle.dt)
-        return np.array([acceleration / FULL_ACCELERATION, -steering / FULL_STEERING])
+        ranges = env.action_type.acceleration_range, env.action_type.steering_range
+        pairs = zip((acceleration, -steering), ranges, strict=True)
+        return np.array([(2 * value - (low + high)) / (high - low) for value, (low, high) in pairs])
 
     def outcome(self, env: Any) -> Outcome:
         car = env.vehicle
-        if self.destination is None or hasattr(env, "has_arrived"):
-            arrived = env._is_terminated()
+        if self.destination is None:
+            at_the_end = self.course.left < car.speed * self.vehicle.dt + car.LENGTH / 2
+            arrived = at_the_end or env._is_terminated()
         else:
             arrived = car.lane_index[1] == self.destination
+            if hasattr(env, "has_arrived") and self.destination.startswith("o"):  # an exit
+                arrived = arrived and env.has_arrived(car)
         return Outcome(
-            self.progress, bool(car.crashed), not car.on_road, bool(arrived and not car.crashed)
+            self.course.progress,
+            bool(car.crashed),
+            not car.on_road,
+            bool(arrived and car.on_road and not car.crashed),
+            self.map.in_junction(*car.position * FLIP),
         )
-
-    def _route_from(self, lane: Any) -> Route:
-        if lane not in self.map.lanes:
-            return self.route
-        if lane not in self.routes:
-            goals = [name for name in self.map.names if name[1] == self.destination]  # type: ignore[index]
-            if self.destination is not None and not goals:
-                raise ValueError(f"the road network has no node {self.destination!r}")
-            way = find_way(self.map, {lane: 0.0}, goals, run_out=0.0 if goals else 1000.0)
-            self.routes[lane] = route_along(self.map, way, self.speed_limit)
-        return self.routes[lane]

@@ -1,17 +1,24 @@
 """Builds one of highway-env's scenarios with continuous actions."""
 
-import difflib
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
 from rakempc.envs.adapter import SceneEnv
-from rakempc.envs.highway.adapter import FULL_ACCELERATION, FULL_STEERING, HighwayAdapter
+from rakempc.envs.highway.adapter import HighwayAdapter
 from rakempc.envs.highway.isolation import IsolatedEnv, driver_constants
-from rakempc.envs.scene import Vehicle
+from rakempc.envs.highway.options import TWINS, action_config, check_options, settled, vehicle_of
 
 _IDLE = 1
+# By the module that they are in.
+_CANNOT_DRIVE = {
+    "parking_env": "it has no lane to follow, and the ego never reverses",
+    "lane_keeping_env": "its car can only steer, and starts off the road",
+    "random_road_env": "it ends in a parking place, by a way that needs reversing",
+}
+_OWN_DESTINATIONS = {"exit_env": "exit"}
 
 
 def make_highway_env(
@@ -24,48 +31,65 @@ def make_highway_env(
     render_mode: str | None = None,
 ) -> SceneEnv:
     """`options` go to highway-env's own config. `destination` is a node of its road network."""
-    base: Any = load_env_creator(str(gymnasium.spec(scenario).entry_point))
+    entry_point = str(gymnasium.spec(scenario).entry_point)
+    module = entry_point.partition(":")[0].removeprefix("highway_env.envs.")
+    if module in _CANNOT_DRIVE:
+        raise ValueError(f"{scenario} cannot be driven: {_CANNOT_DRIVE[module]}")
+    base: Any = load_env_creator(entry_point)
     if not hasattr(base, "default_config"):
         raise ValueError(f"{scenario} is not from highway-env; give it an adapter of your own")
     defaults, options = base.default_config(), options or {}
-    if unknown := sorted(set(options) - set(defaults)):
-        (nearest,) = difflib.get_close_matches(unknown[0], list(defaults), n=1, cutoff=0)
-        raise ValueError(f"{scenario} has no option {unknown[0]!r}; did you mean {nearest}?")
-    frequency = options.get("simulation_frequency", defaults["simulation_frequency"])
-    if frequency % policy_frequency:
-        raise ValueError(
-            f"policy_frequency {policy_frequency} must divide "
-            f"the simulation frequency {frequency}, "
-            "or highway-env's clock and physics part ways"
-        )
+    check_options(scenario, defaults, options)
+    ours = settled(
+        options, duration=duration, destination=destination, policy_frequency=policy_frequency
+    )
     config = {
-        "action": {"type": "ContinuousAction"},
+        "simulation_frequency": defaults["simulation_frequency"],
+        "policy_frequency": ours["policy_frequency"],
+        **options,
+        "action": action_config(scenario, defaults["action"], options.get("action", {})),
         "observation": {"type": "AttributesObservation", "attributes": ["time"]},
-        "policy_frequency": policy_frequency,
-        "duration": 2 * duration,  # we count steps ourselves; its clock drifts
+        "duration": np.inf,  # we count steps ourselves; its clock drifts
     }
+    vehicle = vehicle_of(config, options)
     if "spawn_probability" in defaults:  # per policy step, so keep its rate per second
-        config["spawn_probability"] = (
-            defaults["spawn_probability"] * defaults["policy_frequency"] / policy_frequency
-        )
+        rate = defaults["spawn_probability"] * defaults["policy_frequency"]
+        config.setdefault("spawn_probability", rate / ours["policy_frequency"])
 
     class Continuous(base):
         def _rewards(self, action: Any) -> Any:
-            """Some rewards test `action in [0, 2]`, which raises for an array."""
-            return super()._rewards(_IDLE)
+            """Some rewards test `action in [0, 2]`, which raises for an array. The two-way road's
+            is for the gear and lane that a discrete action chose, so there is none."""
+            return {} if module == "two_way_env" else super()._rewards(_IDLE)
 
-    vehicle = Vehicle(
-        length=5.0,
-        width=2.0,
-        half_wheelbase=2.5,
-        max_braking=FULL_ACCELERATION,
-        max_acceleration=3.0,
-        max_steering=FULL_STEERING,
-        dt=1 / policy_frequency,
-        substeps=frequency // policy_frequency,
-    )
     with driver_constants():
-        inner = Continuous(config=config | options)
-    return IsolatedEnv(
-        inner, HighwayAdapter(vehicle, destination, speed_limit), duration, render_mode
-    )
+        inner = Continuous(config=config)
+        changed = {k for k in options if k not in TWINS and options[k] != defaults[k]}
+        if unread := sorted(_unread(inner, changed - {"offroad_terminal"})):
+            raise ValueError(f"the option {unread[0]} has no effect: {scenario} does not read it")
+    destination = ours["destination"] or defaults.get("destination", _OWN_DESTINATIONS.get(module))
+    adapter = HighwayAdapter(vehicle, destination, speed_limit)
+    return IsolatedEnv(inner, adapter, ours["duration"], render_mode)
+
+
+class _Watched(dict[str, Any]):
+    unread: set[str]
+
+    def __getitem__(self, key: str) -> Any:
+        self.unread.discard(key)
+        return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        self.unread.discard(key)
+        return super().get(key, default)
+
+
+def _unread(env: Any, keys: set[str]) -> set[str]:
+    """The keys of its config that the start of an episode does not look at."""
+    if keys:
+        config, env.config = env.config, _Watched(env.config)
+        env.config.unread = keys
+        env.reset(seed=0)
+        env.step(np.zeros(2))
+        env.config = config
+    return keys

@@ -4,14 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from highway_env.vehicle.behavior import IDMVehicle
+from highway_env.vehicle.behavior import (
+    AggressiveVehicle,
+    DefensiveVehicle,
+    IDMVehicle,
+    LinearVehicle,
+)
 
 from rakempc.envs.adapter import SceneEnv
 from rakempc.envs.scene import Array
 
-# The intersection overwrites these on the class, for every env in the process.
-_LEAKING = {
-    name: getattr(IDMVehicle, name)
+# The intersection overwrites these on its drivers' class, for every env in the process.
+_LEAKING: dict[Any, float] = {
+    (driver, name): getattr(driver, name)
+    for driver in (IDMVehicle, LinearVehicle, AggressiveVehicle, DefensiveVehicle)
     for name in ("DISTANCE_WANTED", "COMFORT_ACC_MAX", "COMFORT_ACC_MIN")
 }
 
@@ -30,15 +36,15 @@ class IsolatedEnv(SceneEnv):
 
 
 @contextmanager
-def driver_constants(constants: dict[str, float] | None = None) -> Iterator[None]:
+def driver_constants(constants: dict[Any, float] | None = None) -> Iterator[None]:
     """Apply `constants`, by default the original ones, and record in them what the block sets."""
     constants = dict(_LEAKING) if constants is None else constants
-    outside = {name: getattr(IDMVehicle, name) for name in constants}
-    for name, value in constants.items():
-        setattr(IDMVehicle, name, value)
+    outside = {key: getattr(*key) for key in constants}
+    for key, value in constants.items():
+        setattr(key[0], key[1], value)
     try:
         yield
     finally:
-        for name, value in outside.items():
-            constants[name] = getattr(IDMVehicle, name)
-            setattr(IDMVehicle, name, value)
+        for key, value in outside.items():
+            constants[key] = getattr(*key)
+            setattr(key[0], key[1], value)

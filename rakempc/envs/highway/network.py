@@ -18,8 +18,10 @@ def lane_map(network: Any) -> LaneMap:
         lines[name] = Polyline(
             [lane.position(s, 0) * FLIP for s in np.linspace(0, lane.length, count)]
         )
-    lanes = {}
+    lanes, oncoming = {}, _oncoming_twins(network, lines)
     for name, lane in theirs.items():
+        if name in oncoming:
+            continue
         line, successors, sides = lines[name], [], {}
         for onward, options in network.graph.get(name[1], {}).items():
             names = [(name[1], onward, k) for k in range(len(options))]
@@ -29,9 +31,21 @@ def lane_map(network: Any) -> LaneMap:
         for other in network.side_lanes(name):
             if not theirs[other].forbidden:
                 middle = lines[other].at(np.array(lines[other].length / 2))
-                sides["left" if line.project(middle)[1] > 0 else "right"] = other
+                side = "left" if line.project(middle)[1] > 0 else "right"
+                sides["oncoming_left" if other in oncoming else side] = oncoming.get(other, other)
         width = np.array([lane.width_at(s) for s in line.distance], float)
         lanes[name] = Lane(
             line, width, tuple(successors), speed_limit=lane.speed_limit or np.inf, **sides
         )
     return LaneMap(lanes)
+
+
+def _oncoming_twins(network: Any, lines: dict[Any, Polyline]) -> dict[Any, Any]:
+    """For overtaking, a two-way road has the oncoming lane once more, in our direction."""
+    return {
+        name: (name[1], name[0], k)
+        for name, line in lines.items()
+        for k in range(len(network.graph.get(name[1], {}).get(name[0], ())))
+        if network.side_lanes(name)
+        and np.allclose(lines[name[1], name[0], k].points[[-1, 0]], line.points[[0, -1]])
+    }

@@ -2,6 +2,7 @@
 
 import copy
 from functools import cache
+from typing import Any
 
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
@@ -11,7 +12,8 @@ from omegaconf import OmegaConf
 from rakempc.experiments.config.groups import GROUPS, options_of, require_name
 from rakempc.experiments.config.keys import assign, flattened
 from rakempc.experiments.config.overrides import Overrides
-from rakempc.experiments.config.schema import ENV_SCHEMAS, GROUP_SCHEMAS, Config
+from rakempc.experiments.config.schema import ENV_SCHEMAS, GROUP_SCHEMAS, Config, HighwayConfig
+from rakempc.platform.errors import Refusal
 
 _store = ConfigStore.instance()
 _store.store("base_config", Config)
@@ -43,7 +45,21 @@ def build_config(overrides: Overrides) -> Config:
         ):
             key = f"{group}.options.{rest}"
         assign(config, key, value)
+    if isinstance(config.env, HighwayConfig):
+        _join_twins(config, dict(flattened(values)))
     return config
+
+
+def _join_twins(config: Config, given: dict[str, Any]) -> None:
+    """highway-env has options of the same name and meaning as these keys of ours."""
+    for name in ("duration", "destination", "policy_frequency"):
+        if name in config.env.options:
+            key, ours = f"env.{name}", getattr(config.env, name)
+            assign(config, key, config.env.options[name])
+            if key in given and getattr(config.env, name) != ours:
+                raise Refusal(
+                    f"{key}: is {ours}, but env.options.{name} is {config.env.options[name]}"
+                )
 
 
 @cache

@@ -17,6 +17,9 @@ from rakempc.platform.errors import Refusal
 
 MAX_FILE_BYTES = 2**20
 _MAX_FILE_VALUES = 200_000
+# Web pages and word processors put these where YAML needs spaces: to indent, and after - and :
+_SPACES = " \u00a0\u2000-\u200a\u202f\u3000"
+_BEFORE_VALUE = re.compile(rf"^[-{_SPACES}]*(?:[\w./ ]+:[{_SPACES}]+)?", re.MULTILINE)
 
 
 class _Loader(yaml.SafeLoader):
@@ -58,12 +61,15 @@ def is_experiment_file(word: str) -> bool:
 
 
 def read_experiment(path: Path) -> Overrides:
+    text = ""
     try:
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
         if len(content) > MAX_FILE_BYTES:
             raise Refusal(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-        text = content.decode(json.detect_encoding(content))
+        text = _BEFORE_VALUE.sub(
+            lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), _decoded(content)
+        )
         documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
         if len(documents) != 1 or not isinstance(documents[0], dict):
             raise Refusal("must hold one mapping of keys to values, such as `env: cut_in`")
@@ -73,7 +79,7 @@ def read_experiment(path: Path) -> Overrides:
     except OSError as error:
         cause = f"cannot be read: {error.strerror}"
     except UnicodeError:
-        cause = "is neither UTF-8 nor UTF-16; save it as UTF-8"
+        cause = "is not UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
     except RecursionError:
         cause = "is nested too deeply, or refers to itself"
     except (yaml.YAMLError, ValueError) as error:
@@ -83,9 +89,21 @@ def read_experiment(path: Path) -> Overrides:
             if mark
             else str(error).splitlines()[0]
         )
+        if mark and text[mark.index : mark.index + 1] == "\t":
+            cause = f"line {mark.line + 1}: has a tab, where YAML allows only spaces"
     except Refusal as refusal:
         cause = str(refusal)
     raise Refusal(f"{path}: {cause}")
+
+
+def _decoded(content: bytes) -> str:
+    encoding = json.detect_encoding(content)
+    try:
+        return content.decode(encoding)
+    except UnicodeError:
+        if encoding != "utf-8":
+            raise
+        return content.decode("cp1252")
 
 
 def _overrides_in(document: dict[Any, Any]) -> Overrides:

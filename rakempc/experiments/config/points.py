@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from rakempc.experiments.config.checks import MAX_EPISODES, check
 from rakempc.experiments.config.compose import build_config
 from rakempc.experiments.config.files import is_experiment_file, read_experiment
 from rakempc.experiments.config.groups import options_of, require_name
-from rakempc.experiments.config.keys import lookup
+from rakempc.experiments.config.keys import flattened, lookup
 from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_overrides
 from rakempc.experiments.config.schema import Config
 from rakempc.platform.errors import Refusal
@@ -31,6 +31,7 @@ class Point:
     swept: list[str]
     seeds: list[range]
     files: list[Path]  # for env=commonroad: the file of each seed, from `config.seed` on
+    given: list[str] = field(default_factory=list)  # the keys and groups that the user chose
 
     @property
     def episodes(self) -> int:
@@ -53,13 +54,17 @@ def load_points(words: list[str], multirun: bool = False) -> list[Point]:
     for word in filter(is_experiment_file, words):
         overrides |= read_experiment(Path(word))
     overrides |= parse_overrides([w for w in words if not is_experiment_file(w)], multirun)
+    given = sorted({key for key, _ in flattened(overrides)} - {"experiment"})
     if (experiment := overrides.pop("experiment", None)) is not None:
         if isinstance(experiment, Axis):
             raise Refusal("experiment: cannot be swept")
         name = require_name("experiment", experiment, options_of("experiment"))
         with resources.as_file(resources.files("rakempc.conf") / f"experiment/{name}.yaml") as path:
             overrides = read_experiment(path) | overrides
-    return expand(overrides)
+    points = expand(overrides)
+    for point in points:
+        point.given = given
+    return points
 
 
 def expand(overrides: Overrides) -> list[Point]:
@@ -79,11 +84,7 @@ def expand(overrides: Overrides) -> list[Point]:
         config = build_config(overrides | dict(zip(axes, choice, strict=True)))
         check(config)
         files = _scenario_files(config)
-        parts = [config.env.name, config.policy.name]
-        parts += [
-            f"{key}={_shown(lookup(config, key))}" for key in swept if key not in ("env", "policy")
-        ]
-        point = Point("-".join(parts), config, swept, [], files)
+        point = Point(name_of(config, swept), config, swept, [], files)
         known = points.setdefault(point.name, point)
         if known is not point and (
             known.identity != point.identity or (files and known.config.seed != config.seed)
@@ -95,6 +96,13 @@ def expand(overrides: Overrides) -> list[Point]:
     if sum(point.episodes for point in points.values()) > MAX_EPISODES:
         raise Refusal(f"episodes: the sweep has more than the limit of {MAX_EPISODES} in all")
     return list(points.values())
+
+
+def name_of(config: Config, swept: list[str]) -> str:
+    parts = [
+        f"{key}={_shown(lookup(config, key))}" for key in swept if key not in ("env", "policy")
+    ]
+    return "-".join([config.env.name, config.policy.name, *parts])
 
 
 def merged(ranges: list[range]) -> list[range]:

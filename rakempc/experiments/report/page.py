@@ -76,7 +76,7 @@ def render(run: Run) -> str:
         throughput=tables.throughput(costs) if run.is_benchmark else None,
         outcomes=tables.outcomes(outcomes),
         tradeoff=None if benchmark else figures.safety_against_progress(outcomes),
-        solve_times=figures.solve_times(run) if len(costs) else None,
+        solve_times=figures.solve_times(run) if len(costs) and not benchmark else None,
         costs=tables.costs(costs),
         worst=_worst(run),
         packages=run.manifest.get("packages", {}),

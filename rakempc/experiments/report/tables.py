@@ -14,8 +14,12 @@ TITLES = {
     "progress": "progress, m",
     "mean_speed": "speed, m/s",
     "min_gap_p05": "least gap (5th pct), m",
-    "low_ttc": "TTC under 0.95 s",
-    "comfortable": "comfortable",
+    "low_ttc": "any TTC under 0.95 s",
+    "nuplan_low_ttc": "nuPlan TTC under 0.95 s",
+    "comfortable": "comfortable at every step",
+    "nuplan_comfortable": "nuPlan comfortable",
+    "starts_in_collision": "starts in a collision",
+    "starts_off_road": "starts off the road",
     "cost": "cost",
     "fallbacks": "fallbacks per episode",
     "deadline_misses": "late steps per episode",
@@ -78,7 +82,7 @@ def outcomes(summary: pa.Table) -> Grid:
     shown = [
         metric
         for metric in dict.fromkeys(summary["metric"].to_pylist())
-        if metric not in ("goal_reached", "error")
+        if metric not in ("goal_reached", "starts_in_collision", "starts_off_road", "error")
         or any(p[metric]["estimate"] for p in points.values())
     ]
     rows = [
