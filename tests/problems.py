@@ -161,7 +161,9 @@ def kkt_checker(problem):
             return cost + (mult.dynamics * defect).sum() + (z * stacked).sum() + bounds
 
         _, defect, values = parts(solution.x, solution.u)
-        errors = [*jax.grad(lagrangian, (0, 1))(solution.x, solution.u), defect]
+        by_x, by_u = jax.grad(lagrangian, (0, 1))(solution.x, solution.u)
+        at_root = by_x[tree.root]  # whose state is fixed, so it need have no derivative
+        errors = [by_x[inner], jnp.where(jnp.isfinite(at_root), at_root, 0), by_u, defect]
         column = 0
         for c, h in zip(
             [*problem.node_constraints, *problem.edge_constraints], values, strict=True
@@ -199,3 +201,27 @@ def assert_parallel(text, tree):
         limits += re.findall(rf"{loop[1]} = stablehlo.constant dense<(\d+)>", above)[-1:]
     assert "stablehlo.case" not in text
     assert max(map(int, limits), default=0) <= 10 * np.log2(tree.size) < tree.height / 4
+
+
+def least_time(xp, steps=20):
+    """Move a mass in the least time. The first control sets the duration, which is a state."""
+
+    def move(x, u, p):
+        h = (1 - p[0]) * x[2] / steps
+        return [x[0] + h * x[1] + h * h * u[0] / 2, x[1] + h * u[0], x[2] + p[0] * u[1]]
+
+    return Problem(
+        Tree(np.arange(steps + 2) - 1),
+        2,
+        dynamics=move,
+        node_cost=lambda x, p: p[1] * x[2],
+        control_bounds=([-1, 0.1], [1, 100]),
+    )
+
+
+def least_time_data(distance, steps=20):
+    """x0, params, probability and state bounds."""
+    depth = np.arange(steps + 2)
+    low, high = np.full((steps + 2, 3), -np.inf), np.full((steps + 2, 3), np.inf)
+    low[-1, :2] = high[-1, :2] = distance, 0
+    return np.zeros(3), 1.0 * np.c_[depth == 1, depth == steps + 1], np.ones(steps + 2), (low, high)

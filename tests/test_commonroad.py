@@ -163,3 +163,11 @@ def test_a_bad_start_is_marked_and_not_blamed_on_the_policy():
     info = observed(CLEAN.replace(point(12, 0), point(12, -1.6)))[4]
     assert (info["starts_off_road"], info["off_road"]) == (True, False)
     assert not observed(CLEAN)[4]["starts_off_road"]
+
+
+def test_the_road_is_the_lanelets_outline():
+    """A lay-by on the right, which the middle of the two bounds hardly shows."""
+    bay = [(0, -1.75), (7, -1.75), (8, -6), (16, -6), (17, -1.75), (30, -1.75), (60, -1.75)]
+    straight = tag("rightBound", *(point(x, -1.75) for x in (0, 30, 60)))
+    text = CLEAN.replace(straight, tag("rightBound", *(point(*p) for p in bay)))
+    assert not observed(text.replace(point(12, 0), point(12, -5)), 1)[4]["starts_off_road"]

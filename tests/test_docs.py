@@ -54,3 +54,7 @@ def test_every_column_is_documented_and_every_link_leads_somewhere():
 @pytest.mark.parametrize("name", ["battery", "paper_driving"])
 def test_examples(name, tmp_path):
     assert "met the tolerance" in python(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
+
+
+def test_the_example_recovers_its_weights(tmp_path):
+    assert "recovered: [0.3 1.5]" in python(ROOT / "examples" / "learn_costs.py", cwd=tmp_path)

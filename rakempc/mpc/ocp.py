@@ -117,6 +117,7 @@ def expected_cost_problem(tree: Tree, substeps: int, xp: Any) -> Problem:
         control_cost=control_cost,
         state_bounds=([-np.inf, -np.inf, -np.inf, 0], np.inf),
         node_constraints=[Constraint(lambda x, p: limits(x, p, xp), penalty=penalties)],
+        rescale=False,
     )
 
 
@@ -141,4 +142,5 @@ def cvar_problem(tree: Tree, substeps: int, xp: Any) -> Problem:
             Constraint(lambda x, p: limits(x, p.own, xp), penalty=lambda p: penalties(p.own)),
             Constraint(lambda x, p: x[4] + node_cost(x, p.own), penalty=lambda p: p.tail_penalty),
         ],
+        rescale=False,
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from rakempc.envs import bicycle, boxes, scene
 from rakempc.envs.adapter import Outcome
+from rakempc.envs.commonroad.elements import disc
 from rakempc.envs.commonroad.mission import Mission, reached
 from rakempc.envs.commonroad.reader import read_scenario
 from rakempc.envs.render import render
@@ -120,4 +121,12 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         """The map stops somewhere, so a corner beyond either end of the route does not count."""
         corners, line = boxes.corners(self.ego, self.size), self.mission.route.line
         outside = corners[self.scenario.lanes.beyond_edge(corners) > boxes.OVERHANG]
-        return any(0 < line.project(corner, self.s)[0] < line.length for corner in outside)
+        return any(
+            0 < line.project(corner, self.s)[0] < line.length and not self._is_paved(corner)
+            for corner in outside
+        )
+
+    def _is_paved(self, point: Array) -> bool:
+        """A centre line and a width miss parts of a lanelet that flares or ends at a slant."""
+        around = disc(point, boxes.OVERHANG).outline
+        return any(lanelet.meets(around) for lanelet in self.scenario.surface)

@@ -40,6 +40,7 @@ class Scenario:
     first_step: int
     ego: Array
     goals: list[Goal]
+    surface: list[Region]  # the lanelets' outlines
 
 
 def read_bytes(path: Path) -> bytes:
@@ -108,9 +109,8 @@ def _scenario(root: Element) -> Scenario:
         raise ScenarioError("its planning problem has no <goalState>")
     if max(goal.steps[1] for goal in goals) - step > MAX_STEPS:
         raise ScenarioError(f"its goal lies more than the limit of {MAX_STEPS} steps ahead")
-    return Scenario(
-        dt, lanes, read_obstacles(root, outlines, dt), round(step), np.nan_to_num(ego), goals
-    )
+    obstacles, surface = read_obstacles(root, outlines, dt), list(outlines.values())
+    return Scenario(dt, lanes, obstacles, round(step), np.nan_to_num(ego), goals, surface)
 
 
 def _goal(state: Element, outlines: dict[str, Region]) -> Goal:

@@ -18,7 +18,7 @@ _CANNOT_DRIVE = {
     "lane_keeping_env": "its car can only steer, and starts off the road",
     "random_road_env": "it ends in a parking place, by a way that needs reversing",
 }
-_OWN_DESTINATIONS = {"exit_env": "exit"}
+_OWN_DESTINATIONS = {"exit_env": "exit", "roundabout_env": "nxr"}
 
 
 def make_highway_env(

@@ -57,6 +57,11 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n j"]) -> Float[Array, "n j"]
     return unless_sound(safe, rows[:, len(a) :], _solve_pivoting, a, b)
 
 
+def solve_dominant(a: Float[Array, "n n"], b: Float[Array, "n j"]) -> Float[Array, "n j"]:
+    """The same for a matrix with a dominant diagonal, which needs no search."""
+    return _along_the_diagonal(jnp.concatenate([a, b], axis=1), in_place=False)[0][:, len(a) :]
+
+
 def inverse(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """`solve(a, I)` in half the room: each column that is cleared takes one of the result."""
     rows, safe = _along_the_diagonal(a, in_place=True)

@@ -1,6 +1,6 @@
 """The data of a tree LQR, and its KKT matrix as an operator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,9 +55,15 @@ def edge_inputs(tree: Tree, controls: Controls, x: Array, u: Array) -> tuple[Arr
     return (at_parent(tree, x), u) if controls == "edge" else at_parent(tree, (x, u))
 
 
-def to_owners(tree: Tree, controls: Controls, x: Array, u: Array) -> tuple[Array, Array]:
+def to_owners(tree: Tree, controls: Controls, x: Array, u: Any) -> tuple[Array, Any]:
     """The transpose of `edge_inputs`: adds what each edge holds into the rows that drive it."""
     return (sum_children(tree, x), u) if controls == "edge" else sum_children(tree, (x, u))
+
+
+def with_edge_cost(tree: Tree, controls: Controls, matrices: Matrices, edge: Quadratic) -> Matrices:
+    """Adds a Hessian in the state and control that drive each edge to the rows that own those."""
+    Q, (H, R) = to_owners(tree, controls, edge.xx, edge[1:])
+    return matrices._replace(Q=matrices.Q + Q, M=matrices.M + H.mT, R=matrices.R + R)
 
 
 def kkt_product(tree: Tree, controls: Controls, matrices: Matrices, point: Vectors) -> Vectors:

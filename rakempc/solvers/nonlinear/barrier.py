@@ -18,6 +18,8 @@ from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 _DUAL_REGULARIZATION = 1e-10
 # The price of a hard row, relative to the scale.
 HARD_PRICE = 1e4
+# The slack of a row this far from its limit is set, not stepped, which would leave rounding error.
+_FAR = 1e3
 
 
 class Iterate(NamedTuple):
@@ -61,7 +63,7 @@ class Measures(NamedTuple):
     violation: Array
     size: Array  # of the states and rows, which sets the rounding error of the violation
     penalties: Array  # that the soft rows pay
-    excess: Array  # of the hard rows
+    excess: Array  # of the hard rows, by their firmness
     logs: Array  # of the slacks, by the barrier's weights
 
     def merit(self, level: Level) -> Array:
@@ -92,20 +94,22 @@ class Barrier:
         self.equality, self.soft, self.active = instance.equality, instance.soft, node.active
         self.weight, self.unit = weight, level.scale * weight
         self.mu = level.mu * self.unit
-        self.price = jnp.where(self.soft & self.active, node.penalty, HARD_PRICE * level.scale)
+        self.firmness = instance.firmness
+        hard = self.firmness * (HARD_PRICE * level.scale)
+        self.price = jnp.where(self.soft & self.active, node.penalty, hard)
         self.lowest = jnp.where(self.equality, -self.price, 0)
 
     def residual(self, rows: Array, point: Iterate) -> Array:
-        return self._if_active(rows + point.s - point.e)
+        return self._if_active(point.s - (point.e - rows))
 
     def measures(self, point: Iterate, cost: Array, values: Values) -> Measures:
         excess = self._if_active(point.e + jnp.where(self.equality, point.s, 0))
         return Measures(
             cost,
             abs(values.defect).sum() + abs(self.residual(values.rows, point)).sum(),
-            abs(point.x).sum() + abs(values.rows).sum(),
+            abs(point.x).sum() + abs(jnp.where(self._is_far(values.rows), 0, values.rows)).sum(),
             jnp.where(self.soft, self.price * excess, 0).sum(),
-            jnp.where(self.soft, 0, excess).sum(),
+            jnp.where(self.soft, 0, self.firmness * excess).sum(),
             self.weight * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1)),
         )
 
@@ -119,6 +123,10 @@ class Barrier:
         per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
         give = point.s * per_z_s + point.e * per_z_e + _DUAL_REGULARIZATION / self.unit
         return self._if_active(1 / give)
+
+    def give_to_price(self, point: Iterate) -> Array:
+        """The change of a row that moves its multiplier as much as a rise of its price by one."""
+        return point.e / point.z_e - jnp.where(self.equality, point.s / point.z_s, 0)
 
     def centring(self, point: Iterate) -> Array:
         """The term that makes dz = stiffness * (J d + residual + centring)."""
@@ -135,9 +143,12 @@ class Barrier:
         products = point.s * point.z_s, point.e * point.z_e
         return peak(*(self._if_active(abs(product - self.mu)) for product in products)) / self.unit
 
-    def centred(self, point: Iterate, rows: Array, least_slack: Array) -> Iterate:
-        """Slacks and multipliers near the central path that keep what `point.z` knows."""
-        equality, soft = self.equality, self.soft
+    def centred(
+        self, point: Iterate, rows: Array, least_slack: Array, yielding: Array | bool
+    ) -> Iterate:
+        """Slacks and multipliers near the central path that keep what `point.z` knows. If hard rows
+        are `yielding`, their excess takes up their violation, as a soft row's always does."""
+        equality, soft = self.equality, self.soft | yielding
         floor = jnp.where(equality, -0.9 * self.price, self.mu / jnp.maximum(-rows, least_slack))
         z = self._if_active(jnp.minimum(jnp.maximum(point.z, floor), 0.9 * self.price))
         z_s = jnp.where(self.active, z - self.lowest, 1)
@@ -150,7 +161,10 @@ class Barrier:
     def relaxed(self, point: Iterate, rows: Array) -> Iterate:
         """A slack that may grow to meet its row lowers violation and merit, so it always should."""
         roomy = jnp.where(self.equality | ~self.active, point.s, point.e - rows)
-        return point._replace(s=jnp.maximum(point.s, roomy))
+        return point._replace(s=jnp.where(self._is_far(rows) | (roomy > point.s), roomy, point.s))
+
+    def _is_far(self, rows: Array) -> Array:
+        return ~self.equality & (rows < -_FAR)
 
     def _if_active(self, values: Array) -> Array:
         return jnp.where(self.active, values, 0)

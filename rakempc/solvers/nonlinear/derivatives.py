@@ -72,19 +72,25 @@ class Linearization(NamedTuple):
 
 
 def linearize(instance: Instance, node: Node, place: Place) -> Linearization:
+    """The root's state is fixed, so a slope in it need not be finite. It then counts as zero."""
     _, node_on, _, edge_on = instance.split(node.active)
     edge, n = (place.above, place.applied), len(place.x)
+
+    def of_edge(function: Callable[..., Array]) -> Array:
+        by_state, by_control = jnp.split(jacobian(function, node, *edge), [n], axis=1)
+        return jnp.concatenate([finite(by_state, node.below_root), by_control], axis=1)
+
     own = gradient(instance.control_cost, node, instance.decision_state(place), place.u)
     at_state, at_control = jnp.split(jnp.where(node.has_control, node.probability * own, 0), [n])
     cost_x = node.probability * gradient(instance.node_cost, node, place.x)
-    nothing = jnp.zeros_like(place.u)
+    nothing, is_root = jnp.zeros_like(place.u), ~node.has_parent
     return Linearization(
-        Slope(cost_x, at_control, at_state, nothing)
+        Slope(finite(cost_x, is_root), at_control, finite(at_state, node.below_root), nothing)
         if instance.on_edges
-        else Slope(cost_x + at_state, at_control, jnp.zeros_like(cost_x), nothing),
-        jacobian(instance.dynamics, node, *edge),
+        else Slope(finite(cost_x + at_state, is_root), at_control, jnp.zeros_like(cost_x), nothing),
+        of_edge(instance.dynamics),
         jnp.where(node_on[:, None], jacobian(instance.node_constraints, node, place.x), 0),
-        jnp.where(edge_on[:, None], jacobian(instance.edge_constraints, node, *edge), 0),
+        jnp.where(edge_on[:, None], of_edge(instance.edge_constraints), 0),
     )
 
 
@@ -136,22 +142,23 @@ def curvature(
 
 
 def jacobian(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
-    """Of `function(*vectors, params)`, in the vectors stacked."""
-    return jax.jacfwd(_of_one_vector(function, node, vectors))(jnp.concatenate(vectors))
+    """Of `function(*vectors, params)`, in the vectors stacked. Each is taken alone, or an infinite
+    slope in one would make those in the others NaN."""
+    parts = [jax.jacfwd(function, k)(*vectors, node.params) for k in range(len(vectors))]
+    return jnp.concatenate(parts, axis=1)
 
 
 def gradient(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
     """The same for the sum of the function's outputs."""
-    stacked = _of_one_vector(function, node, vectors)
-    return jax.grad(lambda w: stacked(w).sum())(jnp.concatenate(vectors))
+    slopes = jax.grad(lambda given: function(*given, node.params).sum())(vectors)
+    return jnp.concatenate(slopes)
 
 
 def hessian(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
-    return jacobian(lambda *values: gradient(function, node, *values[:-1]), node, *vectors)
+    """It only guides the step, so an entry that is not finite can count as zero."""
+    return finite(jacobian(lambda *values: gradient(function, node, *values[:-1]), node, *vectors))
 
 
-def _of_one_vector(
-    function: Callable[..., Array], node: Node, vectors: tuple[Array, ...]
-) -> Callable[[Array], Array]:
-    ends = [len(vector) for vector in vectors[:-1]]
-    return lambda stacked: function(*jnp.split(stacked, ends), node.params)
+def finite(values: Array, where: Array | bool = True) -> Array:
+    """With zero for what is not finite."""
+    return jnp.where(~(abs(values) < jnp.inf) & where, 0, values)

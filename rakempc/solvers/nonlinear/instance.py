@@ -17,7 +17,7 @@ from rakempc.solvers.backends.tracing import type_of
 from rakempc.solvers.lqr.kkt import edge_inputs
 from rakempc.solvers.nonlinear.problem import Constraint, Problem
 
-_NEGLIGIBLE_PENALTY = 1e-13
+NEGLIGIBLE_PENALTY = 1e-13
 
 
 class Box(NamedTuple):
@@ -53,6 +53,7 @@ class Node(NamedTuple):
     params: Any
     probability: Array
     has_parent: Array
+    below_root: Array
     has_control: Array
     state_box: Box
     control_box: Box
@@ -74,7 +75,17 @@ class Values(NamedTuple):
     rows: Array
 
 
+def askew(count: int, dtype: Any) -> np.ndarray:
+    """A direction with no symmetry that a model might share. Its entries lie in (0.5, 1)."""
+    return (0.5 + 0.5 * (np.arange(1, count + 1) * 5**0.5 / 2 % 1)).astype(dtype)
+
+
 class Instance:
+    # If it is in units of our own: those, and by how much the defects, the rows and the slopes in x
+    # and u must beat the tolerance.
+    units: Any = None
+    strictness: tuple[Any, ...] = (1, 1, 1, 1)
+
     def __init__(
         self,
         problem: Problem,
@@ -102,6 +113,10 @@ class Instance:
         groups: list[list[Any]] = [bounds[0], node_rows, bounds[1], edge_rows]
         self._group_ends = np.cumsum(list(map(len, groups)))[:-1]
         owners = [constraint for group in groups for constraint in group]
+        self.is_bound = np.array([c is None for c in owners], bool)
+        # A control can always keep its own bounds, so they are the last to give way.
+        firmness = np.repeat([1, 1, 100, 1], list(map(len, groups)))
+        self.firmness = firmness.astype(x0.dtype)
         self.equality = np.array([bool(c and c.equality) for c in owners], bool)
         self.soft = np.array([bool(c and c.penalty is not None) for c in owners], bool)
 
@@ -120,16 +135,20 @@ class Instance:
                 node.has_control & (self.control_sides.limit(node.control_box) != jnp.inf),
                 jnp.full(len(edge_rows), node.has_parent),
             ]
-            active = jnp.concatenate(applies) & (~self.soft | (penalty > _NEGLIGIBLE_PENALTY))
+            is_priced = penalty > (0 if problem.rescale else NEGLIGIBLE_PENALTY)
+            active = jnp.concatenate(applies) & (~self.soft | is_priced)
             return node._replace(active=active, penalty=penalty)
 
-        flags = self.tree.has_parent, self.tree.has_control(problem.controls)
+        flags = self.tree.has_parent, self.tree.depth == 1, self.tree.has_control(problem.controls)
         given = Node._make([params, probability, *flags, *boxes, None, None])
         self.nodes: Node = each(complete, given)
 
-    def split(self, rows: Array) -> list[Array]:
+    def split(self, rows: Any) -> list[Array]:
         """State bounds, node constraints, control bounds and edge constraints."""
         return jnp.split(rows, self._group_ends)
+
+    def excess(self, rows: Array) -> Array:
+        return jnp.where(self.equality, abs(rows), jnp.maximum(rows, 0))
 
     def places(self, x: Array, u: Array) -> Place:
         return Place(x, u, *edge_inputs(self.tree, self.problem.controls, x, u))
@@ -138,21 +157,28 @@ class Instance:
         """The state at which a node's row of controls is chosen."""
         return place.above if self.on_edges else place.x
 
-    def evaluate(self, node: Node, place: Place) -> tuple[Array, Values]:
-        """The node's cost, weighted by its probability, and its constraints."""
+    def evaluate(
+        self, node: Node, place: Place, guard: Callable[..., Any] = lambda used, *given: given
+    ) -> tuple[Array, Values]:
+        """The node's cost, weighted by its probability, and its constraints. Arguments that a node
+        may have no use for pass through `guard`."""
         x, u, above, applied = place
-        control_cost = exact(self.control_cost)(self.decision_state(place), u, node.params)
-        cost = exact(self.node_cost)(x, node.params) + jnp.where(node.has_control, control_cost, 0)
-        reached = exact(self.dynamics)(above, applied, node.params)
-        rows = [
+        chosen = guard(node.has_control, self.decision_state(place), u, node.params)
+        edge = guard(node.has_parent, above, applied, node.params)
+        control_cost = jnp.where(node.has_control, exact(self.control_cost)(*chosen), 0)
+        cost = exact(self.node_cost)(x, node.params) + control_cost
+        parts = [
             self.state_sides.of(x) - self.state_sides.limit(node.state_box),
-            exact(self.node_constraints)(x, node.params),
+            exact(self.node_constraints)(*guard(node.has_parent, x, node.params)),
             self.control_sides.of(u) - self.control_sides.limit(node.control_box),
-            exact(self.edge_constraints)(above, applied, node.params),
+            exact(self.edge_constraints)(*edge),
         ]
+        # A limit that stands for "none" must not overflow the barrier.
+        rows, farthest = jnp.concatenate(parts), -(float(jnp.finfo(x.dtype).eps) ** -1.75)
+        rows = jnp.where(~self.equality & (rows < farthest), farthest, rows)
         return node.probability * cost[0], Values(
-            jnp.where(node.has_parent, reached, self.x0) - x,
-            jnp.where(node.active, jnp.concatenate(rows), 0),
+            jnp.where(node.has_parent, exact(self.dynamics)(*edge), self.x0) - x,
+            jnp.where(node.active, rows, 0),
         )
 
     def _traced_once(self, function: Callable[..., Any] | None) -> Callable[..., Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.solvers.backends.passes import each, largest, repeat, summed
+from rakempc.solvers.backends.passes import each, largest, summed
 from rakempc.solvers.nonlinear import optimality
 from rakempc.solvers.nonlinear.barrier import (
     HARD_PRICE,
@@ -17,19 +17,18 @@ from rakempc.solvers.nonlinear.barrier import (
     peak,
 )
 from rakempc.solvers.nonlinear.derivatives import Linearization, gathered, linearize
-from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
+from rakempc.solvers.nonlinear.implicit import Optimum, optimum_of
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values, askew
 from rakempc.solvers.nonlinear.line_search import Filter, choose, search
 from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
 from rakempc.solvers.nonlinear.optimality import RUNNING
 from rakempc.solvers.nonlinear.settings import Settings
-from rakempc.solvers.nonlinear.solution import Residuals, Solution, Status
+from rakempc.solvers.nonlinear.solution import Residuals, Status
 from rakempc.solvers.nonlinear.start import (
     MARGIN,
     barrier_weight,
-    cold_start,
-    cost_scale,
     standing_start,
-    warm_start,
+    stepped_aside,
 )
 
 # A barrier problem is solved at this many times mu. A warm start need not hug the central path.
@@ -39,9 +38,12 @@ _VERDICT_MU, _SCALE_GROWTH, _LARGEST_GROWTH = 0.05, 100.0, 1e6
 _SECOND_BARRIER = 0.03
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
+_RESCUES = 3
+_HAIR = 1e-4  # of the tolerance
+_LEAST_SHIFT = 1e-9  # that makes a derivative unique where the optimum is not
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     point: Iterate
     values: Values
     measures: Measures
@@ -52,14 +54,17 @@ class _State(NamedTuple):
     last_shift: Array
     failures: Array
     iterations: Array
-    is_second_start: Array
+    first_verdict: Array  # RUNNING until the second start
+    rescues: Array  # from a jam against the bounds
+    evasions: Array  # of points where a derivative is not finite
 
 
-class _Findings(NamedTuple):
+class Findings(NamedTuple):
     status: Array
     residuals: Residuals
     lower_mu: Array
     raise_price: Array
+    is_jammed: Array
     linear: Linearization
     gradient: tuple[Array, Array]
 
@@ -75,55 +80,32 @@ class _Extremes(NamedTuple):
     state: Array
 
 
-def minimize(
-    instance: Instance, settings: Settings, method: str, guess: Solution | None
-) -> Solution:
-    is_warm = guess is not None
-    mu = jnp.asarray(settings.warm_barrier if is_warm else settings.barrier, instance.x0.dtype)
-    if guess is None:
-        first = cold_start(instance, method)
-    else:
-        first = warm_start(instance, guess, jnp.minimum(mu, MARGIN))
-    loop = _Loop(instance, settings, method, cost_scale(instance, first), is_warm)
-    state, findings = repeat(loop.examine, loop.go_on, loop.begin(first, mu))
-
-    def at_node(node: Node, point: Iterate, rows: Array) -> Any:
-        excess = jnp.where(instance.equality, abs(rows), jnp.maximum(rows, 0))
-        return optimality.multipliers_of(instance, point), summed(node.penalty @ excess)
-
-    multipliers, penalties = each(at_node, instance.nodes, state.point, state.values.rows)
-    return Solution(
-        state.point.x,
-        state.point.u,
-        multipliers,
-        state.measures.cost + penalties,
-        findings.residuals,
-        state.iterations,
-        findings.status,
-    )
-
-
-class _Loop:
+class Loop:
     def __init__(
         self, instance: Instance, settings: Settings, method: str, scale: Array, is_warm: bool
     ) -> None:
         self.instance, self.settings, self.method, self.scale = instance, settings, method, scale
+        self.is_warm = is_warm
         self.weight = barrier_weight(instance, is_warm)
         self.solved_at = _SOLVED_WARM if is_warm else _SOLVED_COLD
         self.vetted = optimality.vet(instance)
 
-    def begin(self, start: Iterate, mu: Array) -> _State:
+    def begin(self, start: Iterate, mu: Array, yielding: Array | bool = False) -> State:
         instance, level = self.instance, Level(mu, self.scale)
 
         def at_node(node: Node, weight: Array, point: Iterate, place: Place) -> Any:
             cost, values = instance.evaluate(node, place)
             barrier = Barrier(instance, level, node, weight)
-            point = barrier.centred(point, values.rows, jnp.sqrt(jnp.minimum(mu, 1)))
+            least = jnp.sqrt(jnp.minimum(mu, 1))
+            if not self.is_warm:  # more slack than a near bound has would let steps overshoot it
+                is_near = instance.is_bound & (values.rows < -1e-6) & (values.rows > -0.5)
+                least = jnp.where(is_near, 0, least)
+            point = barrier.centred(point, values.rows, least, yielding)
             return point, values, summed(barrier.measures(point, cost, values))
 
         places = instance.places(start.x, start.u)
         point, values, measures = each(at_node, instance.nodes, self.weight, start, places)
-        return _State(
+        return State(
             point=point,
             values=values,
             measures=measures,
@@ -134,32 +116,37 @@ class _Loop:
             last_shift=jnp.zeros_like(mu),
             failures=jnp.int32(0),
             iterations=jnp.int32(0),
-            is_second_start=jnp.array(False),
+            first_verdict=jnp.int32(RUNNING),
+            rescues=jnp.int32(0),
+            evasions=jnp.int32(0),
         )
 
-    def examine(self, state: _State) -> tuple[Array, _Findings]:
+    def examine(self, state: State) -> tuple[Array, Findings]:
         """Whether to go on, and whether the barrier problem is solved well enough to tighten."""
         settings, (mu, scale) = self.settings, state.level
-        linear, gradient, stationarity, cost_slope, most = self._linearized(state)
+        linear, gradient, (slope, cost_slope, stationarity, strict_cost_slope), most = (
+            self._linearized(state)
+        )
         residuals = Residuals(stationarity, most.infeasibility, most.complementarity)
         # How far the barrier problem is from solved, in the units of mu.
-        error = jnp.maximum(
-            stationarity / jnp.maximum(scale, 1e-2 * most.multiplier), most.barrier_error
-        )
-        solved = error <= jnp.where(state.is_second_start, _SOLVED_COLD, self.solved_at) * mu
+        error = jnp.maximum(slope / jnp.maximum(scale, 1e-2 * most.multiplier), most.barrier_error)
+        is_second_start = state.first_verdict != RUNNING
+        solved = error <= jnp.where(is_second_start, _SOLVED_COLD, self.solved_at) * mu
         nearly_solved = (error <= _SOLVED_COLD * _VERDICT_MU) & (mu <= _VERDICT_MU)
         too_cheap = most.hard_multiplier > 0.9 * HARD_PRICE * scale
         too_cheap &= nearly_solved | (state.failures > 1)
         violated = residuals.feasibility > settings.tolerance
         priced_out = too_cheap & violated & (scale >= 0.5 * _LARGEST_GROWTH * self.scale)
+        is_stuck = state.failures >= _FAILURES_ALLOWED
         outcomes = {
             Status.UNBOUNDED: ~(most.state <= _DIVERGED) & (state.iterations > 0),
             Status.NON_FINITE: ~jnp.isfinite(state.measures.cost + sum(residuals)),
             Status.CONVERGED: optimality.meets(
-                settings.tolerance, residuals, cost_slope, self.scale
+                settings.tolerance, residuals, (strict_cost_slope, cost_slope), self.scale
             ),
-            Status.INFEASIBLE: priced_out,
-            Status.LINE_SEARCH_FAILED: state.failures >= _FAILURES_ALLOWED,
+            Status.INFEASIBLE: priced_out
+            | (is_stuck & violated & (state.first_verdict == Status.INFEASIBLE)),
+            Status.LINE_SEARCH_FAILED: is_stuck,
             Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
         }
         sound = self.vetted == RUNNING
@@ -169,24 +156,53 @@ class _Loop:
         # Infeasibility and a failed line search are local verdicts, so they get a second start.
         is_local = (status == Status.INFEASIBLE) | (status == Status.LINE_SEARCH_FAILED)
         affordable = (state.iterations > 0) & (2 * state.iterations < settings.max_iterations)
-        go_on = (status == RUNNING) | (is_local & affordable & ~state.is_second_start)
+        has_values = sound & jnp.isfinite(state.measures.cost + residuals.feasibility)
+        evades = (status == Status.NON_FINITE) & has_values & (state.evasions < 2)
+        go_on = (status == RUNNING) | (is_local & affordable & ~is_second_start) | evades
         raise_price = too_cheap & ~priced_out
-        return go_on, _Findings(
-            status, residuals, solved & ~raise_price, raise_price, linear, gradient
+        is_jammed = (
+            (status == RUNNING) & (state.failures > 0) & violated & (state.rescues < _RESCUES)
+        )
+        return go_on, Findings(
+            status, residuals, solved & ~raise_price, raise_price, is_jammed, linear, gradient
         )
 
-    def go_on(self, state: _State, findings: _Findings) -> _State:
-        def restart() -> _State:
-            mu = jnp.full_like(state.level.mu, _SECOND_BARRIER)
-            fresh = self.begin(standing_start(self.instance), mu)
-            return fresh._replace(iterations=state.iterations, is_second_start=jnp.array(True))
+    def go_on(self, state: State, findings: Findings) -> State:
+        def restart() -> State:
+            evades, mu = findings.status == Status.NON_FINITE, state.level.mu
+            stays = evades | findings.is_jammed
+            distance = jnp.where(evades & (state.evasions == 0), MARGIN, 0 * mu)
+            aside = stepped_aside(self.instance, state.point, distance)
+            start = choose(stays, aside, standing_start(self.instance))
+            mu = jnp.where(evades, mu, jnp.maximum(stays * mu, _SECOND_BARRIER))
+            return self.begin(start, mu, findings.is_jammed)._replace(
+                iterations=state.iterations,
+                first_verdict=jnp.where(stays, state.first_verdict, findings.status),
+                rescues=stays * (state.rescues + findings.is_jammed),
+                evasions=stays * (state.evasions + evades),
+            )
 
-        def advance() -> _State:
+        def advance() -> State:
             return self._stepped(self._tightened(state, findings), findings)
 
-        return lax.cond(findings.status == RUNNING, advance, restart)
+        return lax.cond((findings.status == RUNNING) & ~findings.is_jammed, advance, restart)
 
-    def _linearized(self, state: _State) -> tuple[Linearization, Any, Array, Array, _Extremes]:
+    def optimum(self, state: State, findings: Findings) -> Optimum:
+        zero = jnp.zeros_like(state.last_shift)
+        system = self._system(
+            state._replace(least_shift=zero, last_shift=zero + _LEAST_SHIFT), findings
+        )
+        return optimum_of(system, *self._beside(state))
+
+    def _beside(self, state: State) -> tuple[Array, ...]:
+        """Where derivatives are taken. Steps may lead back to a point that has none, such as the
+        zero of a squared norm. They are then taken so near it that the tolerance cannot tell."""
+        distance = jnp.where(
+            state.evasions > 1, _HAIR * self.settings.tolerance, 0 * state.level.mu
+        )
+        return tuple(v + distance * askew(v.shape[1], v.dtype)[None] for v in state.point[:2])
+
+    def _linearized(self, state: State) -> tuple[Linearization, Any, Any, _Extremes]:
         instance = self.instance
 
         def at_node(node: Node, weight: Array, point: Iterate, values: Values, place: Place) -> Any:
@@ -196,28 +212,33 @@ class _Loop:
             )
             violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
             extremes = _Extremes(
-                optimality.infeasibility(instance, values),
+                optimality.infeasibility(instance, values, instance.strictness),
                 optimality.complementarity(instance, point, values),
                 jnp.maximum(violation, barrier.centrality_error(point)),
                 peak(abs(point.z)),
-                peak(abs(point.z[~instance.soft])),
+                peak(abs(point.z * (1 / instance.firmness))[~instance.soft]),
                 max_abs(point.x),
             )
             slope = linear.lagrangian_slope(instance, node, point.y, point.z)
             return linear, slope, largest(extremes)
 
         def sizes(gradient: tuple[Array, Array], of_cost: tuple[Array, Array]) -> Any:
-            return gradient, largest((max_abs(*gradient), max_abs(*of_cost)))
+            plain = [max_abs(*slopes) for slopes in (gradient, of_cost)]
+            strict = [
+                max_abs(*map(jnp.multiply, slopes, instance.strictness[2:]))
+                for slopes in (gradient, of_cost)
+            ]
+            return gradient, largest((*plain, *strict))
 
-        point, places = state.point, instance.places(state.point.x, state.point.u)
+        point, places = state.point, instance.places(*self._beside(state))
         linear, slopes, most = each(
             at_node, instance.nodes, self.weight, point, state.values, places
         )
         of_cost = gathered(instance, linear.cost, instance.on_edges)
-        gradient, (stationarity, cost_slope) = each(sizes, gathered(instance, slopes), of_cost)
-        return linear, gradient, stationarity, cost_slope, most
+        gradient, steepest = each(sizes, gathered(instance, slopes), of_cost)
+        return linear, gradient, steepest, most
 
-    def _tightened(self, state: _State, findings: _Findings) -> _State:
+    def _tightened(self, state: State, findings: Findings) -> State:
         instance, (mu, scale) = self.instance, state.level
         last_mu = 0.1 * self.settings.tolerance * jnp.minimum(self.scale, 1)
         lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), last_mu / scale)
@@ -228,7 +249,7 @@ class _Loop:
         rise = HARD_PRICE * (level.scale - scale)
 
         def widened(z_s: Array, z_e: Array) -> tuple[Array, Array]:
-            room = jnp.where(instance.soft, 0, rise)
+            room = jnp.where(instance.soft, 0, instance.firmness * rise)
             return z_s + jnp.where(instance.equality, room, 0), z_e + room
 
         distances = state.point.z_s, state.point.z_e
@@ -241,7 +262,7 @@ class _Loop:
             point=state.point._replace(z_s=z_s, z_e=z_e), level=level, history=history
         )
 
-    def _stepped(self, state: _State, findings: _Findings) -> _State:
+    def _system(self, state: State, findings: Findings) -> NewtonSystem:
         instance, shifts = self.instance, (state.least_shift, state.last_shift)
         model = Model(
             instance.nodes,
@@ -251,7 +272,10 @@ class _Loop:
             findings.linear,
             findings.gradient,
         )
-        system = NewtonSystem(instance, self.method, state.level, model, shifts)
+        return NewtonSystem(instance, self.method, state.level, model, shifts, self._beside(state))
+
+    def _stepped(self, state: State, findings: Findings) -> State:
+        system = self._system(state, findings)
         fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.level.mu, 1e-6))
         found = search(
             system,

@@ -47,8 +47,10 @@ class NewtonSystem:
         level: Level,
         model: Model,
         shifts: tuple[Array, Array],
+        curved_at: tuple[Array, ...],
     ) -> None:
-        """`shifts` are the least shift to apply and the last one that was needed."""
+        """`shifts` are the least shift to apply and the last one that was needed. Second
+        derivatives are taken at the states and controls `curved_at`."""
         self.instance, self.level, self.model = instance, level, model
         self.method = METHODS[method]
         self.layout = (instance.tree, instance.problem.controls)
@@ -60,14 +62,14 @@ class NewtonSystem:
             targets = Values(at.values.defect, barrier.residual(at.values.rows, point))
             return stiffness, barrier.centring(point), *hessians, targets
 
-        places = instance.places(model.point.x, model.point.u)
+        places = instance.places(*curved_at)
         self.stiffness, self.centring, self.own, self.edge, self.targets = each(
             condensed, model, places
         )
         least, last = shifts
 
         def factor(shift: Array) -> tuple[Array, Any]:
-            factors = self.method.factor(*self.layout, self._matrices(shift), self.edge)
+            factors = self.method.factor(*self.layout, self.matrices(shift), self.edge)
             return ~factors.convex & (shift < _LARGEST_SHIFT), factors
 
         def grown(shift: Array, _: Any) -> Array:
@@ -106,7 +108,7 @@ class NewtonSystem:
         (ds, de, dz), rates, slope = each(complete, model, instance.places(dx, du), dy, *rows)
         return Direction(Step(dx, du, ds, de, dy, dz), rates, slope)
 
-    def _matrices(self, shift: Array) -> Matrices:
+    def matrices(self, shift: Array) -> Matrices:
         own: Quadratic = self.own
         by_node = shift + jnp.where(self.model.node.probability == 0, _COSTLESS_SHIFT, 0)
         amount = (self.level.scale * self.model.weight * by_node)[:, None, None]
@@ -116,7 +118,7 @@ class NewtonSystem:
 
     def _solve(self, rhs: Vectors, refinement: int) -> Vectors:
         def sweep(rhs: Vectors) -> Vectors:
-            return self.method.solve(*self.layout, self._matrices(self.shift), self.factors, rhs)
+            return self.method.solve(*self.layout, self.matrices(self.shift), self.factors, rhs)
 
         if refinement == 0:
             return sweep(rhs)
@@ -127,7 +129,7 @@ class NewtonSystem:
 
         def judge(state: tuple[Array, Vectors]) -> tuple[Array, Vectors]:
             count, solution = state
-            reached = product(*self.layout, self._matrices(self.shift), solution, self.edge)
+            reached = product(*self.layout, self.matrices(self.shift), solution, self.edge)
             residual, (size, error) = each(sizes, rhs, reached)
             return (count < refinement) & (error > _REFINED_ENOUGH * size), residual
 

@@ -39,20 +39,30 @@ def first_of(outcomes: dict[Status, Array]) -> Array:
     return status
 
 
-def meets(tolerance: float, residuals: Residuals, cost_slope: Array, scale: Array) -> Array:
-    """Whether the residuals count as converged. NaN never does."""
-    size = jnp.maximum(cost_slope / _LARGE_GRADIENT, 1)
+def meets(
+    tolerance: float, residuals: Residuals, cost_slopes: tuple[Array, Array], scale: Array
+) -> Array:
+    """Whether the residuals count as converged. NaN never does. The cost's slope is given in the
+    units of the stationarity, and in those of the variables."""
+    steep, large = (jnp.maximum(slope / _LARGE_GRADIENT, 1) for slope in cost_slopes)
     return (
         (residuals.feasibility <= tolerance)
-        & (residuals.stationarity <= tolerance * size)
-        & (residuals.complementarity <= tolerance * size * jnp.minimum(scale, 1))
+        & (residuals.stationarity <= tolerance * steep)
+        & (residuals.complementarity <= tolerance * large * jnp.minimum(scale, 1))
     )
 
 
-def infeasibility(instance: Instance, values: Values) -> Array:
-    """At one node, as are the next two. It reports NaN in any row or defect."""
-    broken = jnp.where(instance.equality, values.rows, jnp.maximum(values.rows, 0))
-    return max_abs(values.defect, jnp.where(instance.soft, 0, broken))
+def infeasibility(instance: Instance, values: Values, weights: tuple[Any, ...]) -> Array:
+    """At one node, as are the next three. It reports NaN in any row or defect."""
+    broken = jnp.where(instance.soft, 0, instance.excess(values.rows))
+    return max_abs(weights[0] * values.defect, weights[1] * broken)
+
+
+def in_users_units(instance: Instance, values: Values, gradient: tuple[Array, Array]) -> Any:
+    """The stationarity and the infeasibility."""
+    units = instance.units
+    slopes = gradient[0] * (units.cost / units.x), gradient[1] * (units.cost / units.u)
+    return max_abs(*slopes), infeasibility(instance, values, (units.x, units.of_rows(instance)))
 
 
 def complementarity(instance: Instance, point: Iterate, values: Values) -> Array:

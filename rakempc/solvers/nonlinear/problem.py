@@ -40,6 +40,8 @@ class Problem:
     acts on the edge and the child's row of params. `control_cost(x, u, p)` gets the state at which
     the control is chosen and the row of its owner. `node_cost(x, p)` and `node_constraints(x, p)`
     get the node's own. State bounds and node constraints do not apply at the root.
+
+    `rescale=False` promises that all numbers are of moderate size, and saves finding their units.
     """
 
     tree: Tree
@@ -53,6 +55,7 @@ class Problem:
     control_bounds: Bounds | None = None
     node_constraints: Sequence[Constraint] = ()
     edge_constraints: Sequence[Constraint] = ()
+    rescale: bool = True
 
     def __post_init__(self) -> None:
         require_tree(self.tree)

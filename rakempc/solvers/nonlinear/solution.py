@@ -47,7 +47,7 @@ class Multipliers(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Largest entries of the unscaled KKT conditions."""
+    """Largest entries of the KKT conditions, in the user's units."""
 
     stationarity: Array
     feasibility: Array

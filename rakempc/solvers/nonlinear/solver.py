@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rakempc.solvers import lqr
 from rakempc.solvers.backends.choice import Choice
 from rakempc.solvers.backends.passes import sparse
+from rakempc.solvers.backends.xla.runtime import configure
 from rakempc.solvers.lqr.methods import resolve_method
+from rakempc.solvers.nonlinear.implicit import Optimum, differentiable
 from rakempc.solvers.nonlinear.instance import Box, Instance, Sides
-from rakempc.solvers.nonlinear.interior_point import minimize
+from rakempc.solvers.nonlinear.minimize import minimize
 from rakempc.solvers.nonlinear.problem import Bounds, Problem
 from rakempc.solvers.nonlinear.settings import PRESETS, Settings
 from rakempc.solvers.nonlinear.solution import Multipliers, Solution
@@ -23,7 +26,8 @@ _UNBOUNDED = (-np.inf, np.inf)
 
 
 class Solver:
-    """A primal-dual interior point solver for one problem. `solve` works under jit and vmap."""
+    """A primal-dual interior point solver for one problem. `solve` works under jit, vmap and
+    grad."""
 
     def __init__(
         self,
@@ -40,6 +44,13 @@ class Solver:
         self.method = resolve_method(method, problem.tree)
         self._choice = Choice(backend)
         self._compiled = jax.jit(self._solve)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {name: value for name, value in vars(self).items() if name != "_compiled"}
+        return _blank, (type(self), _in_float64()), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _compiled=jax.jit(self._solve))
 
     @property
     def backend(self) -> str:
@@ -100,7 +111,7 @@ class Solver:
                 "call rakempc.solvers.configure() first, which turns on float64",
                 stacklevel=1,
             )
-        n, m = len(x0), problem.control_size
+        n, m, dtype = len(x0), problem.control_size, x0.dtype
         for path, leaf in jax.tree.leaves_with_path(params):
             if jnp.shape(leaf)[:1] != (size,):
                 raise ValueError(
@@ -118,20 +129,36 @@ class Solver:
         names, shapes = ("state_bounds", "control_bounds"), ((size, n), (size, m))
         sides = tuple(map(_sides, names, fixed, given, shapes))
 
-        def solve(x0: Array, params: Any, probability: Array, guess: Any, given: Any) -> Solution:
+        def instance_of(data: Any) -> Instance:
+            *numbers, given = data
             bounds = (
                 own or default or _UNBOUNDED for own, default in zip(given, fixed, strict=True)
             )
             boxes = tuple(
-                Box(*(jnp.broadcast_to(jnp.asarray(side, x0.dtype), shape) for side in pair))
+                Box(*(jnp.broadcast_to(jnp.asarray(side, dtype), shape) for side in pair))
                 for pair, shape in zip(bounds, shapes, strict=True)
             )
-            instance = Instance(problem, x0, params, probability, boxes, sides)
-            return minimize(instance, self.settings, self.method, guess)
+            return Instance(problem, numbers[0], numbers[1], numbers[2], boxes, sides)
 
-        return self._choice.run(
-            sparse(solve), x0, params, probability.astype(x0.dtype), guess, given
+        def run(data: Any, guess: Solution | None, factored: bool) -> Any:
+            def solve(data: Any, guess: Solution | None) -> Any:
+                return minimize(instance_of(data), self.settings, self.method, guess, factored)
+
+            return self._choice.run(sparse(solve), data, guess)
+
+        def factors_of(optimum: Optimum) -> lqr.Factors:
+            layout = problem.tree, problem.controls
+            return lqr.Factors(
+                optimum.matrices, optimum.gains, *layout, self.method, self._choice.asked
+            )
+
+        solve = differentiable(
+            lambda data, guess: run(data, guess, False)[0],
+            lambda data, guess: run(data, guess, True),
+            instance_of,
+            factors_of,
         )
+        return solve((x0, params, probability.astype(dtype), given), guess)
 
     def _check_functions(self, x: Array, row: Any) -> None:
         problem = self.problem
@@ -145,6 +172,17 @@ class Solver:
             if function and (found := _output_size(function, *arguments)) != expected:
                 wanted = f"shape ({expected},) like x0" if name == "dynamics" else "a scalar"
                 raise ValueError(f"{name} must return {wanted}, but returns {found} values")
+
+
+def _in_float64() -> bool:
+    return jnp.result_type(float) == np.float64
+
+
+def _blank(kind: type[Solver], in_float64: bool) -> Solver:
+    """A worker must compute as its sender does, and from before any array is unpickled."""
+    if in_float64 and not _in_float64():
+        configure()
+    return kind.__new__(kind)
 
 
 def _floats(value: Any) -> Any:

@@ -9,19 +9,31 @@ from jax import Array
 from rakempc.solvers.backends.passes import each, largest, summed
 from rakempc.solvers.lqr.methods import METHODS
 from rakempc.solvers.nonlinear.barrier import Iterate, max_abs
-from rakempc.solvers.nonlinear.derivatives import gradient, hessian, jacobian
-from rakempc.solvers.nonlinear.instance import Box, Instance, Node, Place
+from rakempc.solvers.nonlinear.derivatives import finite, gradient, hessian, jacobian
+from rakempc.solvers.nonlinear.instance import Box, Instance, Node, Place, askew
 from rakempc.solvers.nonlinear.solution import Multipliers, Solution
 
 # A rollout that grows more than this is unstable, and a worse start than standing still.
 _LARGEST_GROWTH = 1e3
 _SMALLEST_WEIGHT = 1e-3  # hard constraints bind in full however unlikely their node is
-MARGIN = 1e-2  # how far inside its bounds a cold start lies
+# How far inside its bounds a start lies, as a share of their width or of one, whichever is less.
+_COLD_MARGIN, MARGIN = 0.25, 1e-2
 
 
 def standing_start(instance: Instance) -> Iterate:
     """x0 at every node and the controls nearest to zero, both inside their bounds."""
     return each(lambda node: _at_rest(instance, node, instance.x0), instance.nodes)
+
+
+def stepped_aside(instance: Instance, point: Iterate, distance: Array) -> Iterate:
+    """A little way off, where a derivative that is not finite at the point may well be."""
+
+    def at_node(node: Node, point: Iterate) -> Iterate:
+        x, u = (v + distance * askew(len(v), v.dtype) for v in (point.x, point.u))
+        moved = _point(instance, node, x, u, distance)
+        return point._replace(x=moved.x, u=moved.u)
+
+    return each(at_node, instance.nodes, point)
 
 
 def cold_start(instance: Instance, method: str) -> Iterate:
@@ -81,7 +93,7 @@ def cost_scale(instance: Instance, point: Iterate) -> Array:
             (instance.control_cost, (instance.decision_state(place), place.u), node.has_control),
         ):
             size = abs(gradient(cost, node, *vectors)) + abs(hessian(cost, node, *vectors)).sum(0)
-            sizes.append(jnp.where(used, node.probability * size, 0))
+            sizes.append(jnp.where(used, node.probability * finite(size), 0))
         return summed((jnp.concatenate(sizes), node.probability))
 
     size, mass = each(at_node, instance.nodes, instance.places(point.x, point.u))
@@ -106,7 +118,7 @@ def barrier_weight(instance: Instance, warm: bool) -> Array:
 
 
 def _at_rest(instance: Instance, node: Node, x: Array) -> Iterate:
-    return _point(instance, node, x, jnp.zeros_like(node.control_box.lower), MARGIN)
+    return _point(instance, node, x, jnp.zeros_like(node.control_box.lower), _COLD_MARGIN)
 
 
 def _point(instance: Instance, node: Node, x: Array, u: Array, margin: Array | float) -> Iterate:

@@ -40,6 +40,9 @@ class Tree:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Tree) and np.array_equal(self.parents, other.parents)
 
+    def __reduce__(self) -> tuple[type, tuple[Indices]]:
+        return type(self), (self.parents,)  # the hash of bytes differs in another process
+
     def __repr__(self) -> str:
         return f"Tree({self.size} nodes, {self.is_leaf.sum()} leaves, height {self.height})"
 

@@ -2,8 +2,10 @@
 
 import ctypes
 import functools
+import gc
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -55,7 +57,7 @@ def kernel_for(
         results = [(list(map(int, a.shape)), a.dtype.name) for a in traced()[0].results]
         return {"results": results}, code
 
-    with _lock:
+    with _lock, _collector_paused():
         if filling == "auto":
             measured = cache.remembered(
                 cache.key_of(content, "footprint"),
@@ -71,6 +73,18 @@ def kernel_for(
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), "cpu")
             _registered.add(name)
         return Kernel(name, from_cache=not traced.cache_info().currsize, **facts)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes many small objects that all stay alive, so looking for garbage is in vain."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def machine_code(
