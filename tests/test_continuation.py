@@ -75,7 +75,7 @@ def test_a_packaged_experiment_that_gained_an_axis_finishes_its_old_points(tmp_p
     axes += " cluster.batch=1,4 cluster.actors=1,2"
     points = load_points([*axes.split(), "episodes=8", "env.duration=1"], True)
     for point in points:
-        point.given = []
+        point.given = ["experiment=scaling"]
     prepare(Store(tmp_path), remainder(Store(tmp_path), points), False)
     work = work_in(tmp_path, "experiment=scaling")
     assert [p.identity for p in work.points] == [p.identity for p in points]

@@ -57,4 +57,6 @@ def test_examples(name, tmp_path):
 
 
 def test_the_example_recovers_its_weights(tmp_path):
-    assert "recovered: [0.3 1.5]" in python(ROOT / "examples" / "learn_costs.py", cwd=tmp_path)
+    said = python(ROOT / "examples" / "learn_costs.py", cwd=tmp_path)
+    true, recovered = ([*map(float, row.split())] for row in re.findall(r"\[(.*)\]", said))
+    assert recovered == pytest.approx(true, rel=0.05)  # the demonstrations are noisy

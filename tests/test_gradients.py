@@ -132,3 +132,18 @@ def test_second_derivatives_are_refused():
     solver = Solver(problem, settings=Settings(refinement=0))
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.eval_shape(jax.hessian(lambda x0: solver.solve(x0, *data).objective), x0)
+
+
+@slow
+def test_through_a_closed_loop_that_starts_each_solve_from_the_last():
+    problem, (x0, params, probability) = cart()
+    solver = Solver(problem)
+
+    def distance(pull):
+        def step(last, _):
+            new = solver.solve(last.x[1], params | {"pull": pull}, probability, last)
+            return new, new.x[1, 0]
+
+        return jax.lax.scan(step, solver.solve(x0, params, probability), length=5)[1].sum()
+
+    assert_right(jax.jit(distance), params["pull"], jax.jacrev)

@@ -37,6 +37,9 @@ def continued(
 def _old_defaults(entry: dict[str, Any], point: Point, group: str) -> dict[str, Any]:
     """Version 0.1.0 did not record what the user chose, so there any value may be a default."""
     chosen = {*entry.get("given", ()), *point.given}
+    earlier = entry.get("given", point.given)
+    if any(word.startswith("experiment=") for word in set(earlier) ^ set(point.given)):
+        return {}
     old, new = (dict(flattened(c[group], f"{group}.")) for c in (entry["config"], point.identity))
     if old[f"{group}.name"] != new[f"{group}.name"] and (group in chosen or "given" not in entry):
         return {}

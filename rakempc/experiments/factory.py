@@ -12,7 +12,13 @@ from gymnasium.vector import VectorEnv
 
 from rakempc.envs.batching import Lockstep
 from rakempc.envs.simulator import TrafficVectorEnv
-from rakempc.experiments.config.schema import CommonRoadConfig, Config, HighwayConfig, TrafficConfig
+from rakempc.experiments.config.schema import (
+    TWINS,
+    CommonRoadConfig,
+    Config,
+    HighwayConfig,
+    TrafficConfig,
+)
 from rakempc.mpc import Policy
 from rakempc.mpc.idm_policy import IdmPolicy
 from rakempc.mpc.topology import Layout, layout_of
@@ -39,6 +45,8 @@ def make_envs(
         options = {
             key: value for key, value in asdict(env).items() if key not in ("name", "_target_")
         }
+        # In a run of version 0.1.0 a key may disagree with highway-env's option of that name.
+        options |= {key: env.options[key] for key in TWINS if key in env.options}
         return Lockstep([partial(_make, "rakempc/Highway-v0", **options)] * count)
     return Lockstep([partial(resolve_name(env._target_), **env.options)] * count)
 

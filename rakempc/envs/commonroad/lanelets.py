@@ -37,6 +37,7 @@ def read_lanelets(root: Element) -> tuple[LaneMap, dict[str, Region]]:
         left, right = (
             elements.points(child(lanelet, side)) for side in ("leftBound", "rightBound")
         )
+        outlines[name] = Region(np.concatenate([left, right[::-1]]))
         try:
             if len(left) != len(right):
                 share = np.linspace(0, 1, max(len(left), len(right)))
@@ -62,7 +63,6 @@ def read_lanelets(root: Element) -> tuple[LaneMap, dict[str, Region]]:
         lanes[name] = Lane(
             line, width, tuple(sorted(successors[name])), beside, other_side, oncoming, limit
         )
-        outlines[name] = Region(np.concatenate([left, right[::-1]]))
     return LaneMap(lanes), outlines
 
 

@@ -12,7 +12,13 @@ from omegaconf import OmegaConf
 from rakempc.experiments.config.groups import GROUPS, options_of, require_name
 from rakempc.experiments.config.keys import assign, flattened
 from rakempc.experiments.config.overrides import Overrides
-from rakempc.experiments.config.schema import ENV_SCHEMAS, GROUP_SCHEMAS, Config, HighwayConfig
+from rakempc.experiments.config.schema import (
+    ENV_SCHEMAS,
+    GROUP_SCHEMAS,
+    TWINS,
+    Config,
+    HighwayConfig,
+)
 from rakempc.platform.errors import Refusal
 
 _store = ConfigStore.instance()
@@ -51,8 +57,7 @@ def build_config(overrides: Overrides) -> Config:
 
 
 def _join_twins(config: Config, given: dict[str, Any]) -> None:
-    """highway-env has options of the same name and meaning as these keys of ours."""
-    for name in ("duration", "destination", "policy_frequency"):
+    for name in TWINS:
         if name in config.env.options:
             key, ours = f"env.{name}", getattr(config.env, name)
             assign(config, key, config.env.options[name])

@@ -31,7 +31,7 @@ class Point:
     swept: list[str]
     seeds: list[range]
     files: list[Path]  # for env=commonroad: the file of each seed, from `config.seed` on
-    given: list[str] = field(default_factory=list)  # the keys and groups that the user chose
+    given: list[str] = field(default_factory=list)  # the user's keys, groups and experiment
 
     @property
     def episodes(self) -> int:
@@ -59,6 +59,7 @@ def load_points(words: list[str], multirun: bool = False) -> list[Point]:
         if isinstance(experiment, Axis):
             raise Refusal("experiment: cannot be swept")
         name = require_name("experiment", experiment, options_of("experiment"))
+        given.append(f"experiment={name}")
         with resources.as_file(resources.files("rakempc.conf") / f"experiment/{name}.yaml") as path:
             overrides = read_experiment(path) | overrides
     points = expand(overrides)

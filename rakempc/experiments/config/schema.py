@@ -28,6 +28,10 @@ class HighwayConfig(EnvConfig):
     policy_frequency: int = 5
 
 
+# The keys of those that highway-env has as options too, with the same meaning.
+TWINS = ("duration", "destination", "policy_frequency")
+
+
 @dataclass
 class CommonRoadConfig(EnvConfig):
     path: str | None = None

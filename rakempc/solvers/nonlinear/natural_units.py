@@ -106,7 +106,7 @@ def _measured(instance: Instance, offset: Array) -> tuple[_Sizes, Array]:
                 _size(derive(instance.node_cost, node, place.x), node.has_parent), (0, len(place.u))
             )
             + _size(derive(instance.control_cost, node, *chosen), node.has_control)
-            for derive in (gradient, lambda *given: jnp.diagonal(hessian(*given)))
+            for derive in (gradient, _curvatures)
         ]
         rows = jnp.concatenate(
             [
@@ -202,6 +202,11 @@ def _fitted(instance: Instance, sizes: _Sizes, bounded: Array) -> tuple[Array, A
     linked = ratios.sizes > 0
     hinted = linked.any(0) | linked.any(1) | (starts > 0).any(0) | (room > 0)
     return logs[:variables], hinted[:variables]
+
+
+def _curvatures(*given: Any) -> Array:
+    whole = hessian(*given)
+    return jnp.where(np.eye(len(whole), dtype=bool), whole, 0).sum(0)
 
 
 def _steps(instance: Instance) -> float:
