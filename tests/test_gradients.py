@@ -1,6 +1,7 @@
 """Derivatives through the nonlinear solver, against central differences."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -68,23 +69,26 @@ def test_with_active_bounds_and_violated_soft_constraints(backend):
     [("node", "rake_compress"), ("edge", "sequential"), ("edge", "rake_compress")],
 )
 def test_every_kind_of_constraint(controls, method):
-    solver = Solver(problems.random_family(jnp, TALL, controls), method)
+    solver = Solver(problems.random_family(jnp, TALL, controls), method, Settings(tolerance=1e-11))
 
     def along(data, direction, guess, t):
-        return outputs(
-            solver.solve(*(a + t * d for a, d in zip(data, direction, strict=True)), guess)
-        )
+        moved = (a + t * d for a, d in zip(data, direction, strict=True))
+        return outputs(solver.solve(*moved, guess))
 
     slope, checked = jax.jit(jax.jacfwd(along, 3)), 0
-    for seed in range(12):
+    for seed in range(24):
         data = problems.random_instance(TALL, controls, seed)
         direction = [a * np.random.default_rng(seed).normal(size=a.shape) for a in data]
-        if (guess := solver.solve(*data)).converged:
-            expected = differences(lambda t: along(data, direction, guess, t), 0.0)  # noqa: B023
-            found = ravel_pytree(slope(data, direction, guess, 0.0))[0]
-            assert abs(found - expected[:, 0]).max() <= 1e-4 * abs(expected).max()
+        direction[1][:, 28] = 1  # siblings share this limit, and the least of several has a kink
+        guess = solver.solve(*data)
+        fine, coarse = (
+            differences(partial(along, data, direction, guess), 0.0, h) for h in (1e-6, 1e-5)
+        )
+        if guess.converged and abs(fine - coarse).max() <= 1e-5 * abs(fine).max():
+            found = ravel_pytree(slope(data, direction, None, 0.0))[0]
+            assert abs(found - coarse[:, 0]).max() <= 1e-4 * abs(coarse).max(), seed
             checked += 1
-    assert checked >= 6
+    assert checked >= 12
 
 
 def test_a_batch_by_bounds_and_an_unconverged_member():

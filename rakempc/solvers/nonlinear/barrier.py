@@ -16,6 +16,7 @@ from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 
 # Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
 _DUAL_REGULARIZATION = 1e-10
+_RIGID = 2e-9  # the same for a derivative, where it balances bias against a contraction's rounding
 # The price of a hard row, relative to the scale.
 HARD_PRICE = 1e4
 # The slack of a row this far from its limit is set, not stepped, which would leave rounding error.
@@ -162,6 +163,15 @@ class Barrier:
         """A slack that may grow to meet its row lowers violation and merit, so it always should."""
         roomy = jnp.where(self.equality | ~self.active, point.s, point.e - rows)
         return point._replace(s=jnp.where(self._is_far(rows) | (roomy > point.s), roomy, point.s))
+
+    def sharpened(self, point: Iterate, rows: Array) -> Iterate:
+        """Slacks with which a solution's rows are as they would be with no barrier: rigid if they
+        are at their limit, and else without stiffness."""
+        s = jnp.where(self.equality & ~self.soft, 0, jnp.maximum(-rows, 0))
+        e = jnp.where(self.soft, jnp.maximum(rows, 0), 0)
+        give = (s / point.z_s + e / point.z_e) * self.unit  # against the cost's own
+        factor = jnp.minimum(give, 1e4) ** 4
+        return point._replace(s=factor * s + _RIGID * point.z_s / self.unit, e=factor * e)
 
     def _is_far(self, rows: Array) -> Array:
         return ~self.equality & (rows < -_FAR)

@@ -23,6 +23,7 @@ from rakempc.solvers.nonlinear.solution import Solution
 from rakempc.solvers.nonlinear.units import Units, rescaled
 
 Data = Any  # a pytree of all that a solution may be differentiated by
+_REFINEMENT = 2  # rigid rows cost a contraction most of its digits
 
 
 class Prices(NamedTuple):
@@ -82,7 +83,7 @@ def differentiable(
             return _conditions(instance_of(data), optimum)
 
         rhs, objective = jax.jvp(conditions, ({k: leaves[k] for k in changes},), (changes,))[1]
-        x, u, _ = lqr.solve(factors_of(optimum), **rhs)
+        x, u, _ = lqr.solve(factors_of(optimum), **rhs, refine=_REFINEMENT)
         if units := optimum.units:
             x, u, objective = x * units.x[None], u * units.u[None], objective * units.cost
         valid = jnp.where(solution.converged, 1, jnp.nan).astype(x.dtype)

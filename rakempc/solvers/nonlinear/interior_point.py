@@ -188,11 +188,17 @@ class Loop:
         return lax.cond((findings.status == RUNNING) & ~findings.is_jammed, advance, restart)
 
     def optimum(self, state: State, findings: Findings) -> Optimum:
-        zero = jnp.zeros_like(state.last_shift)
-        system = self._system(
-            state._replace(least_shift=zero, last_shift=zero + _LEAST_SHIFT), findings
+        instance, zero = self.instance, jnp.zeros_like(state.last_shift)
+        weight, level = barrier_weight(instance, warm=True), state.level._replace(scale=self.scale)
+
+        def at_node(node: Node, weight: Array, point: Iterate, rows: Array) -> Iterate:
+            return Barrier(instance, level, node, weight).sharpened(point, rows)
+
+        point = each(at_node, instance.nodes, weight, state.point, state.values.rows)
+        last = state._replace(
+            point=point, level=level, least_shift=zero, last_shift=zero + _LEAST_SHIFT
         )
-        return optimum_of(system, *self._beside(state))
+        return optimum_of(self._system(last, findings, weight), *self._beside(state))
 
     def _beside(self, state: State) -> tuple[Array, ...]:
         """Where derivatives are taken. Steps may lead back to a point that has none, such as the
@@ -262,11 +268,11 @@ class Loop:
             point=state.point._replace(z_s=z_s, z_e=z_e), level=level, history=history
         )
 
-    def _system(self, state: State, findings: Findings) -> NewtonSystem:
+    def _system(self, state: State, findings: Findings, weight: Array) -> NewtonSystem:
         instance, shifts = self.instance, (state.least_shift, state.last_shift)
         model = Model(
             instance.nodes,
-            self.weight,
+            weight,
             state.point,
             state.values,
             findings.linear,
@@ -275,7 +281,7 @@ class Loop:
         return NewtonSystem(instance, self.method, state.level, model, shifts, self._beside(state))
 
     def _stepped(self, state: State, findings: Findings) -> State:
-        system = self._system(state, findings)
+        system = self._system(state, findings, self.weight)
         fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.level.mu, 1e-6))
         found = search(
             system,
