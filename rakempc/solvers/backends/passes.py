@@ -17,7 +17,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from rakempc.solvers.backends import specs
-from rakempc.solvers.backends.tracing import PyTree, derive_jvp, eager, split, trace, type_of
+from rakempc.solvers.backends.tracing import (
+    PyTree,
+    collector_paused,
+    derive_jvp,
+    eager,
+    split,
+    trace,
+    type_of,
+)
 from rakempc.solvers.backends.xla.passes import run
 from rakempc.solvers.backends.xla.widen import Style
 from rakempc.solvers.trees.algebra import Algebra, Expansion
@@ -214,13 +222,15 @@ def _on_any_platform(*operands: Any, spec: specs.Spec) -> list[Array]:
     return lax.platform_dependent(*operands, cpu=on_cpu, default=on_gpu)
 
 
+def _lowering(for_gpu: bool) -> Callable[..., Any]:
+    return collector_paused()(mlir.lower_fun(partial(run, style=Style(for_gpu))))
+
+
 _pass = Primitive("tree_pass")
 _pass.multiple_results = True
 _pass.def_impl(eager(_pass))
 _pass.def_abstract_eval(_shapes)
-mlir.register_lowering(_pass, mlir.lower_fun(partial(run, style=Style(for_gpu=True))))
-mlir.register_lowering(
-    _pass, mlir.lower_fun(partial(run, style=Style(for_gpu=False))), platform="cpu"
-)
+mlir.register_lowering(_pass, _lowering(for_gpu=True))
+mlir.register_lowering(_pass, _lowering(for_gpu=False), platform="cpu")
 batching.primitive_batchers[_pass] = _batch
 ad.primitive_jvps[_pass] = derive_jvp(_on_any_platform)

@@ -1,6 +1,8 @@
 """A traced function, in one form for every supported version of JAX."""
 
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -44,6 +46,19 @@ def opened(jaxpr: Any) -> tuple[Body, list[Any]]:
     return Body(bare, len(constants)), constants
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Compiling makes many small objects that all stay alive, so looking for garbage is in vain."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@collector_paused()
 def trace(function: Callable[..., PyTree], *like: PyTree) -> tuple[Body, list[Any], PyTree]:
     """The function, the values that it closed over, and the shapes of its result."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)

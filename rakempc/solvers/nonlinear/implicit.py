@@ -41,19 +41,21 @@ class Optimum(NamedTuple):
     units: Units | None
     x: Array
     u: Array
+    hair: Array
     prices: Prices
     matrices: Matrices
     gains: Any
 
 
-def optimum_of(system: NewtonSystem, x: Array, u: Array) -> Optimum:
+def optimum_of(system: NewtonSystem) -> Optimum:
     def at_node(at: Model, stiffness: Array) -> Prices:
         paid = stiffness * system.barrier(at).give_to_price(at.point)
         return Prices(at.point.y, at.point.z, stiffness, paid)
 
+    x, u = system.model.point[:2]
     prices = each(at_node, system.model, system.stiffness)
     matrices = with_edge_cost(*system.layout, system.matrices(system.shift), system.edge)
-    return Optimum(system.instance.units, x, u, prices, matrices, system.factors)
+    return Optimum(system.instance.units, x, u, system.hair, prices, matrices, system.factors)
 
 
 def differentiable(
@@ -100,6 +102,8 @@ def _conditions(instance: Instance, optimum: Optimum) -> tuple[dict[str, Array],
     instance = rescaled(instance, optimum.units) if optimum.units else instance
 
     def at_node(node: Node, place: Place, prices: Prices) -> Any:
+        place = place.beside(optimum.hair)
+
         def lagrangian(node: Node, place: Place, z: Array) -> tuple[Array, Any]:
             cost, values = instance.evaluate(node, place, _only_if)
             return cost + prices.y @ values.defect + z @ values.rows, values

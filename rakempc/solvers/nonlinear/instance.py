@@ -69,6 +69,9 @@ class Place(NamedTuple):
     above: Array
     applied: Array
 
+    def beside(self, distance: Array) -> "Place":
+        return Place(*(v + distance * askew(len(v), v.dtype) for v in self))
+
 
 class Values(NamedTuple):
     defect: Array  # f(parent) - x, and x0 - x at the root

@@ -18,7 +18,7 @@ from rakempc.solvers.nonlinear.barrier import (
 )
 from rakempc.solvers.nonlinear.derivatives import Linearization, gathered, linearize
 from rakempc.solvers.nonlinear.implicit import Optimum, optimum_of
-from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values, askew
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
 from rakempc.solvers.nonlinear.line_search import Filter, choose, search
 from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
 from rakempc.solvers.nonlinear.optimality import RUNNING
@@ -198,22 +198,19 @@ class Loop:
         last = state._replace(
             point=point, level=level, least_shift=zero, last_shift=zero + _LEAST_SHIFT
         )
-        return optimum_of(self._system(last, findings, weight), *self._beside(state))
+        return optimum_of(self._system(last, findings, weight))
 
-    def _beside(self, state: State) -> tuple[Array, ...]:
-        """Where derivatives are taken. Steps may lead back to a point that has none, such as the
-        zero of a squared norm. They are then taken so near it that the tolerance cannot tell."""
-        distance = jnp.where(
-            state.evasions > 1, _HAIR * self.settings.tolerance, 0 * state.level.mu
-        )
-        return tuple(v + distance * askew(v.shape[1], v.dtype)[None] for v in state.point[:2])
+    def _hair(self, state: State) -> Array:
+        """How far beside the iterate derivatives are taken. Steps may lead back to a point that has
+        none, such as the zero of a squared norm. The tolerance cannot tell so small a distance."""
+        return jnp.where(state.evasions > 1, _HAIR * self.settings.tolerance, 0 * state.level.mu)
 
     def _linearized(self, state: State) -> tuple[Linearization, Any, Any, _Extremes]:
-        instance = self.instance
+        instance, hair = self.instance, self._hair(state)
 
         def at_node(node: Node, weight: Array, point: Iterate, values: Values, place: Place) -> Any:
             linear, barrier = (
-                linearize(instance, node, place),
+                linearize(instance, node, place.beside(hair)),
                 Barrier(instance, state.level, node, weight),
             )
             violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
@@ -236,7 +233,7 @@ class Loop:
             ]
             return gradient, largest((*plain, *strict))
 
-        point, places = state.point, instance.places(*self._beside(state))
+        point, places = state.point, instance.places(state.point.x, state.point.u)
         linear, slopes, most = each(
             at_node, instance.nodes, self.weight, point, state.values, places
         )
@@ -278,7 +275,7 @@ class Loop:
             findings.linear,
             findings.gradient,
         )
-        return NewtonSystem(instance, self.method, state.level, model, shifts, self._beside(state))
+        return NewtonSystem(instance, self.method, state.level, model, shifts, self._hair(state))
 
     def _stepped(self, state: State, findings: Findings) -> State:
         system = self._system(state, findings, self.weight)

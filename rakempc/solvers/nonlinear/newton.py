@@ -47,22 +47,22 @@ class NewtonSystem:
         level: Level,
         model: Model,
         shifts: tuple[Array, Array],
-        curved_at: tuple[Array, ...],
+        hair: Array,
     ) -> None:
         """`shifts` are the least shift to apply and the last one that was needed. Second
-        derivatives are taken at the states and controls `curved_at`."""
-        self.instance, self.level, self.model = instance, level, model
+        derivatives are taken by a `hair` beside the iterate."""
+        self.instance, self.level, self.model, self.hair = instance, level, model, hair
         self.method = METHODS[method]
         self.layout = (instance.tree, instance.problem.controls)
 
         def condensed(at: Model, place: Place) -> Any:
-            barrier, point = self.barrier(at), at.point
+            barrier, point, place = self.barrier(at), at.point, place.beside(hair)
             stiffness = barrier.stiffness(point)
             hessians = curvature(instance, at.node, place, at.linear, point.y, point.z, stiffness)
             targets = Values(at.values.defect, barrier.residual(at.values.rows, point))
             return stiffness, barrier.centring(point), *hessians, targets
 
-        places = instance.places(*curved_at)
+        places = instance.places(model.point.x, model.point.u)
         self.stiffness, self.centring, self.own, self.edge, self.targets = each(
             condensed, model, places
         )

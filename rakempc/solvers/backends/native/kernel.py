@@ -2,10 +2,8 @@
 
 import ctypes
 import functools
-import gc
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,7 +15,7 @@ from rakempc.solvers.backends.native.codegen import module
 from rakempc.solvers.backends.native.ir import Program
 from rakempc.solvers.backends.native.optimize import optimize
 from rakempc.solvers.backends.native.translate import translate
-from rakempc.solvers.backends.tracing import Body
+from rakempc.solvers.backends.tracing import Body, collector_paused
 
 Filling = Literal["auto", "problems", "nodes"]
 # Problems share the lanes while what they use in one pass stays in a core's own cache.
@@ -57,7 +55,7 @@ def kernel_for(
         results = [(list(map(int, a.shape)), a.dtype.name) for a in traced()[0].results]
         return {"results": results}, code
 
-    with _lock, _collector_paused():
+    with _lock, collector_paused():
         if filling == "auto":
             measured = cache.remembered(
                 cache.key_of(content, "footprint"),
@@ -73,18 +71,6 @@ def kernel_for(
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), "cpu")
             _registered.add(name)
         return Kernel(name, from_cache=not traced.cache_info().currsize, **facts)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes many small objects that all stay alive, so looking for garbage is in vain."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def machine_code(
