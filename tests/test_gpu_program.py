@@ -87,11 +87,11 @@ def test_idle_and_finished_lanes_cost_no_pass(passes_of_loops):
 
     alone, found = cost(x0[0], x0[0])
     assert found.converged.all()
-    assert len(alone) == 3
-    # The first is refused as it is, and the second only once its cost has overflowed.
-    for idle in (np.nan, 1e200):
-        assert cost(x0[0], np.full(4, idle))[0] == alone
-    assert sum(cost(*np.full((2, 4), np.nan))[0].values()) == 1
+    assert len(alone) == 4
+    assert cost(x0[0], np.full(4, np.nan))[0] == alone
+    # This one is refused only once its cost has overflowed, after a second look for its units.
+    assert cost(x0[0], np.full(4, 1e200))[0] == alone | {0: 2}
+    assert cost(*np.full((2, 4), np.nan))[0] == {0: 1, 1: 1}
 
 
 HLO = """

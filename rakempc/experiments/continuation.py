@@ -20,7 +20,7 @@ def continued(
             for group in EPISODE_GROUPS:
                 old = _old_defaults(entries[point.name], point, group)
                 kept.setdefault((group, getattr(point.config, group).name), {}).update(old)
-    said: dict[str, None] = {}
+    said = set()
     for point in points:  # a new point takes them too, or it could not be compared with the rest
         now = dict(flattened(point.identity))
         stored = dict(flattened(entries[point.name]["config"])) if point.name in entries else None
@@ -28,10 +28,9 @@ def continued(
             for key, value in kept.get((group, now[f"{group}.name"]), {}).items():
                 if now[key] != value and (stored is None or stored.get(key) == value):
                     assign(point.config, key, copy.deepcopy(value))
-                    said[
-                        f"{key} stays {value!r} as in this run; a new one would take {now[key]!r}"
-                    ] = None
-    return points, list(said)
+                    today = f"a new one would take {now[key]!r}"
+                    said.add(f"{key} stays {value!r} as in this run; {today}")
+    return points, sorted(said)
 
 
 def _old_defaults(entry: dict[str, Any], point: Point, group: str) -> dict[str, Any]:

@@ -81,13 +81,11 @@ class Store:
         """The parts that end too early. Version 0.1.0 could leave them on an object store."""
 
         def is_whole(name: str) -> bool:
+            path = self.folder.path(f"{dataset}/{name}")
             try:
-                with self.folder.system.open_input_file(
-                    self.folder.path(f"{dataset}/{name}")
-                ) as file:
-                    return (size := file.size()) > 2 * len(_MARK) and file.read_at(
-                        len(_MARK), size - len(_MARK)
-                    ) == _MARK
+                with self.folder.system.open_input_file(path) as file:
+                    end = file.size() - len(_MARK)
+                    return end > len(_MARK) and file.read_at(len(_MARK), end) == _MARK
             except OSError:  # reading it will say why
                 return True
 

@@ -52,7 +52,7 @@ def natural_units(instance: Instance) -> Units:
     dtype = instance.x0.dtype
 
     def look(state: tuple[Array, Array]) -> tuple[Array, Any]:
-        is_first, offset = state
+        may_retry, offset = state
         sizes, bounded = _measured(instance, offset)
         logs, hinted = _fitted(instance, sizes, bounded)
         is_plain = (abs(logs) <= _PLAIN).all()
@@ -60,12 +60,12 @@ def natural_units(instance: Instance) -> Units:
         steepest = (sizes.slopes[n:] * unit[None]).max(1)
         rows = _log2(jnp.maximum(steepest, finite(0.25 / sizes.nearness)))
         is_clear = is_plain & hinted.all() & (abs(rows) <= _PLAIN).all() & (steepest > 0).all()
-        return is_first & ~is_clear, (is_plain, logs, rows, _of_cost(sizes, unit), hinted * unit)
+        return may_retry & ~is_clear, (is_plain, logs, rows, _of_cost(sizes, unit), hinted * unit)
 
     def move(_: Any, found: Any) -> tuple[Array, Array]:
         return jnp.array(False), _PROBE * found[-1] * askew(n + m, dtype)
 
-    start = jnp.array(True), jnp.zeros(n + m, dtype)
+    start = jnp.isfinite(instance.x0).all(), jnp.zeros(n + m, dtype)  # an idle lane is NaN
     is_plain, logs, rows, cost, _ = repeat(look, move, start)[1]
     rows = jnp.where(is_plain & (abs(rows) <= _PLAIN), 0, rows)
     found = _power_of_two(jnp.concatenate([jnp.where(is_plain, 0, logs), rows, cost[None]]))
