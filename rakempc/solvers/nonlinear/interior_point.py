@@ -24,12 +24,7 @@ from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
 from rakempc.solvers.nonlinear.optimality import RUNNING
 from rakempc.solvers.nonlinear.settings import Settings
 from rakempc.solvers.nonlinear.solution import Residuals, Status
-from rakempc.solvers.nonlinear.start import (
-    MARGIN,
-    barrier_weight,
-    standing_start,
-    stepped_aside,
-)
+from rakempc.solvers.nonlinear.start import MARGIN, barrier_weight, standing_start, stepped_aside
 
 # A barrier problem is solved at this many times mu. A warm start need not hug the central path.
 _SOLVED_COLD, _SOLVED_WARM = 3.0, 300.0

@@ -7,21 +7,14 @@ from jax import Array
 
 from rakempc.solvers.backends.passes import each, largest, repeat, summed
 from rakempc.solvers.nonlinear import optimality
-from rakempc.solvers.nonlinear.barrier import (
-    Iterate,
-)
+from rakempc.solvers.nonlinear.barrier import Iterate
 from rakempc.solvers.nonlinear.implicit import Optimum
 from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 from rakempc.solvers.nonlinear.interior_point import Findings, Loop, State
 from rakempc.solvers.nonlinear.natural_units import natural_units
 from rakempc.solvers.nonlinear.settings import Settings
 from rakempc.solvers.nonlinear.solution import Residuals, Solution
-from rakempc.solvers.nonlinear.start import (
-    MARGIN,
-    cold_start,
-    cost_scale,
-    warm_start,
-)
+from rakempc.solvers.nonlinear.start import MARGIN, cold_start, cost_scale, warm_start
 from rakempc.solvers.nonlinear.units import converted, rescaled
 
 

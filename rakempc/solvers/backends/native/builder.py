@@ -58,10 +58,16 @@ class Builder:
         self._values: dict[tuple[Any, ...], Value] = {}
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
-        number = dtype.type(number)
-        key = (dtype, number.tobytes())
+        # Most constants are indices, which need not go through NumPy more than once.
+        is_whole = type(number) is int
+        if is_whole and (value := self._values.get((dtype, number))) is not None:
+            return value
+        typed = dtype.type(number)
+        key = (dtype, typed.tobytes())
         if (value := self._values.get(key)) is None:
-            value = self._values[key] = Value("const", (), dtype, self.root, number)
+            value = self._values[key] = Value("const", (), dtype, self.root, typed)
+        if is_whole:
+            self._values[dtype, number] = value
         return value
 
     def index(self, index: Index) -> Value:
@@ -69,13 +75,13 @@ class Builder:
 
     def op(self, op: str, *operands: Any) -> Value:
         """Plain numbers take the type of the operand that is a Value."""
-        dtype = next(a.dtype for a in operands if isinstance(a, Value))
-        args = tuple(a if isinstance(a, Value) else self.constant(a, dtype) for a in operands)
+        dtype = next(a.dtype for a in operands if type(a) is Value)
+        args = tuple([a if type(a) is Value else self.constant(a, dtype) for a in operands])
         dtype = BOOL if op in _COMPARISONS else dtype
-        if any(a.op == "const" for a in args):
-            if op in _FOLDS and all(a.op == "const" for a in args):
+        if constants := [a.data for a in args if a.op == "const"]:
+            if op in _FOLDS and len(constants) == len(args):
                 with np.errstate(all="ignore"):
-                    return self.constant(_FOLDS[op](*(a.data for a in args)), dtype)
+                    return self.constant(_FOLDS[op](*constants), dtype)
             if len(args) == 2 and (simpler := self._simplified(op, *args)) is not None:
                 return simpler
         if op in ("neg", "not") and args[0].op == op:

@@ -6,7 +6,7 @@ choice of lanes runs the same operations in the same order, and gives the same b
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -204,9 +204,9 @@ def blocks_of(statement: Statement) -> tuple[Block, ...]:
 
 
 def operands_of(statement: Statement) -> tuple[Value, ...]:
+    if type(statement) is Value:
+        return statement.args
     match statement:
-        case Value():
-            return statement.args
         case Store():
             return statement.row, statement.field, statement.value
         case If():
@@ -227,19 +227,19 @@ def access_of(statement: Statement) -> tuple[Buffer, Value, Value] | None:
     return None
 
 
-def walk(statements: list[Statement]) -> Iterator[Statement]:
+def walk(statements: list[Statement]) -> list[Statement]:
     """Every statement, nested ones included, in the order of the text."""
-    pending = statements[::-1]
-    while pending:
-        statement = pending.pop()
-        yield statement
-        if not isinstance(statement, Value):
-            for block in reversed(blocks_of(statement)):
-                pending += block.statements[::-1]
+    found: list[Statement] = []
+    for statement in statements:
+        found.append(statement)
+        if type(statement) in (If, For, Loop):
+            for block in blocks_of(statement):
+                found += walk(block.statements)
+    return found
 
 
 def all_blocks(block: Block) -> list[Block]:
-    nested = (blocks_of(s) for s in walk(block.statements) if not isinstance(s, Value))
+    nested = (blocks_of(s) for s in walk(block.statements) if type(s) in (If, For, Loop))
     return [block, *(inner for blocks in nested for inner in blocks)]
 
 

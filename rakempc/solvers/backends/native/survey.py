@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import hashlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from rakempc.solvers.backends.native.translate.translator import RULES
 from rakempc.solvers.backends.specs import HINTS, Mapped
 from rakempc.solvers.backends.tracing import Body, opened, scan_operands
 from rakempc.solvers.trees.tree import Tree
+
+_PLAIN = (type(None), bool, int, float, str, enum.Enum, np.dtype)
 
 
 class Survey(NamedTuple):
@@ -46,7 +49,7 @@ class _Walker:
 
     def describe(self, thing: Any) -> str:
         """Text that holds all that the machine code depends on, and no address or file name."""
-        if thing is None or isinstance(thing, bool | int | float | str | enum.Enum | np.dtype):
+        if isinstance(thing, _PLAIN):
             return repr(thing)
         if isinstance(thing, tuple | list):
             return f"({','.join(map(self.describe, thing))})"
@@ -106,13 +109,17 @@ def _meaning(equation: Any) -> Any:
 
 
 def _type(aval: Any, source: str) -> str:
-    dtype = getattr(aval, "dtype", None)
+    return _spelled(getattr(aval, "dtype", aval), getattr(aval, "shape", ()), source)
+
+
+@functools.lru_cache(4096)
+def _spelled(dtype: Any, shape: tuple[Any, ...], source: str) -> str:
     is_plain = isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
     if not is_plain and dtype != jax.dtypes.float0:
-        raise _Untranslatable(f"it cannot translate {source} of type {dtype or aval}")
-    if not all(isinstance(size, int | np.integer) for size in aval.shape):
+        raise _Untranslatable(f"it cannot translate {source} of type {dtype}")
+    if not all(isinstance(size, int | np.integer) for size in shape):
         raise _Untranslatable(f"it cannot translate {source} of symbolic shape")
-    return f"{dtype}{aval.shape}"
+    return f"{dtype}{shape}"
 
 
 def _array(value: Any) -> str:

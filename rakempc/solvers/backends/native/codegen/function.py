@@ -61,7 +61,7 @@ class Function(Access):
     @contextmanager
     def _nested(self, mask: str | None, diverged: int | None = None) -> Iterator[None]:
         outer = self.mask, self.diverged, self.reusable, self.aligned, self.loop
-        self.mask, self.reusable = mask, self.reusable.new_child()
+        self.mask, self.reusable = mask, self.reusable.copy()
         self.diverged = self.diverged if diverged is None else diverged
         yield
         self.mask, self.diverged, self.reusable, self.aligned, self.loop = outer

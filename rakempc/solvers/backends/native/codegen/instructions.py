@@ -1,5 +1,7 @@
 """LLVM's text for one operation, on scalars or on vectors."""
 
+from functools import cache
+
 import numpy as np
 
 from rakempc.solvers.backends.native.ir import BOOL, F64, Value
@@ -24,6 +26,7 @@ _INTRINSICS = {
 }
 
 
+@cache
 def type_name(dtype: np.dtype, width: int = 1) -> str:
     if dtype.kind == "f":
         name = "double" if dtype == F64 else "float"
@@ -32,6 +35,7 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
     return name if width == 1 else f"<{width} x {name}>"
 
 
+@cache
 def suffix(dtype: np.dtype, width: int = 1) -> str:
     """A type as the names of intrinsics spell it."""
     name = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else type_name(dtype)

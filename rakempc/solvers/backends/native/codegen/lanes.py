@@ -96,7 +96,7 @@ class Lanes:
             if isinstance(statement, Value):
                 if statement.op == "load" and statement.data in self.private:
                     strides[statement] = None
-                elif any(a in strides for a in statement.args):
+                elif not strides.keys().isdisjoint(statement.args):
                     strides[statement] = self._stride(statement)
             elif isinstance(statement, ir.Store):
                 home = self.lives[statement.buffer].home.depth

@@ -119,7 +119,7 @@ def _around_main_loop(program: Program) -> list[list[Statement]]:
     loops = [s for s in statements if isinstance(s, ir.Loop)]
     if not loops:
         return [list(statements), [], []]
-    at = statements.index(max(loops, key=lambda loop: sum(1 for _ in ir.walk([loop]))))
+    at = statements.index(max(loops, key=lambda loop: len(ir.walk([loop]))))
     return [statements[:at], statements[at : at + 1], statements[at + 1 :]]
 
 

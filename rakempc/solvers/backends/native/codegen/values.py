@@ -1,6 +1,5 @@
 """The values of one LLVM function: each is a scalar, a scalar with a stride, or a vector."""
 
-from collections import ChainMap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +42,7 @@ class Values:
         self.names: dict[Value, str] = {}
         self.entry: list[str] = []
         self.bases: dict[Buffer, str] = {}
-        self.reusable: ChainMap[Any, str] = ChainMap()
+        self.reusable: dict[Any, str] = {}
         self.mask: str | None = "%mask" if masked else None
         self.diverged = 0  # the depth of the innermost block that some lanes skip
         self.aligned: Value | None = None  # the index of the loop in the lanes, if it starts at 0

@@ -62,7 +62,7 @@ class _Clashes:
 def _row_by_row(loop: ir.For) -> set[Buffer]:
     """Buffers whose row a pass may overwrite once it has read it, since no later pass reads it."""
     own, other = set[Buffer](), set[Buffer]()
-    statements = list(ir.walk(loop.body.statements))
+    statements = ir.walk(loop.body.statements)
     local = {s.buffer for s in statements if isinstance(s, ir.Define)}
     for statement in statements:
         if isinstance(statement, ir.Copy):

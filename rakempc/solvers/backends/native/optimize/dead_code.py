@@ -69,7 +69,7 @@ def remove_dead_code(program: Program) -> Fields:
 
 def renumber_fields(program: Program, read: Fields) -> None:
     """Close the gaps that unused fields leave in scratch buffers."""
-    statements = list(ir.walk(program.body.statements))
+    statements = ir.walk(program.body.statements)
     fixed = {s.buffer for s in statements if isinstance(s, ir.Store) and not s.field.is_constant}
     numbers = {
         buffer: {field: k for k, field in enumerate(sorted(fields))}  # type: ignore[type-var]

@@ -44,7 +44,11 @@ def _best_order(run: list[Statement]) -> list[Statement]:
     if len(run) < _REGISTERS:
         return run
     needs = _dependencies(run)
-    return min((_reordered(needs, greedy) for greedy in (False, True)), key=_crowding)
+    patient = _reordered(needs, greedy=False)
+    if not (crowding := _crowding(patient)):
+        return patient
+    greedy = _reordered(needs, greedy=True)
+    return greedy if _crowding(greedy) < crowding else patient
 
 
 def _crowding(order: list[Statement]) -> int:
@@ -54,7 +58,8 @@ def _crowding(order: list[Statement]) -> int:
     for statement in reversed(order):
         waiting.discard(statement)
         waiting.update(here.intersection(ir.operands_of(statement)))
-        total += max(len(waiting) - _REGISTERS, 0)
+        if len(waiting) > _REGISTERS:
+            total += len(waiting) - _REGISTERS
     return total
 
 
@@ -67,15 +72,14 @@ def _reordered(needs: dict[Statement, list[Statement]], greedy: bool) -> list[St
             users[other].append(statement)
     # What needs nothing else, such as a load, can be had at any time.
     at_hand = {statement for statement, earlier in needs.items() if greedy and not earlier}
-    missing = {s: sum(other not in at_hand for other in earlier) for s, earlier in needs.items()}
+    missing = {s: len(earlier) - len(at_hand.intersection(earlier)) for s, earlier in needs.items()}
     unread = {statement: len(users[statement]) for statement in needs}
     done: dict[Statement, None] = {}
 
     def is_due(statement: Statement, follows_on: bool = False) -> bool:
-        if statement in done or missing[statement]:
+        if missing[statement] or statement in done:
             return False
-        frees = isinstance(statement, ir.Store) or any(unread[s] == 1 for s in needs[statement])
-        return frees or follows_on
+        return follows_on or type(statement) is ir.Store or 1 in map(unread.get, needs[statement])
 
     def place(first: Statement) -> None:
         ready = deque([first])
@@ -93,12 +97,12 @@ def _reordered(needs: dict[Statement, list[Statement]], greedy: bool) -> list[St
                 if unread[other] == 1:
                     ready += filter(is_due, users[other])
             follows_on = greedy and len(users[statement]) <= _SHARED
-            ready.extendleft(user for user in users[statement] if is_due(user, follows_on))
+            ready.extendleft([user for user in users[statement] if is_due(user, follows_on)])
 
     for goal in (s for s in needs if isinstance(s, ir.Store) or not users[s]):
         path = [goal]
         while path:
-            waiting = next((s for s in needs[path[-1]] if s not in done), None)
+            waiting = next(itertools.filterfalse(done.__contains__, needs[path[-1]]), None)
             if waiting is None:
                 place(path.pop())
             else:
@@ -125,6 +129,6 @@ def _dependencies(run: list[Statement]) -> dict[Statement, list[Statement]]:
                 stores[buffer][field] = [statement]
             else:
                 loads[buffer].setdefault(field, []).append(statement)
-        needs[statement] = sorted(dict.fromkeys(earlier), key=lambda s: -depth[s])
-        depth[statement] = 1 + max((depth[s] for s in earlier), default=0)
+        needs[statement] = sorted(dict.fromkeys(earlier), key=depth.__getitem__, reverse=True)
+        depth[statement] = 1 + depth[needs[statement][0]] if earlier else 1
     return needs
