@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rakempc.solvers.lqr.blocks import symmetric
@@ -74,12 +75,13 @@ class Linearization(NamedTuple):
 def linearize(instance: Instance, node: Node, place: Place) -> Linearization:
     """The root's state is fixed, so a slope in it need not be finite. It then counts as zero."""
     _, node_on, _, edge_on = instance.split(node.active)
-    edge, n = (place.above, place.applied), len(place.x)
+    n = len(place.x)
 
-    def of_edge(function: Callable[..., Array]) -> Array:
-        by_state, by_control = jnp.split(jacobian(function, node, *edge), [n], axis=1)
+    def of_edge(slopes: Array) -> Array:
+        by_state, by_control = jnp.split(slopes, [n], axis=1)
         return jnp.concatenate([finite(by_state, node.below_root), by_control], axis=1)
 
+    dynamics, of_node_rows, of_edge_rows = jacobians(instance, node, place)
     own = gradient(instance.control_cost, node, instance.decision_state(place), place.u)
     at_state, at_control = jnp.split(jnp.where(node.has_control, node.probability * own, 0), [n])
     cost_x = node.probability * gradient(instance.node_cost, node, place.x)
@@ -88,9 +90,9 @@ def linearize(instance: Instance, node: Node, place: Place) -> Linearization:
         Slope(finite(cost_x, is_root), at_control, finite(at_state, node.below_root), nothing)
         if instance.on_edges
         else Slope(finite(cost_x + at_state, is_root), at_control, jnp.zeros_like(cost_x), nothing),
-        of_edge(instance.dynamics),
-        jnp.where(node_on[:, None], jacobian(instance.node_constraints, node, place.x), 0),
-        jnp.where(edge_on[:, None], of_edge(instance.edge_constraints), 0),
+        of_edge(dynamics),
+        jnp.where(node_on[:, None], of_node_rows, 0),
+        jnp.where(edge_on[:, None], of_edge(of_edge_rows), 0),
     )
 
 
@@ -116,7 +118,7 @@ def curvature(
         rows = jnp.where(edge_on, z_edge * instance.edge_constraints(x, u, params), 0)
         return jnp.concatenate([y * instance.dynamics(x, u, params), rows])
 
-    jacobians = (
+    slopes = (
         instance.state_sides.matrix(place.x),
         linear.node_constraints,
         instance.control_sides.matrix(place.u),
@@ -124,7 +126,7 @@ def curvature(
     )
     state_bounds, state, control, edge = (
         J.T @ (weight[:, None] * J)
-        for J, weight in zip(jacobians, instance.split(stiffness), strict=True)
+        for J, weight in zip(slopes, instance.split(stiffness), strict=True)
     )
     # The root's state is fixed, so curvature there could only bring in its unused params.
     state += state_bounds + jnp.where(node.has_parent, hessian(node_terms, node, place.x), 0)
@@ -139,6 +141,34 @@ def curvature(
 
     mine = blocks(own)
     return mine.plus(Quadratic(symmetric(state), jnp.zeros_like(mine.H), control)), blocks(edge)
+
+
+def jacobians(instance: Instance, node: Node, place: Place) -> list[Array]:
+    """Of the dynamics, the node's constraints and the edge's."""
+    _, node_on, _, edge_on = instance.split(node.active)
+    edge = place.above, place.applied
+    return [
+        jacobian(function, node, *vectors)
+        if len(outputs)
+        else jnp.zeros((0, sum(map(len, vectors))), place.x.dtype)
+        for function, outputs, vectors in (
+            (instance.dynamics, place.x, edge),
+            (instance.node_constraints, node_on, [place.x]),
+            (instance.edge_constraints, edge_on, edge),
+        )
+    ]
+
+
+def slope_and_bend(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:
+    """The gradient and the diagonal of the Hessian, as two rows."""
+
+    def twice(*values: Array) -> tuple[Array, Array]:
+        slope = gradient(function, node, *values)
+        return slope, slope
+
+    found = [jax.jacfwd(twice, k, has_aux=True)(*vectors) for k in range(len(vectors))]
+    whole = jnp.concatenate([columns for columns, _ in found], axis=1)
+    return jnp.stack([found[0][1], jnp.where(np.eye(len(whole), dtype=bool), whole, 0).sum(0)])
 
 
 def jacobian(function: Callable[..., Array], node: Node, *vectors: Array) -> Array:

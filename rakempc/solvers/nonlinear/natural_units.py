@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from rakempc.solvers.backends.passes import each, largest, repeat, summed
 from rakempc.solvers.lqr import blocks
-from rakempc.solvers.nonlinear.derivatives import finite, gradient, hessian, jacobian
+from rakempc.solvers.nonlinear.derivatives import finite, jacobians, slope_and_bend
 from rakempc.solvers.nonlinear.instance import Box, Instance, Node, Place, askew
 from rakempc.solvers.nonlinear.units import Units
 
@@ -94,20 +94,10 @@ def _measured(instance: Instance, offset: Array) -> tuple[_Sizes, Array]:
         _, node_on, _, edge_on = instance.split(node.active)
         edge, chosen = (place.above, place.applied), (instance.decision_state(place), place.u)
         on = jnp.concatenate([jnp.full(n, node.has_parent), node_on, edge_on])
-        slopes = [
-            jacobian(instance.dynamics, node, *edge),
-            jnp.pad(
-                jacobian(instance.node_constraints, node, place.x), ((0, 0), (0, len(place.u)))
-            ),
-            jacobian(instance.edge_constraints, node, *edge),
-        ]
-        cost_slope, curvature = [
-            jnp.pad(
-                _size(derive(instance.node_cost, node, place.x), node.has_parent), (0, len(place.u))
-            )
-            + _size(derive(instance.control_cost, node, *chosen), node.has_control)
-            for derive in (gradient, _curvatures)
-        ]
+        slopes, for_controls = jacobians(instance, node, place), ((0, 0), (0, len(place.u)))
+        slopes[1] = jnp.pad(slopes[1], for_controls)
+        of_state = _size(slope_and_bend(instance.node_cost, node, place.x), node.has_parent)
+        of_control = _size(slope_and_bend(instance.control_cost, node, *chosen), node.has_control)
         rows = jnp.concatenate(
             [
                 instance.node_constraints(place.x, node.params),
@@ -123,7 +113,7 @@ def _measured(instance: Instance, offset: Array) -> tuple[_Sizes, Array]:
         outside = _size(_moved(box, rest, 0) - rest, used)
         moves = jnp.maximum(outside, jnp.pad(_steps(instance) * drift, (0, len(place.u))))
         room = _size((box.upper - box.lower) / 2, used & (box.upper - box.lower < _NO_BOUND))
-        costs = node.probability * jnp.stack([cost_slope, curvature])
+        costs = node.probability * (jnp.pad(of_state, for_controls) + of_control)
         sizes = _Sizes(
             _size(jnp.concatenate(slopes), on[:, None]),
             costs[0],
@@ -202,11 +192,6 @@ def _fitted(instance: Instance, sizes: _Sizes, bounded: Array) -> tuple[Array, A
     linked = ratios.sizes > 0
     hinted = linked.any(0) | linked.any(1) | (starts > 0).any(0) | (room > 0)
     return logs[:variables], hinted[:variables]
-
-
-def _curvatures(*given: Any) -> Array:
-    whole = hessian(*given)
-    return jnp.where(np.eye(len(whole), dtype=bool), whole, 0).sum(0)
 
 
 def _steps(instance: Instance) -> float:

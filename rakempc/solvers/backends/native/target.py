@@ -3,6 +3,8 @@
 import ctypes
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -13,6 +15,8 @@ from rakempc.solvers.backends.native import workspace
 
 # For testing, and for machines on which wide vectors lower the clock.
 _FORCED = "RAKEMPC_NATIVE_TARGET"
+# These passes take a quarter of LLVM's time, and gain our code no more than 3%.
+_SKIPPED_PASSES = ("lsr", "cgp", "machine-sink", "post-ra")
 _lock = threading.Lock()
 _libraries: list[Any] = []
 
@@ -72,7 +76,8 @@ def machine_code(text: str, target: Target) -> bytes:
         passes.add_sroa_pass()
         passes.add_global_dead_code_eliminate_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        return machine.emit_object(module)
+        with _passes_skipped():
+            return machine.emit_object(module)
 
 
 def load(code: bytes) -> int:
@@ -83,6 +88,22 @@ def load(code: bytes) -> int:
         library = builder.export_symbol("handler").link(_linker(), f"library{len(_libraries)}")
         _libraries.append(library)
         return library["handler"]
+
+
+@contextmanager
+def _passes_skipped() -> Iterator[None]:
+    """The switches are the whole process's, and Numba may share them."""
+
+    def switch(value: int) -> None:
+        for name in _SKIPPED_PASSES:
+            llvm.set_option("rakempc", f"--disable-{name}={value}")
+
+    with _lock:
+        switch(1)
+        try:
+            yield
+        finally:
+            switch(0)
 
 
 @cache
