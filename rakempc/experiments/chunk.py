@@ -25,3 +25,25 @@ class ChunkResult:
     steps: Any  # a table, a Parquet file of it, or the name under which the actor stored that
     busy_seconds: float  # without compiling
     warning: str | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Ray would take a table apart column by column, in Python, which is much slower."""
+        tables = {name: value for name, value in vars(self).items() if isinstance(value, pa.Table)}
+        return vars(self) | {name: _Stream(table) for name, table in tables.items()}
+
+
+class _Stream:
+    """Pickles as an Arrow stream, and comes back as the table."""
+
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, self.table.schema) as stream:
+            stream.write_table(self.table)
+        return _table_in, (sink.getvalue().to_pybytes(),)
+
+
+def _table_in(stream: bytes) -> pa.Table:
+    return pa.ipc.open_stream(stream).read_all()

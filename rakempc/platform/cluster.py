@@ -90,6 +90,7 @@ def _private_ray(resources: dict[str, int]) -> Iterator[None]:
             len(os.sched_getaffinity(0)), utils.get_num_cpus(override_docker_cpu_warning=True)
         )
         resources = {"num_cpus": max(int(granted), 1)} | resources
+    resources = {"object_store_memory": _OBJECT_STORE_BYTES} | resources
     # One token per process, because Ray remembers the first that it reads.
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     strangers = set(psutil.Process().children(recursive=True))
@@ -101,7 +102,6 @@ def _private_ray(resources: dict[str, int]) -> Iterator[None]:
                 ray.init(
                     address="local",
                     include_dashboard=False,
-                    object_store_memory=_OBJECT_STORE_BYTES,
                     logging_level=logging.ERROR,
                     log_to_driver=False,
                     resources={"TPU": 0},

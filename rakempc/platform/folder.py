@@ -29,8 +29,11 @@ def folder_and_name(location: str | Path) -> tuple["Folder", str]:
 
 def as_parquet(table: pa.Table) -> pa.Buffer:
     buffer = pa.BufferOutputStream()
-    labels = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    pq.write_table(table, buffer, use_dictionary=labels)
+    floats = [field.name for field in table.schema if pa.types.is_floating(field.type)]
+    labels = [name for name in table.schema.names if name not in floats]
+    pq.write_table(
+        table, buffer, compression="zstd", use_dictionary=labels, use_byte_stream_split=floats
+    )
     return buffer.getvalue()
 
 

@@ -3,7 +3,10 @@
 import math
 import time
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
 import ray
@@ -15,6 +18,7 @@ from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.supply import PATIENCE_SECONDS, Supply
 
 _POLL_SECONDS = 0.5
+_AT_ONCE = 8  # answers before new tasks, or actors that finish together all wait for the last
 _SURVEY_SECONDS = 2.0
 _FAILED_STARTS = 5
 
@@ -65,7 +69,8 @@ class Pool:
         self.recipe, self.actors, self.wait = recipe, actors, wait
         self.supply = supply or Supply([recipe.share])
         self.members: list[_Member] = []
-        self.calls: dict[Any, _Member] = {}
+        self.calls: dict[Future[Any], _Member] = {}
+        self.answered: SimpleQueue[Future[Any]] = SimpleQueue()
         self.recipes: dict[Share, Any] = {}  # in Ray's store, as they may hold a user's modules
         self.failed_starts, self.surveyed = 0, -math.inf
         self.actor_class: Any = ray.remote(num_cpus=1)(Actor)
@@ -147,7 +152,7 @@ class Pool:
             self.recipes[share] = ray.put(replace(self.recipe, share=share))
         member = _Member(self.new_actor(share), share)
         self.members.append(member)
-        self.calls[member.handle.start.remote(self.recipes[share])] = member
+        self._expect(member, member.handle.start.remote(self.recipes[share]))
 
     def _dismiss(self, member: _Member) -> None:
         ray.kill(member.handle)
@@ -156,7 +161,13 @@ class Pool:
 
     def _send(self, member: _Member, task: Any) -> None:
         member.task, member.since = task, time.monotonic()
-        self.calls[member.handle.run.remote(task)] = member
+        self._expect(member, member.handle.run.remote(task))
+
+    def _expect(self, member: _Member, reference: Any) -> None:
+        """`ray.wait` would go through every open call for each answer."""
+        call = reference.future()
+        self.calls[call] = member
+        call.add_done_callback(self.answered.put)
 
     def _try_gpu_if_too_few(self) -> None:
         """Too few GPUs are no reason to refuse, if JAX could not use them anyway."""
@@ -169,16 +180,17 @@ class Pool:
             self.close()
 
     def _collect(self, work: Work | None) -> None:
-        calls, answered = list(self.calls), []
-        if not calls:
-            time.sleep(_POLL_SECONDS)
-        elif ray.wait(calls, timeout=_POLL_SECONDS)[0]:
-            answered = ray.wait(calls, num_returns=len(calls), timeout=0)[0]
+        answered = []
+        with suppress(Empty):
+            answered.append(self.answered.get(timeout=_POLL_SECONDS))
+            while len(answered) < _AT_ONCE:
+                answered.append(self.answered.get_nowait())
         for call in answered:
-            member = self.calls.pop(call)
+            if (member := self.calls.pop(call, None)) is None:
+                continue  # dismissed since
             task, member.task = member.task, None
             try:
-                result = ray.get(call)
+                result = call.result()
             except RayError as error:
                 result = self._lose(member, task, error)
             if not member.up:

@@ -1,10 +1,9 @@
 """How many actors one driver can feed: its real pool, backlog and writer, before a stand-in crowd.
 
-One process answers for every actor, over Ray, with a real chunk's result after a real chunk's time.
+One process answers for every actor, over Ray, with a real chunk's result. It answers at once, so
+that the driver never waits and the time between chunks is its own.
 """
 
-import asyncio
-import random
 import tempfile
 import time
 from collections.abc import Iterator
@@ -27,18 +26,17 @@ from rakempc.platform.store import Store
 from rakempc.platform.writer import Writer
 
 _ACTORS, _EPISODES = 1000, 640  # which take a `tree` actor about a chunk's time
+_ROOM_PER_ACTOR = 2**21  # in Ray's store, which each node of a real cluster would bring
 
 
 class _Crowd:
-    def __init__(self, result: ChunkResult, seconds: float) -> None:
-        self.result, self.seconds = result, seconds
+    def __init__(self, result: ChunkResult) -> None:
+        self.result = result
 
-    async def start(self, recipe: Recipe) -> str:
-        await asyncio.sleep(random.uniform(0, self.seconds))
+    def start(self, recipe: Recipe) -> str:
         return "node"
 
-    async def run(self, chunk: Chunk) -> ChunkResult:
-        await asyncio.sleep(self.seconds)
+    def run(self, chunk: Chunk) -> ChunkResult:
         return self.result
 
 
@@ -58,9 +56,10 @@ class _Timed(Backlog):
 
 
 def driver_rows(quick: bool) -> Iterator[dict[str, Any]]:
-    actors, episodes, seconds = (20, 128, 1.0) if quick else (_ACTORS, _EPISODES, CHUNK_SECONDS)
+    actors, episodes = (20, 128) if quick else (_ACTORS, _EPISODES)
     config, labels = build_config({}), {"point": "bench"}
-    with connect(None), tempfile.TemporaryDirectory() as folder:
+    room = (50 + actors) * _ROOM_PER_ACTOR
+    with connect(None, object_store_memory=room), tempfile.TemporaryDirectory() as folder:
         import ray
 
         from rakempc.platform.pool import Pool
@@ -70,8 +69,7 @@ def driver_rows(quick: bool) -> Iterator[dict[str, Any]]:
         result = worker(Chunk(config, list(range(episodes)), labels, []))
         watchdog.rest()
         stand_in: Any = ray.remote(num_cpus=0)(_Crowd)
-        stand_in = stand_in.options(max_concurrency=2 * actors)
-        crowd = stand_in.remote(replace(result, busy_seconds=CHUNK_SECONDS), seconds)
+        crowd = stand_in.remote(replace(result, busy_seconds=CHUNK_SECONDS))
 
         class Crowded(Pool):
             def new_actor(self, share: Share) -> Any:
@@ -81,12 +79,12 @@ def driver_rows(quick: bool) -> Iterator[dict[str, Any]]:
         store.write_manifest({"points": {}})
         job = Job(config, labels, np.arange(20 * actors * episodes), {}, episodes)
         work = _Timed([job], Writer(store), schemas.EPISODES, Progress(folder, len(job.seeds), 0))
-        work.enough, work.marks = 3 * actors, []
+        work.enough, work.marks = 4 * actors, []
         with closing(Crowded(Recipe("", Share(0), 3600), actors, wait=True)) as pool:
             pool.run(work)
         work.writer.flush()
     wall, cpu = np.subtract(work.marks[-1], work.marks[actors]) / (len(work.marks) - 1 - actors)
-    row = {"case": f"{actors} actors", "solver": "", "peer_ms": 1e3 * seconds / actors}
+    row = {"case": f"{actors} actors", "solver": "", "peer_ms": 1e3 * CHUNK_SECONDS / actors}
     steps = sum(result.episodes["steps"].to_pylist())
     yield row | {"work": f"CPU for a chunk of {steps} steps; peer: time for one", "ms": 1e3 * cpu}
     yield row | {"work": "wall time between chunks; peer: the same", "ms": 1e3 * wall}
