@@ -18,7 +18,7 @@ from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.supply import PATIENCE_SECONDS, Supply
 
 _POLL_SECONDS = 0.5
-_AT_ONCE = 8  # answers before new tasks, or actors that finish together all wait for the last
+_AT_ONCE = 32  # answers before new tasks, or actors that finish together all wait for the last
 _SURVEY_SECONDS = 2.0
 _FAILED_STARTS = 5
 

@@ -4,6 +4,7 @@ import secrets
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
+import numpy as np
 import pyarrow as pa
 
 from rakempc.platform.store import Store
@@ -54,11 +55,10 @@ class Writer:
             self.folder.write_table(f"steps/{part}", pa.concat_tables(tables))
         if pending:
             rows = pa.concat_tables(episodes for episodes, _ in pending)
-            parts: list[str | None] = []
-            for episodes, steps in pending:
-                parts += [part if isinstance(steps, pa.Table) else steps] * len(episodes)
-            column = rows.schema.get_field_index("part")
-            rows = rows.set_column(column, "part", pa.array(parts, pa.string()))
+            names = [part if isinstance(steps, pa.Table) else steps for _, steps in pending]
+            owners = np.repeat(np.arange(len(pending)), [len(episodes) for episodes, _ in pending])
+            parts = pa.array(names, pa.string()).take(owners)
+            rows = rows.set_column(rows.schema.get_field_index("part"), "part", parts)
             self.folder.write_table(f"episodes/{part}", rows.combine_chunks())
         self.interval = min(1.5 * self.interval, _LONGEST_FLUSH_SECONDS)
         self.due = time.monotonic() + self.interval
