@@ -11,11 +11,21 @@ _NEW_HOMES = {
     "solvers.nonlinear": "barrier derivatives instance interior_point line_search newton "
     "optimality problem settings solution solver start",
     "solvers.backends.xla": "blocks columns contraction fusion heap neighbours runtime tiling",
+    "mpc.predict": "belief intents",
+    "mpc.branch": "topology",
+    "mpc.plan": "clearance manoeuvres risk scenarios walls warm_start",
+    "mpc.policies": "controller idm_policy packing program tree_policy",
 }
 MOVED = {
-    f"rakempc.solvers.{name}": f"rakempc.{home}.{name}"
+    f"rakempc.{home.partition('.')[0]}.{name}": f"rakempc.{home}.{name}"
     for home, names in _NEW_HOMES.items()
     for name in names.split()
+} | {
+    "rakempc.mpc.branching": "rakempc.mpc.branch.relevance",
+    "rakempc.mpc.ocp": "rakempc.mpc.plan.driving",
+    "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",
+    "rakempc.envs.simulator": "rakempc.envs.stories.simulator",
+    "rakempc.envs.traffic": "rakempc.envs.stories.traffic",
 }
 
 

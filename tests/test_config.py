@@ -174,7 +174,7 @@ def test_no_command_gets_the_help(capsys):
 
 
 def test_text_is_taken_as_typed():
-    text = "r\u00e9sum\u00e9 a=1,2 ${oc.env:HOME} [x]"
+    text = "r\u00e9sum\u00e9 a=1,2 $HOME {y} [x]"
     config = config_for(f"output={text}", f"label={text}")
     assert config.output == config.label == text
 

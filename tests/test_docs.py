@@ -5,12 +5,13 @@ import shlex
 import sys
 
 import pytest
-from helpers import ROOT, rakempc
+from helpers import ROOT, episodes, rakempc, table
 
 from rakempc.experiments import schemas
 from rakempc.experiments.config.points import load_points
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
+WALKTHROUGH = ROOT / "docs" / "your-own-predictor.md"
 
 
 def samples(page, language):
@@ -21,17 +22,39 @@ def python(*arguments, cwd):
     return rakempc(*arguments, program=[sys.executable], cwd=cwd)
 
 
+def follow(page, folder):
+    for line in "".join(samples(page, "sh")).splitlines():
+        rakempc(*shlex.split(line)[1:], cwd=folder)
+
+
 @pytest.fixture(scope="module")
 def first_experiment(tmp_path_factory):
     folder, page = tmp_path_factory.mktemp("docs"), ROOT / "docs" / "first-experiment.md"
     (folder / "first.yaml").write_text(samples(page, "yaml")[0])
-    for line in "".join(samples(page, "sh")).splitlines():
-        rakempc(*shlex.split(line)[1:], cwd=folder)
+    follow(page, folder)
     return folder
 
 
+@pytest.mark.slow
+def test_from_a_predictor_to_a_paired_comparison(tmp_path):
+    (tmp_path / "steady.py").write_text(samples(WALKTHROUGH, "py")[0])
+    (tmp_path / "compare.yaml").write_text(samples(WALKTHROUGH, "yaml")[0])
+    follow(WALKTHROUGH, tmp_path)
+    assert "progress" in python("-c", samples(WALKTHROUGH, "python")[0], cwd=tmp_path)
+    assert table(tmp_path / "runs" / "predictors", "episodes")["error"].null_count == 48
+
+
+def test_the_sample_story_plays(tmp_path):
+    (tmp_path / "a.yaml").write_text(samples(ROOT / "docs" / "stories.md", "yaml")[0])
+    metrics = episodes(range(8), f"env={tmp_path}/a.yaml", "policy=idm")[1]
+    assert not metrics["off_road"].any()
+    assert metrics["progress"].max() > 80
+
+
 @pytest.mark.xdist_group("runs")  # which share one compile through the cache
-@pytest.mark.parametrize("page", [p for p in PAGES if samples(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if samples(p, "python") and p != WALKTHROUGH], ids=lambda p: p.stem
+)
 def test_python_samples(page, first_experiment):
     assert "Traceback" not in python("-c", "\n".join(samples(page, "python")), cwd=first_experiment)
 

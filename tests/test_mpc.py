@@ -14,15 +14,17 @@ from scenario_files import scenario, value
 from rakempc.envs import Route, Scene, Vehicle, bicycle
 from rakempc.envs.batching import stack
 from rakempc.envs.scene import blank_scene, empty_slots
-from rakempc.envs.simulator import TrafficVectorEnv
+from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench.twin import DrivingTwin, casadi_problem, flat_params
-from rakempc.mpc import ocp, risk
-from rakempc.mpc.controller import Controller
-from rakempc.mpc.idm_policy import IdmPolicy
-from rakempc.mpc.program import Program, compiled_program
+from rakempc.mpc import Control, Step
+from rakempc.mpc.branch.topology import build_topology, layout_of
+from rakempc.mpc.plan import risk
+from rakempc.mpc.plan.vehicle import KinematicBicycle
+from rakempc.mpc.policies.controller import Controller
+from rakempc.mpc.policies.idm_policy import IdmPolicy
+from rakempc.mpc.policies.program import Program, compiled_program
+from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.settings import TreeShape
-from rakempc.mpc.topology import build_topology, layout_of
-from rakempc.mpc.tree_policy import TreePolicy
 from rakempc.solvers import PRESETS
 
 pytestmark = pytest.mark.xdist_group("controller")
@@ -81,7 +83,7 @@ def test_trees_at_the_edges_of_their_ranges_can_be_built(shape):
     _, scenarios = jax.eval_shape(
         controller.observe, controller.blank_memory(), scene, policy.numbers
     )
-    assert scenarios.params.walls.limit.shape == (policy.nodes, shape.slots)
+    assert scenarios.params.terms[0].data.walls.limit.shape == (policy.nodes, shape.slots)
 
 
 @pytest.mark.parametrize("story", ["cut_in", "merge", "crossing"])
@@ -159,10 +161,8 @@ def test_the_plans_first_step_is_the_simulators():
         if predicted is not None:
             np.testing.assert_allclose(predicted, scene.ego[0], atol=1e-6)
         memory = policy.program.recall(policy.memories, 0)
-        stage = ocp.Stage(*[0.0] * len(ocp.Stage._fields))._replace(
-            dt=0.2, grip=1.0, half_wheelbase=1.4
-        )
-        predicted = ocp.dynamics(scene.ego[0], memory.control, stage, 1, np)
+        step = Step(dt=0.2, grip=1.0, half_wheelbase=1.4, course=0.0, stretch=0.0, substeps=1)
+        predicted = KinematicBicycle().step(scene.ego[0], Control(*memory.control), step)
         np.testing.assert_allclose(memory.solution.x[1], predicted, atol=2e-4)
 
 
@@ -213,7 +213,7 @@ def test_cvar_matches_ipopt_equals_the_tree_at_one_and_tends_to_the_worst_case(t
     blank, ego, tree = controller.blank_memory().solution, scene.ego[0], policy.tree
     start = blank._replace(x=blank.x.at[:, :4].set(guess.x), u=blank.u.at[:, :2].set(guess.u))
     solve = jax.jit(
-        lambda alpha: controller.solve(scenarios, ego, jax.tree.map(jnp.asarray, start), alpha)
+        lambda alpha: controller.solve(scenarios, jax.tree.map(jnp.asarray, start), alpha)
     )
     neutral, averse, extreme = solutions = [solve(alpha) for alpha in (1.0, 0.3, 1e-3)]
     assert all(solution.converged for solution in solutions)
@@ -227,7 +227,8 @@ def test_cvar_matches_ipopt_equals_the_tree_at_one_and_tends_to_the_worst_case(t
     assert neutral.objective == pytest.approx(expected.objective, rel=1e-5)
     np.testing.assert_allclose(neutral.u[0, :2], expected.u[0], atol=2e-3)
     assert neutral.objective < averse.objective < extreme.objective
-    beyond_threshold = extreme.x[:, 4] + ocp.node_cost(extreme.x.T, scenarios.params)
+    last_cost = jax.vmap(controller.neutral.node_cost)(extreme.x[:, :4], scenarios.params)
+    beyond_threshold = extreme.x[:, 4] + last_cost
     assert beyond_threshold[tree.is_leaf].max() == pytest.approx(0, abs=1e-4)
 
 

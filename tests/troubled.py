@@ -6,7 +6,7 @@ import time
 
 import gymnasium
 
-from rakempc.envs.simulator import TrafficEnv
+from rakempc.envs.stories.simulator import TrafficEnv
 
 
 class Troubled(gymnasium.Wrapper):

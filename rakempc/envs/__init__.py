@@ -6,6 +6,7 @@ from rakempc.envs.adapter import Adapter, Outcome, SceneEnv
 from rakempc.envs.route import Route
 from rakempc.envs.scene import Kind, Road, RoadUser, Scene, Users, Vehicle
 from rakempc.envs.slots import fill_slots
+from rakempc.envs.stories import STORIES
 
 __all__ = [
     "Adapter",
@@ -21,11 +22,11 @@ __all__ = [
     "fill_slots",
 ]
 
-for _name, _story in (("CutIn", "cut_in"), ("Merge", "merge"), ("Crossing", "crossing")):
+for _story in STORIES:
     gymnasium.register(
-        f"rakempc/{_name}-v0",
-        entry_point="rakempc.envs.simulator:TrafficEnv",
-        vector_entry_point="rakempc.envs.simulator:TrafficVectorEnv",
+        f"rakempc/{_story.title().replace('_', '')}-v0",
+        entry_point="rakempc.envs.stories.simulator:TrafficEnv",
+        vector_entry_point="rakempc.envs.stories.simulator:TrafficVectorEnv",
         kwargs={"story": _story},
     )
 gymnasium.register("rakempc/Highway-v0", entry_point="rakempc.envs.highway:make_highway_env")

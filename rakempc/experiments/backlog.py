@@ -15,6 +15,7 @@ from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.experiments import schemas
 from rakempc.experiments.chunk import Chunk, ChunkResult
+from rakempc.experiments.config.parts import ORACLE
 from rakempc.experiments.config.schema import Config
 from rakempc.experiments.factory import compile_key
 from rakempc.experiments.progress import Progress
@@ -47,8 +48,9 @@ class Backlog:
         self.progress = progress
         self.jobs = {job.labels["point"]: job for job in jobs}
         self.queues: dict[Hashable, deque[Job]] = {}
-        for job in jobs:
-            self.queues.setdefault(compile_key(job.config), deque()).append(job)
+        self.keys = {name: compile_key(job.config) for name, job in self.jobs.items()}
+        for name, job in self.jobs.items():
+            self.queues.setdefault(self.keys[name], deque()).append(job)
         self.retries: deque[Chunk] = deque()
         self.running: Counter[Hashable] = Counter()
         self.waiting = self.unassigned = sum(len(job.seeds) for job in jobs)
@@ -70,14 +72,14 @@ class Backlog:
             if not self.queues[key]:
                 del self.queues[key]
         if chunk is not None:
-            key = compile_key(chunk.config)
+            key = self.keys[chunk.labels["point"]]
             self.running[key] += 1
             if key is not None:
                 held.add(key)
         return chunk
 
     def done(self, chunk: Chunk, result: ChunkResult) -> None:
-        self.running[compile_key(chunk.config)] -= 1
+        self.running[self.keys[chunk.labels["point"]]] -= 1
         count = len(chunk.seeds)
         steps = result.episodes["steps"].to_numpy().sum()
         by_time = CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
@@ -88,7 +90,7 @@ class Backlog:
 
     def failed(self, chunk: Chunk, failure: Failure) -> None:
         """A failed chunk is run again one episode at a time, which finds the one to blame."""
-        self.running[compile_key(chunk.config)] -= 1
+        self.running[self.keys[chunk.labels["point"]]] -= 1
         name = chunk.labels["point"]
         if len(chunk.seeds) > 1:
             self.progress.warn(f"{name}: {failure.message}; running its episodes one by one")
@@ -129,6 +131,7 @@ class Backlog:
             "steps": 0,
             "error": failure.message,
             "scenario": scenario,
+            "oracle": job.config.policy.predictor.name == ORACLE,
             "version": __version__,
         }
         self.progress.error(f"{job.labels['point']} seed {seed}", failure)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rakempc import __version__
-from rakempc.experiments.config.groups import GROUPS, options_of
+from rakempc.experiments.config.groups import GROUPS, config_folder, options_of
 from rakempc.platform.errors import Refusal, StorageError
 
 OK, FAILED, REFUSED, INTERRUPTED = 0, 1, 2, 130
@@ -66,12 +66,17 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(metavar="COMMAND")
 
     run = commands.add_parser("run", help="run episodes, or finish an interrupted run", **style)
-    run.add_argument("words", nargs="*", metavar="FILE.yaml | key=value")
+    run.add_argument("words", nargs="*", metavar="FILE.yaml | key=value | ~key")
     run.add_argument(
         "-m", "--multirun", action="store_true", help="sweep over a,b,c and range(...)"
     )
     run.add_argument(
         "--dry-run", action="store_true", help="print the points and the work, and stop"
+    )
+    run.add_argument("-c", "--cfg", choices=["job"], help="print the composed config, and stop")
+    run.add_argument("--resolve", action="store_true", help="with --cfg, fill in every ${...}")
+    run.add_argument(
+        "-cd", "--config-dir", metavar="DIR", help="a folder of your own group options"
     )
     run.set_defaults(command=_run)
 
@@ -112,11 +117,21 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(options: argparse.Namespace) -> int:
     from rakempc.experiments.config.files import is_experiment_file
-    from rakempc.experiments.config.points import load_points
+    from rakempc.experiments.config.points import load_overrides, points_of
+    from rakempc.experiments.config.shown import as_yaml
 
-    points = load_points(options.words, options.multirun)
+    folder = config_folder(options.config_dir)
+    overrides, given = load_overrides(options.words, options.multirun, folder)
+    if options.cfg:
+        print(as_yaml(overrides, folder, options.resolve), end="")
+        return OK
+    if options.resolve:
+        raise Refusal("--resolve: goes with --cfg job")
+    points = points_of(overrides, given, folder)
+    sys.path.extend([str(folder)] if folder else [])
     for word in filter(is_experiment_file, options.words):
         sys.path.append(str(Path(word).absolute().parent))  # for a `_target_` beside the file
+    _keep_off_the_gpu()
     if options.dry_run:
         from rakempc.experiments.dry_run import describe
 
@@ -143,6 +158,13 @@ def _run(options: argparse.Namespace) -> int:
 
         print(f"report: {write_report(run)}")
     return FAILED if errors else OK
+
+
+def _keep_off_the_gpu() -> None:
+    """The driver tries a user's parts, and must leave the cards to the actors."""
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")
 
 
 def _report(options: argparse.Namespace) -> int:

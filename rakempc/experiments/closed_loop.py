@@ -10,7 +10,7 @@ from gymnasium.vector import VectorEnv
 
 from rakempc.envs import Scene, Vehicle
 from rakempc.envs.scene import EGO_POINT
-from rakempc.mpc import Decision, Policy
+from rakempc.mpc import Decision, Policy, TreePolicy
 
 NO_SOLVER = -1
 
@@ -43,6 +43,8 @@ def drive(
     clock, began = time.perf_counter, time.perf_counter()
     observation, info = envs.reset(seed=list(seeds))  # type: ignore[arg-type]
     simulating, scene = clock() - began, Scene.of(observation)
+    if isinstance(policy, TreePolicy):
+        policy.tell_oracle(envs)
     before_setup()
     began = clock()
     policy.reset(scene)

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from rakempc.experiments.config.keys import assign, flattened
+from rakempc.experiments.config.keys import flattened
 from rakempc.experiments.config.points import EPISODE_GROUPS, Point, name_of
 
 
@@ -26,11 +26,20 @@ def continued(
         stored = dict(flattened(entries[point.name]["config"])) if point.name in entries else None
         for group in EPISODE_GROUPS:
             for key, value in kept.get((group, now[f"{group}.name"]), {}).items():
-                if now[key] != value and (stored is None or stored.get(key) == value):
-                    assign(point.config, key, copy.deepcopy(value))
+                if now.get(key, value) != value and (stored is None or stored.get(key) == value):
+                    _put(point.config, key, copy.deepcopy(value))
                     today = f"a new one would take {now[key]!r}"
                     said.add(f"{key} stays {value!r} as in this run; {today}")
     return points, sorted(said)
+
+
+def _put(owner: Any, key: str, value: Any) -> None:
+    name, _, rest = key.partition(".")
+    fields = owner if isinstance(owner, dict) else vars(owner)
+    if rest:
+        _put(fields[name], rest, value)
+    else:
+        fields[name] = value
 
 
 def _old_defaults(entry: dict[str, Any], point: Point, group: str) -> dict[str, Any]:
@@ -46,6 +55,7 @@ def _old_defaults(entry: dict[str, Any], point: Point, group: str) -> dict[str, 
         key: value
         for key, value in old.items()
         if new.get(key, value) != value
+        and key != "env.story"  # what a user's file holds is never a default
         and not any(key == own or (key.startswith(f"{own}.") and own != group) for own in chosen)
     }
 

@@ -7,7 +7,7 @@ from rakempc.experiments.config.points import Point
 from rakempc.experiments.factory import compile_key, tree_layout
 from rakempc.experiments.preflight import preflight
 from rakempc.experiments.resume import remainder
-from rakempc.mpc.topology import build_topology
+from rakempc.mpc.branch.topology import build_topology
 from rakempc.platform.store import Store
 
 

@@ -1,28 +1,37 @@
 """Builds the environments and the policy that a config describes."""
 
+import inspect
+import json
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 import gymnasium
 from gymnasium.vector import VectorEnv
 
 from rakempc.envs.batching import Lockstep
-from rakempc.envs.simulator import TrafficVectorEnv
+from rakempc.envs.stories.simulator import TrafficVectorEnv
+from rakempc.experiments import targets
+from rakempc.experiments.config.parts import ORACLE, kind_of, parts_of, story_document
 from rakempc.experiments.config.schema import (
     TWINS,
     CommonRoadConfig,
     Config,
     HighwayConfig,
+    PartConfig,
     TrafficConfig,
 )
 from rakempc.mpc import Policy
-from rakempc.mpc.idm_policy import IdmPolicy
-from rakempc.mpc.topology import Layout, layout_of
-from rakempc.mpc.tree_policy import BRANCHING_KINDS, KINDS, TreePolicy
+from rakempc.mpc.branch.checks import layout_for
+from rakempc.mpc.branch.topology import Layout, layout_of
+from rakempc.mpc.parts import Part
+from rakempc.mpc.policies.idm_policy import IdmPolicy
+from rakempc.mpc.policies.tree_policy import TreePolicy
+from rakempc.mpc.predict.oracle import Oracle
+from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.solvers import PRESETS
 
 ScenarioFile = tuple[Path, bytes]
@@ -33,7 +42,7 @@ def make_envs(
 ) -> VectorEnv[Any, Any, Any]:
     env = config.env
     if isinstance(env, TrafficConfig):
-        return TrafficVectorEnv(count, env.name, env.duration, env.noise)
+        return TrafficVectorEnv(count, story_document(env), env.duration, env.noise)
     if isinstance(env, CommonRoadConfig):
         return Lockstep(
             [
@@ -48,7 +57,7 @@ def make_envs(
         # In a run of version 0.1.0 a key may disagree with highway-env's option of that name.
         options |= {key: env.options[key] for key in TWINS if key in env.options}
         return Lockstep([partial(_make, "rakempc/Highway-v0", **options)] * count)
-    return Lockstep([partial(resolve_name(env._target_), **env.options)] * count)
+    return Lockstep([partial(targets.resolve(env._target_), **env.options)] * count)
 
 
 def _make(name: str, **options: Any) -> gymnasium.Env[Any, Any]:
@@ -58,8 +67,8 @@ def _make(name: str, **options: Any) -> gymnasium.Env[Any, Any]:
 def make_policy(config: Config) -> Policy:
     policy, solver = config.policy, config.solver
     if policy._target_:
-        return resolve_name(policy._target_)(**policy.options)
-    if policy.name == "idm":
+        return targets.resolve(policy._target_)(**policy.options)
+    if kind_of(policy) == "idm":
         return IdmPolicy(**policy.options)
     settings = replace(
         PRESETS["realtime"],
@@ -68,7 +77,7 @@ def make_policy(config: Config) -> Policy:
         refinement=solver.refinement,
     )
     return TreePolicy(
-        policy.name,
+        policy.kind or policy.name,
         policy.alpha,
         config.tree,
         policy.weights,
@@ -77,13 +86,37 @@ def make_policy(config: Config) -> Policy:
         settings,
         config.cluster.batch,
         solver.backend,
+        predictor=Oracle() if policy.predictor.name == ORACLE else make_part(policy.predictor),
+        branching=make_part(policy.branching),
+        vehicle=make_part(policy.vehicle),
+        terms={name: make_part(term) for name, term in policy.terms.items()},
     )
 
 
+def make_part(part: PartConfig) -> Any:
+    return part._target_ and _built(targets.resolve(part._target_), json.dumps(part.options))
+
+
+@lru_cache(maxsize=16)
+def _built(target: Any, options: str) -> Any:
+    """Once for each process, as a predictor may load a network. A whole number becomes a float
+    where one is expected, since only floats change without a recompile."""
+    arguments = json.loads(options)
+    for name, parameter in inspect.signature(target).parameters.items():
+        takes_float = isinstance(parameter.default, float) or re.search(
+            r"^(<class '|typing.Optional\[)?float\b", str(parameter.annotation)
+        )
+        if takes_float and type(arguments.get(name)) is int:
+            arguments[name] = float(arguments[name])
+    return target(**arguments)
+
+
 def tree_layout(config: Config) -> Layout | None:
-    if config.policy._target_ or config.policy.name not in KINDS:
+    if (kind := kind_of(config.policy)) not in KINDS:
         return None
-    return layout_of(config.tree, branching=config.policy.name in BRANCHING_KINDS)
+    if rule := make_part(config.policy.branching):
+        return layout_for(Part("policy.branching", rule), config.tree)
+    return layout_of(config.tree, branching=kind in BRANCHING_KINDS)
 
 
 def compile_key(config: Config) -> Hashable:
@@ -94,7 +127,8 @@ def compile_key(config: Config) -> Hashable:
     physics = None if isinstance(env, TrafficConfig) else getattr(env, "scenario", env.name)
     return (
         layout,
-        policy.name == "cvar",
+        kind_of(policy) == "cvar",
+        *(_compiled_for(key, part) for key, part in parts_of(policy).items()),
         physics,
         solver.method,
         solver.backend,
@@ -102,3 +136,9 @@ def compile_key(config: Config) -> Hashable:
         solver.max_iterations,
         solver.refinement,
     )
+
+
+def _compiled_for(key: str, part: PartConfig) -> Hashable:
+    """A guess that needs no instance: numbers are taken to be arguments of the program."""
+    fixed = {name: v for name, v in part.options.items() if type(v) not in (int, float)}
+    return key, part._target_ or part.name, json.dumps(fixed)

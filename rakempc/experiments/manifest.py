@@ -4,14 +4,16 @@ import hashlib
 import itertools
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+from omegaconf import OmegaConf
 
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
-from rakempc.experiments.config.keys import assign, flattened, lookup
+from rakempc.experiments.config.keys import assign, escaped, flattened, lookup, refusing
 from rakempc.experiments.config.points import EPISODE_GROUPS, Point, merged
-from rakempc.experiments.config.schema import ENV_SCHEMAS, Config, EnvConfig
-from rakempc.experiments.migration import ADDED_KEYS
+from rakempc.experiments.config.schema import Config, PartConfig, env_schema
+from rakempc.experiments.migration import with_added_keys
 from rakempc.experiments.provenance import hardware, package_versions
 from rakempc.experiments.schemas import TYPES
 from rakempc.platform.errors import Refusal
@@ -29,8 +31,7 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
     if damaged:
         raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
     for entry in manifest["points"].values():
-        for group, added in ADDED_KEYS.items():
-            entry["config"][group] |= added | entry["config"][group]
+        entry["config"] = with_added_keys(entry["config"])
     return manifest
 
 
@@ -88,11 +89,12 @@ def config_of(entry: dict[str, Any]) -> Config:
     """Rebuild a point's config."""
     stored = entry["config"]
     # By its keys, as the name of an env is only a label.
-    schemas = (s for s in ENV_SCHEMAS.values() if set(stored["env"]) <= set(vars(s())))
-    config = Config(env=next(schemas, EnvConfig)())
+    tree = OmegaConf.structured(Config(env=env_schema(stored["env"])()))
+    tree.policy.terms = {name: PartConfig() for name in stored["policy"].get("terms", ())}
     for key, value in flattened(stored):
-        assign(config, key, value)
-    return config
+        assign(tree, key, escaped(value))
+    with refusing():
+        return cast(Config, OmegaConf.to_object(tree))
 
 
 def _whole(entry: Any) -> bool:
@@ -106,8 +108,13 @@ def _whole(entry: Any) -> bool:
 
 def _differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     old, new = dict(flattened(stored)), dict(flattened(given))
+
+    def change(key: str) -> str:
+        before = f"was {old[key]!r}" if key in old else "is not recorded"
+        return f"{key} {before}, is now {new.get(key)!r}"
+
     return [
-        f"{key} {f'was {old[key]!r}' if key in old else 'is not recorded'}, is now {new.get(key)!r}"
+        "its story has changed" if key == "env.story" else change(key)
         for key in {**old, **new}
         if old.get(key) != new.get(key) or (key not in old and not key.startswith("cluster."))
     ]

@@ -1,5 +1,8 @@
 """What a folder of an earlier version would say in the keys and columns that it did not have."""
 
+import copy
+from typing import Any
+
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
@@ -9,7 +12,23 @@ from rakempc.experiments import schemas
 FIRST_VERSION = "0.1.0"
 # Every key that format 1 lacks, with the value that drives as its episodes were driven. That is not
 # today's default, which may change. The back ends differ only by rounding.
-ADDED_KEYS = {"solver": {"backend": "auto"}}
+ADDED_KEYS: dict[str, dict[str, Any]] = {
+    "solver": {"backend": "auto"},
+    "policy": {
+        "kind": None,
+        "predictor": {"name": "intents", "_target_": None, "options": {}},
+        "branching": {"name": "relevance", "_target_": None, "options": {}},
+        "vehicle": {"name": "kinematic", "_target_": None, "options": {}},
+        "terms": {},
+    },
+}
+
+
+def with_added_keys(config: dict[str, Any]) -> dict[str, Any]:
+    added = ADDED_KEYS | ({"env": {"story": None}} if "noise" in config["env"] else {})
+    return config | {
+        group: config[group] | copy.deepcopy(keys) | config[group] for group, keys in added.items()
+    }
 
 
 def added_columns() -> dict[str, pc.Expression]:
@@ -18,6 +37,7 @@ def added_columns() -> dict[str, pc.Expression]:
     on_xla = is_old & pc.field("method").is_valid()
     return {
         "backend": pc.if_else(on_xla, pc.scalar("xla"), pc.field("backend")),
+        "oracle": pc.coalesce(pc.field("oracle"), pc.scalar(False)),
         "version": pc.coalesce(pc.field("version"), pc.scalar(FIRST_VERSION)),
     }
 

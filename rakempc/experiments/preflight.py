@@ -2,21 +2,28 @@
 
 import inspect
 import json
+from contextlib import closing
 from dataclasses import asdict
-from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
+from rakempc.envs import Scene
 from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_scenario
+from rakempc.envs.commonroad.reader import read_bytes, read_scenario
 from rakempc.envs.stories import STORIES
+from rakempc.envs.stories.simulator import TrafficVectorEnv
+from rakempc.experiments import targets
 from rakempc.experiments.config.groups import nearest, require_name
+from rakempc.experiments.config.parts import kind_of, parts_of
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.config.schema import Config, HighwayConfig, TrafficConfig
-from rakempc.experiments.factory import make_envs
-from rakempc.mpc.idm_policy import IdmPolicy
-from rakempc.mpc.tree_policy import KINDS
+from rakempc.experiments.factory import make_envs, make_part, make_policy
+from rakempc.mpc.parts import PartError
+from rakempc.mpc.policies.idm_policy import IdmPolicy
+from rakempc.mpc.policies.trial import try_parts
+from rakempc.mpc.predict.oracle import Oracle
+from rakempc.mpc.settings import KINDS
 from rakempc.platform.errors import Refusal
 
 _METHODS = {"env": ("reset", "step"), "policy": ("reset", "act")}
@@ -29,8 +36,10 @@ def preflight(points: list[Point]) -> None:
         if (key := json.dumps(asdict(point.config.env))) not in tried:
             tried.add(key)
             _check_env(point)
+        if any(part._target_ for part in parts_of(point.config.policy).values()):
+            _try_parts(point)
     policies = [point.config.policy for point in points]
-    if policies[0].options and not any(p._target_ or p.name == "idm" for p in policies):
+    if policies[0].options and not any(p._target_ or kind_of(p) == "idm" for p in policies):
         raise Refusal(
             f"policy.options.{next(iter(policies[0].options))}: policy={policies[0].name} takes no "
             "options; its keys are policy.alpha, policy.weights.* and policy.model.*"
@@ -47,7 +56,19 @@ def check_targets(config: Config) -> None:
             for method in _METHODS[group] if isinstance(target, type) else ():
                 if not hasattr(target, method):
                     raise Refusal(f"{group}._target_: {chosen._target_} has no method `{method}`")
-    if not policy._target_ and require_name("policy.name", policy.name, [*KINDS, "idm"]) == "idm":
+    for key, part in parts_of(policy).items():
+        if part._target_:
+            _check_call(key, _resolve(key, part._target_), part.options)
+            try:
+                instance = make_part(part)
+            except Exception as error:  # the user's code
+                cause = f"{type(error).__name__}: {error}".splitlines()[0]
+                raise Refusal(f"{key}: {part._target_} cannot be built: {cause}") from error
+            if instance is None or isinstance(instance, Oracle):
+                advice = "it must return the part" if instance is None else f"write {key}=oracle"
+                raise Refusal(f"{key}: {part._target_} is of no use here; {advice}")
+    key = "policy.kind" if policy.kind else "policy.name"
+    if not policy._target_ and require_name(key, kind_of(policy), [*KINDS, "idm"]) == "idm":
         _check_call("policy", IdmPolicy, policy.options)
         try:
             IdmPolicy(**policy.options)
@@ -55,9 +76,26 @@ def check_targets(config: Config) -> None:
             raise Refusal(f"policy.options.{error}") from None
 
 
+def _try_parts(point: Point) -> None:
+    """On the first Scenes of a few episodes of its own env."""
+    try:
+        files = [(path, read_bytes(path)) for path in point.files[:1]] * 3
+        with closing(make_envs(point.config, 3, files)) as envs:
+            scene = Scene.of(envs.reset(seed=point.seeds[0].start)[0])
+    except Exception:  # its episodes will say why
+        envs = TrafficVectorEnv(3)
+        scene = Scene.of(envs.reset(seed=0)[0])
+    try:
+        policy: Any = make_policy(point.config)
+        policy.tell_oracle(envs)
+        try_parts(policy, scene)
+    except PartError as error:
+        raise Refusal(str(error)) from error.__cause__
+
+
 def _check_env(point: Point) -> None:
     env = point.config.env
-    if isinstance(env, TrafficConfig):
+    if isinstance(env, TrafficConfig) and not env.story:
         require_name("env.name", env.name, list(STORIES))
     try:
         if isinstance(env, HighwayConfig):
@@ -74,7 +112,7 @@ def _check_env(point: Point) -> None:
 
 def _resolve(group: str, target: str) -> Any:
     try:
-        return resolve_name(target)
+        return targets.resolve(target)
     except Exception as error:  # importing runs the user's code
         raise Refusal(
             f"{group}._target_: cannot import {target}: {error.__cause__ or error}".splitlines()[0]

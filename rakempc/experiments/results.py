@@ -45,6 +45,13 @@ class Run:
         return len(self.episodes(["seed"], pc.field("error").is_valid()))
 
     @property
+    def oracle_notice(self) -> str | None:
+        """A sentence, if the truth was told to some point's predictor."""
+        told = self.episodes(["point"], pc.field("oracle"))["point"].unique().to_pylist()
+        meaning = "told the truth, so a bound on what prediction could gain and no real policy"
+        return f"Oracle, {meaning}: {', '.join(sorted(told))}." if told else None
+
+    @property
     def is_benchmark(self) -> bool:
         return bool(set(BENCHMARK_KEYS) & set(self.swept) or self.store.files(TIMINGS))
 

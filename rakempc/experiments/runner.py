@@ -54,9 +54,9 @@ def _run_jobs(
     teams = list(map(benchmark.configs_of, heats)) or [[job.config for job in work.jobs]]
     with (
         Progress(str(store.folder), total, total - work.episodes, compiles) as progress,
-        connect(config.cluster.address),
+        connect(config.cluster.address) as private,
     ):
-        pools = make_pools(teams, store, work.manifest["columns"], progress)
+        pools = make_pools(teams, store, work.manifest["columns"], progress, private)
         prepare(store, work, config.retry_errors)
         backlog = partial(Backlog, writer=writer, schema=schema, progress=progress)
         try:

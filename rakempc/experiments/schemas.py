@@ -23,6 +23,7 @@ EPISODES = _schema(
     ("str", "backend version"),
     ("bool", "starts_in_collision starts_off_road nuplan_comfortable nuplan_low_ttc"),
     ("float", "nuplan_min_ttc"),
+    ("bool", "oracle"),
 )
 STEPS = _schema(
     ("str", "point env policy"),

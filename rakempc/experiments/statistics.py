@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from rakempc.experiments import intervals
 from rakempc.experiments.config.groups import nearest
+from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.results import Run, as_run, grouped
 from rakempc.platform.errors import Refusal
 
@@ -52,6 +53,7 @@ _ESTIMATE = {
     "n": pa.int64(),
     **dict.fromkeys(intervals.Interval._fields, pa.float64()),
 }
+_SETTINGS = ("policy.alpha", "policy.weights", "policy.model")
 _POINT = dict.fromkeys(("point", "env", "policy"), pa.string())
 
 
@@ -133,15 +135,14 @@ def rivals(run: Run) -> list[tuple[str, str]]:
     """Among points with the same environment: `tree`, or else the first, against each of the rest.
 
     Where several policies ran under several settings, only those with equal settings meet.
+    Options and parts are what is being compared, and do not count as settings.
     """
     several_policies = len({entry["config"]["policy"]["name"] for entry in run.points.values()}) > 1
     contests: dict[str, list[str]] = {}
     for name, entry in run.points.items():
         config = entry["config"]
-        settings = {
-            **config,
-            "policy": {**config["policy"], "name": None, "_target_": None, "options": None},
-        }
+        swept = {key: lookup(config, key) for key in run.swept if key.startswith(_SETTINGS)}
+        settings = {**config, "policy": swept}
         common = json.dumps(settings if several_policies else config["env"])
         contests.setdefault(common, []).append(name)
     pairs = []

@@ -15,15 +15,15 @@ import pyarrow as pa
 
 from rakempc import __version__
 from rakempc.envs.batching import member
-from rakempc.experiments import schemas
+from rakempc.experiments import schemas, targets
 from rakempc.experiments.chunk import Chunk, ChunkResult
 from rakempc.experiments.closed_loop import NO_SOLVER, Trace, drive
 from rakempc.experiments.factory import make_envs, make_policy
 from rakempc.experiments.metrics import episode_metrics
 from rakempc.mpc import Policy
+from rakempc.mpc.policies.program import compiled_program
+from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.policy import FALLBACKS
-from rakempc.mpc.program import compiled_program
-from rakempc.mpc.tree_policy import TreePolicy
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device
@@ -52,11 +52,13 @@ class Worker:
         uri: str | None,
         columns: dict[str, str],
         encodes: bool = False,
+        pickles: dict[str, bytes] | None = None,
     ) -> None:
         """If it `encodes`, many steps come back as Parquet, which is most of a driver's work."""
         self.watchdog, self.encodes = watchdog, encodes
         self.unreported: Counter[str] = Counter()  # compiling that no kept episode has shown yet
         self.warning = prepare_process(cache_dir)
+        targets.adopt(pickles or {})
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
         self.folder = Folder(uri) if uri else None
         self.episodes, self.steps = (
@@ -129,6 +131,7 @@ class Worker:
             "scenario": [path.name for path, _ in files] or None,
             "method": getattr(policy, "method", None),
             "backend": policy.backend if isinstance(policy, TreePolicy) else None,
+            "oracle": isinstance(policy, TreePolicy) and policy.oracle is not None,
             "version": __version__,
             "nodes": getattr(policy, "nodes", None),
             **{name: first * value for name, value in builds.items()},

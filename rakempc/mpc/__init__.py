@@ -1,5 +1,43 @@
-"""Beliefs, scenario trees, the driving problem and the policies built on them."""
+"""A replan as a line of stages, `predict`, `branch` and `plan`, and the `policies` made of them."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rakempc import moved
 from rakempc.mpc.policy import Decision, Policy
 
-__all__ = ["Decision", "Policy"]
+if TYPE_CHECKING:
+    from rakempc.mpc.branch.interface import Branching, BranchingRule, Prospects, fanned
+    from rakempc.mpc.parts import PartError
+    from rakempc.mpc.plan.interface import Control, Nodes, Step, Term, VehicleModel
+    from rakempc.mpc.policies.tree_policy import TreePolicy
+    from rakempc.mpc.predict.interface import BatchPredictor, Futures, Outlook, Predictor
+
+__all__ = [
+    "BatchPredictor",
+    "Branching",
+    "BranchingRule",
+    "Control",
+    "Decision",
+    "Futures",
+    "Nodes",
+    "Outlook",
+    "PartError",
+    "Policy",
+    "Predictor",
+    "Prospects",
+    "Step",
+    "Term",
+    "TreePolicy",
+    "VehicleModel",
+    "fanned",
+]
+_HOMES = "parts predict.interface branch.interface plan.interface policies.tree_policy"
+
+
+def __getattr__(name: str) -> Any:
+    """Reading a config imports this package, and should not wait for JAX."""
+    for home in _HOMES.split() if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            return getattr(module, name)
+    return moved.attribute(__name__, name)

@@ -5,7 +5,10 @@ A TreeShape decides the compiled program. Weights and Model are numbers passed t
 
 from dataclasses import dataclass, field
 
-INTENTS = 4
+INTENTS = 4  # of a road user, for our predictor
+MODES = 4  # into which any predictor's futures of a road user are grouped
+BRANCHING_KINDS = ("tree", "cvar")
+KINDS = (*BRANCHING_KINDS, "nominal", "robust")
 MAX_NODES = 100_000
 MAX_STEPS = 10_000
 MAX_DEPTH = 8

@@ -65,18 +65,20 @@ def quiet_ray_variables() -> Iterator[dict[str, str]]:
 
 
 @contextmanager
-def connect(address: str | None, **local_resources: int) -> Iterator[None]:
-    """Be connected to Ray inside the block. If the caller already is, that connection is used."""
+def connect(address: str | None, **local_resources: int) -> Iterator[bool]:
+    """Be connected to Ray inside the block. If the caller already is, that connection is used.
+    Gives whether the Ray is a private one."""
     with ExitStack() as stack:
         loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"} if address is None else {}
         stack.enter_context(environment({**_ALWAYS, **loopback}))
         import ray
 
+        is_private = address is None and not ray.is_initialized()
         if not ray.is_initialized():
             stack.enter_context(
                 _private_ray(local_resources) if address is None else _joined(address)
             )
-        yield
+        yield is_private
 
 
 @contextmanager

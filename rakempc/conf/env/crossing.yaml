@@ -1,3 +1,4 @@
 # A pedestrian may step out.
 defaults: [base_traffic]
 name: crossing
+story: crossing

@@ -1,3 +1,4 @@
 # Plans for the likeliest future only.
 defaults: [base_policy]
 name: nominal
+kind: nominal

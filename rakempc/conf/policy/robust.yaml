@@ -1,3 +1,4 @@
 # Makes one plan for all futures.
 defaults: [base_policy]
 name: robust
+kind: robust

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rakempc.envs.simulator import TrafficVectorEnv
+from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import driving_case, tree_lqr
 from rakempc.experiments.closed_loop import drive
-from rakempc.mpc.tree_policy import TreePolicy
+from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.solvers import Solver, configure, family
 from rakempc.solvers.backends.xla.portable import as_for_gpu
 from rakempc.solvers.trees.tree import FAMILIES

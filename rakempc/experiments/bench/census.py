@@ -15,8 +15,8 @@ from jax.experimental import topologies
 from rakempc.envs.scene import blank_scene
 from rakempc.experiments.bench import tree_lqr
 from rakempc.experiments.bench.timing import xla_bytes
-from rakempc.mpc.program import PackedReplan
-from rakempc.mpc.tree_policy import TreePolicy
+from rakempc.mpc.policies.program import PackedReplan
+from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.solvers import family
 from rakempc.solvers.trees.tree import FAMILIES
 

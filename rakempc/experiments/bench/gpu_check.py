@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rakempc.envs.simulator import TrafficVectorEnv
+from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import answers
 from rakempc.experiments.bench.driving import driving_rows
 from rakempc.experiments.bench.suite import keep_to_one_core_if_cpu, print_rows
@@ -19,7 +19,7 @@ from rakempc.experiments.bench.tree_lqr import lqr_rows
 from rakempc.experiments.closed_loop import drive
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.provenance import hardware, package_versions
-from rakempc.mpc.tree_policy import TreePolicy
+from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.cluster import environment
 from rakempc.platform.devices import CUDA_ADVICE
 from rakempc.platform.folder import folder_and_name

@@ -11,14 +11,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from rakempc.envs import Scene
-from rakempc.envs.simulator import TrafficVectorEnv
+from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.driving import ipopt_from_coasting
 from rakempc.experiments.bench.timing import HAS_CASADI, median_ms
 from rakempc.experiments.chunk import Chunk
 from rakempc.experiments.config.compose import build_config
 from rakempc.experiments.worker import Worker
-from rakempc.mpc.tree_policy import TreePolicy
+from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.actor import Watchdog
 
 _ROUNDS, _EPISODES_PER_ROUND = 7, 16

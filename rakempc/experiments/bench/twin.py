@@ -7,8 +7,11 @@ import jax
 import numpy as np
 
 from rakempc.experiments.bench.ipopt import IpoptTwin, Result
-from rakempc.mpc import ocp
-from rakempc.mpc.scenarios import Scenarios
+from rakempc.mpc.parts import Part
+from rakempc.mpc.plan.driving import Driving
+from rakempc.mpc.plan.problem import Params, Statement
+from rakempc.mpc.plan.scenarios import Scenarios
+from rakempc.mpc.plan.vehicle import KinematicBicycle
 from rakempc.solvers import Constraint, Problem, Tree
 
 # IPOPT's documented recipe for a primal-dual warm start.
@@ -21,8 +24,16 @@ _WARM = {
 }
 
 
-def casadi_problem(tree: Tree, example: ocp.Stage) -> Problem:
-    """The driving problem, with each node's Stage as one flat vector."""
+class _Bicycle(KinematicBicycle):
+    xp = casadi
+
+
+class _Driving(Driving):
+    xp = casadi
+
+
+def casadi_problem(tree: Tree, example: Params) -> Problem:
+    """The driving problem, with each node's Params as one flat vector."""
     leaves, structure = jax.tree.flatten(example)
     ends = np.cumsum([leaf[0].size for leaf in leaves])
 
@@ -37,7 +48,7 @@ def casadi_problem(tree: Tree, example: ocp.Stage) -> Problem:
 
         return call
 
-    ours = ocp.expected_cost_problem(tree, 1, casadi)
+    ours = Statement(tree, 1, Part("vehicle", _Bicycle()), [Part("term", _Driving())]).problem()
     return Problem(
         tree,
         2,
@@ -51,14 +62,14 @@ def casadi_problem(tree: Tree, example: ocp.Stage) -> Problem:
     )
 
 
-def flat_params(params: ocp.Stage) -> np.ndarray:
+def flat_params(params: Params) -> np.ndarray:
     return np.column_stack(jax.tree.leaves(params))
 
 
 class DrivingTwin:
     """Starts from our shifted states and controls, and from its own last multipliers."""
 
-    def __init__(self, tree: Tree, example: ocp.Stage, tolerance: float, **options: Any) -> None:
+    def __init__(self, tree: Tree, example: Params, tolerance: float, **options: Any) -> None:
         self.twin = IpoptTwin(
             casadi_problem(tree, example),
             4,

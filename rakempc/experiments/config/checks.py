@@ -1,12 +1,13 @@
 """Ranges and limits, each refused in one line that names the key."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.config.keys import lookup
-from rakempc.experiments.config.schema import CommonRoadConfig, Config, TrafficConfig
-from rakempc.mpc.settings import INTENTS, MAX_DEPTH, MAX_NODES, MAX_SLOTS, MAX_STEPS
+from rakempc.experiments.config.schema import CommonRoadConfig, Config
+from rakempc.mpc.settings import INTENTS, MAX_DEPTH, MAX_NODES, MAX_SLOTS, MAX_STEPS, MODES
 from rakempc.platform.errors import Refusal
 
 MAX_EPISODES = 100_000_000
@@ -27,7 +28,7 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "tree.horizon": (0, 60, False),
     "tree.steps": (2, MAX_STEPS, True),
     "tree.depth": (0, MAX_DEPTH, True),
-    "tree.width": (1, INTENTS, True),
+    "tree.width": (1, MODES, True),
     "tree.max_nodes": (3, MAX_NODES, True),
     "tree.slots": (1, MAX_SLOTS, True),
     "solver.tolerance": (0, 1e-4, False),
@@ -90,13 +91,15 @@ def _check_targets(config: Config) -> None:
         raise Refusal(
             "env.path: is needed for env=commonroad; give a scenario file or a folder of them"
         )
-    if isinstance(config.env, TrafficConfig | CommonRoadConfig) and config.env.options:
+    if isinstance(config.env, CommonRoadConfig) and config.env.options:
         raise Refusal(f"env.options: env={config.env.name} takes none")
 
 
 def _check_tree(config: Config) -> None:
     tree = config.tree
     times = tree.branch_times[: tree.depth]
+    for time in tree.branch_times:
+        _require_range("tree.branch_times", time, -_INF, _INF, True)
     if len(times) < tree.depth:
         raise Refusal(
             f"tree.branch_times: tree.depth={tree.depth} needs that many times, got {len(times)}"
@@ -119,6 +122,8 @@ def _check_tree(config: Config) -> None:
 def _require_range(key: str, value: Any, lowest: float, highest: float, closed: bool) -> None:
     if value is None:
         return
+    if isinstance(value, float) and not math.isfinite(value):
+        raise Refusal(f"{key}: must be a finite number, got {value}")
     if value < lowest or (value == lowest and not closed):
         raise Refusal(f"{key}: must be {'at least' if closed else 'above'} {lowest:g}, got {value}")
     if value > highest:

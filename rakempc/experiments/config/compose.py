@@ -1,23 +1,32 @@
-"""Composes the groups with Hydra, and applies the other overrides to the result."""
+"""Composes the groups with Hydra, and applies the other overrides with OmegaConf."""
 
 import copy
+import warnings
+from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from rakempc.experiments.config.groups import GROUPS, options_of, require_name
-from rakempc.experiments.config.keys import assign, flattened
-from rakempc.experiments.config.overrides import Overrides
+from rakempc.experiments.config.groups import GROUPS, is_yaml, options_of, require_option
+from rakempc.experiments.config.keys import PART, assign, escaped, flattened, refusing, remove
+from rakempc.experiments.config.overrides import ANY_VALUE, Overrides
 from rakempc.experiments.config.schema import (
+    ADDED_TO_POLICY,
     ENV_SCHEMAS,
     GROUP_SCHEMAS,
     TWINS,
     Config,
+    EnvConfig,
     HighwayConfig,
+    PartConfig,
+    TrafficConfig,
+    env_schema,
 )
 from rakempc.platform.errors import Refusal
 
@@ -27,53 +36,153 @@ for _name, _schema in ENV_SCHEMAS.items():
     _store.store(f"base_{_name}", _schema, group="env")
 for _name, _node in GROUP_SCHEMAS.items():
     _store.store(f"base_{_name}", _node, group=_name)
+# What is run, where that is not what the name says.
+_BEHIND_THE_NAME = {"env": "story", "policy": "kind"}
+_DEFAULTS = {"env": "cut_in", "policy": "tree"}
 
 
-def build_config(overrides: Overrides) -> Config:
-    """Groups are chosen first, so `env.noise=2 env=merge` means what it says."""
-    choices, values = {}, dict(overrides)
-    for group in GROUPS[1:]:
-        if group in values:
-            choice = values.pop(group)
-            if group in ("env", "policy") and isinstance(choice, str) and "." in choice.strip("."):
-                choice, values = "custom", {f"{group}._target_": choice, **values}
-            choices[group] = require_name(group, choice, options_of(group))
-        if values.get(f"{group}._target_") and group in ("env", "policy"):
-            choices[group] = "custom"
-            values.setdefault(f"{group}.name", str(values[f"{group}._target_"]).rpartition(".")[2])
-    config = copy.deepcopy(_composed(tuple(choices.items())))
-    for key, value in flattened(values, keep_empty=True):
-        group, _, rest = key.partition(".")
-        if (
-            choices.get(group) == "custom"
-            and rest
-            and not hasattr(getattr(config, group), rest.partition(".")[0])
-        ):
-            key = f"{group}.options.{rest}"
-        assign(config, key, value)
+def build_config(
+    overrides: Overrides, config_dir: Path | None = None, resolved: Any = None
+) -> Config:
+    """Configs that share the mapping `resolved` agree on such things as the time `now`."""
+    tree = config_tree(overrides, config_dir)
+    OmegaConf.get_cache(tree).update(resolved or {})
+    with refusing():
+        config: Any = OmegaConf.to_object(tree)
+    if resolved is not None:
+        resolved.update(OmegaConf.get_cache(tree))
     if isinstance(config.env, HighwayConfig):
-        _join_twins(config, dict(flattened(values)))
+        _join_twins(config, tree, dict(flattened(overrides)))
     return config
 
 
-def _join_twins(config: Config, given: dict[str, Any]) -> None:
+def config_tree(overrides: Overrides, config_dir: Path | None = None) -> Any:
+    """Unresolved. Groups are chosen first, so `env.noise=2 env=merge` means what it says."""
+    choices, values = _choices(dict(overrides), config_dir)
+    tree = copy.deepcopy(composed(tuple(choices.items()), config_dir))
+    for key in [key for key in values if key.startswith("~")]:
+        expected, found = values.pop(key), OmegaConf.select(tree, key[1:])
+        remove(tree, key[1:])
+        if expected is not ANY_VALUE and expected != found:
+            raise Refusal(f"{key}: its value is {found}, not {expected}")
+    for given in flattened(values, keep_empty=True):
+        for key, value in _spelt_out(tree, *given):
+            assign(tree, key, value)
+    return tree
+
+
+def _choices(values: Overrides, config_dir: Path | None) -> tuple[dict[str, str], Overrides]:
+    choices = {}
+    for group in GROUPS[1:]:
+        if group in values:
+            with refusing(group):
+                choice = values.pop(group)
+                choice = OmegaConf.create([choice])[0] if "${" in str(choice) else choice
+            if group == "env" and is_yaml(choice):
+                choice, values = _DEFAULTS[group], {"env.story": escaped(choice), **values}
+            elif group in _DEFAULTS and _is_dotted(choice, options_of(group, config_dir)):
+                choice, values = "custom", {f"{group}._target_": choice, **values}
+            choices[group] = require_option(group, choice, config_dir)
+        if (target := values.get(f"{group}._target_")) and group in ("env", "policy"):
+            choices[group] = "custom"
+            values.setdefault(f"{group}.name", str(target).rpartition(".")[2])
+    if (story := values.get("env.story")) and choices.get("env") != "custom":
+        is_inline = str(story).startswith("{") and not is_yaml(story)
+        values.setdefault("env.name", "story" if is_inline else Path(str(story)).stem)
+    return choices, values
+
+
+def _spelt_out(tree: Any, key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Options need no `options.` before them, and a part is chosen by its key alone."""
+    group, _, rest = key.partition(".")
+    first = rest.partition(".")[0]
+    if group in _BEHIND_THE_NAME and rest and _is_custom(tree[group]):
+        is_ours = first in list(tree[group]) and first not in ADDED_TO_POLICY
+        yield key if is_ours else f"{group}.options.{rest}", value
+    elif not (match := PART.fullmatch(key)):
+        yield key, value
+    else:
+        part, rest = match.groups()
+        if first == "terms" and (name := part.rpartition(".")[2]) not in tree.policy.terms:
+            tree.policy.terms[name] = PartConfig()
+        if rest:
+            is_own = rest.partition(".")[0] in vars(PartConfig())
+            yield key if is_own else f"{part}.options.{rest}", value
+        elif value is None or "." in str(value) or ":" in str(value):
+            yield f"{part}._target_", value
+        elif value != {}:
+            yield from ((f"{part}._target_", None), (f"{part}.name", value))
+
+
+def _is_dotted(choice: Any, options: list[str]) -> bool:
+    return isinstance(choice, str) and "." in choice.strip(".") and choice not in options
+
+
+def _is_custom(group: Any) -> bool:
+    return OmegaConf.is_interpolation(group, "_target_") or bool(group._target_)
+
+
+def _join_twins(config: Config, tree: Any, given: dict[str, Any]) -> None:
     for name in TWINS:
         if name in config.env.options:
             key, ours = f"env.{name}", getattr(config.env, name)
-            assign(config, key, config.env.options[name])
-            if key in given and getattr(config.env, name) != ours:
+            assign(tree, key, escaped(config.env.options[name]))
+            setattr(config.env, name, tree.env[name])
+            if key in given and tree.env[name] != ours:
                 raise Refusal(
                     f"{key}: is {ours}, but env.options.{name} is {config.env.options[name]}"
                 )
 
 
 @cache
-def _composed(choices: tuple[tuple[str, str], ...]) -> Config:
+def composed(choices: tuple[tuple[str, str], ...], config_dir: Path | None) -> Any:
+    words = [f"{group}={_quoted(name)}" for group, name in choices]
+    words += [f"hydra.searchpath=[{_quoted(f'file://{config_dir}')}]"] if config_dir else []
+    own = {group: name for group, name in choices if name not in options_of(group)}
     outer = GlobalHydra.instance().hydra  # the caller may be a Hydra application itself
     GlobalHydra.instance().clear()
     try:
-        with initialize_config_module("rakempc.conf", version_base="1.3"):
-            composed = compose("config", [f"{group}={name}" for group, name in choices])
+        with (
+            initialize_config_module("rakempc.conf", version_base="1.3"),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore", UserWarning)  # of a `defaults` list without `_self_`
+            tree = compose("config", words)
+        if not issubclass(OmegaConf.get_type(tree.env) or dict, tuple(ENV_SCHEMAS.values())):
+            schema = env_schema(
+                list(tree.env), EnvConfig if "_target_" in tree.env else TrafficConfig
+            )
+            tree.env = OmegaConf.merge(schema, tree.env)
+    except Exception as error:  # YAML's, a codec's, OmegaConf's or Hydra's
+        if not own:
+            raise
+        files = " or ".join(f"{config_dir}/{group}/{name}.yaml" for group, name in own.items())
+        cause = " ".join(str(error.__cause__ or error).split("\n    full_key")[0].split())
+        raise Refusal(f"{files}: {cause[:300]}") from None
     finally:
         GlobalHydra.instance().hydra = outer
-    return OmegaConf.to_object(composed)  # type: ignore[return-value]
+    OmegaConf.set_struct(tree, False)  # which opens the options; a schema stays closed
+    _name_the_options(tree, own)
+    return tree
+
+
+def _name_the_options(tree: Any, own: dict[str, str]) -> None:
+    """A user's option goes by its file's name, unless it gives itself a new one."""
+    for group in GROUPS[1:]:
+        node, behind = tree[group], _BEHIND_THE_NAME.get(group, "")
+        ours, what = options_of(group), node.get(behind) if behind in node else None
+        if group not in own:
+            node.update({behind: None} if what else {})
+            continue
+        if behind in node and not _is_custom(node):
+            if node.name != what and {node.name, what} <= set(ours):
+                raise Refusal(f"{group}={own[group]}: is both {node.name} and {what}; extend one")
+            node[behind] = what or (
+                node.name if node.name in set(ours) - {"custom"} else _DEFAULTS[group]
+            )
+        if node.name in ours:
+            node.name = escaped(own[group])
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(escaped(text), Quote.single).with_quotes()

@@ -1,92 +1,107 @@
-"""Reads and sets dotted keys, with errors that name them."""
+"""Dotted keys: setting them through OmegaConf, which checks them, and looking them up."""
 
 import dataclasses
 import math
-import types
+import re
 from collections.abc import Iterator
-from functools import cache
-from typing import Any, get_args, get_origin, get_type_hints
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf, errors
+from omegaconf import nodes as types
 
 from rakempc.experiments.config.groups import GROUPS, nearest
-from rakempc.experiments.config.schema import Config
+from rakempc.experiments.config.schema import ADDED_TO_POLICY, Config
 from rakempc.platform.errors import Refusal
 
+# A replaceable part of the controller, and what follows its key.
+PART = re.compile(r"(policy\.(?:predictor|branching|vehicle|terms\.[^.]+))(?:\.(.+))?")
+_ADDED = tuple(f"policy.{name}" for name in ADDED_TO_POLICY)
+_WANTED: dict[type, str] = {
+    types.IntegerNode: "a whole number",
+    types.FloatNode: "a finite number",
+    types.BooleanNode: "true or false",
+    types.StringNode: "text",
+    DictConfig: "a mapping of keys",
+}
 
-def assign(config: Config, key: str, value: Any) -> None:
-    owner: Any = config
-    *path, last = key.split(".")
-    for part in path:
-        owner = (
-            owner.setdefault(part, {}) if isinstance(owner, dict) else getattr(owner, part, None)
+
+def assign(tree: Any, key: str, value: Any) -> None:
+    if ".options." in key and _node(tree, key.partition(".options.")[0] + ".options") is not None:
+        with refusing(key):
+            OmegaConf.update(tree, key, value, merge=False)
+        return
+    if (node := _node(tree, key)) is None or key.partition(".")[0] == "sweep":
+        raise unknown(tree, key)
+    if isinstance(node, DictConfig) and value == {}:
+        return
+    try:
+        if isinstance(node, DictConfig) and "${" not in str(value):
+            raise ValueError
+        OmegaConf.update(tree, key, _tidied(node, value), merge=False)
+    except errors.GrammarParseError:
+        raise Refusal(f"{key}: {value!r} has a broken ${{...}}; write \\${{ for the text") from None
+    except (errors.OmegaConfBaseException, ValueError, OverflowError):
+        wanted = _WANTED.get(type(node), "a list of finite numbers")
+        raise Refusal(f"{key}: must be {wanted}, got {str(value)[:80]!r}") from None
+
+
+def remove(tree: Any, key: str) -> None:
+    """A key of the schema cannot go, and so gets the schema's default."""
+    if _node(tree, key) is None:
+        raise unknown(tree, key, "~")
+    path, _, last = key.rpartition(".")
+    owner = _node(tree, path) if path else tree
+    if dataclasses.is_dataclass(schema := OmegaConf.get_type(owner)):
+        owner[last] = getattr(schema(), last)
+    else:
+        del owner[last]
+
+
+def unknown(tree: Any, key: str, sign: str = "") -> Refusal:
+    plain: Any = OmegaConf.to_container(tree)
+    keys = [name for name, _ in flattened(plain, keep_empty=True)]
+    keys += ["policy.predictor", "policy.branching", "policy.vehicle"] if "." in key else GROUPS
+    where = f" for env={plain['env']['name']}" if key.startswith("env.") else ""
+    return Refusal(f"{sign}{key}: unknown key{where}; did you mean {nearest(key, keys)}?")
+
+
+@contextmanager
+def refusing(key: str = "") -> Iterator[None]:
+    """OmegaConf's own complaint, in one line."""
+    try:
+        yield
+    except errors.OmegaConfBaseException as error:
+        cause = re.sub(
+            r"^\w+ raised while resolving interpolation: ", "", str(error).splitlines()[0]
         )
-    if isinstance(owner, dict) and path[0] != "sweep":
-        owner[last] = value
-        return
-    hint = _hints(owner.__class__).get(last) if hasattr(owner, "__dataclass_fields__") else None
-    if hint is None or key == "sweep":
-        keys = [name for name, _ in flattened(dataclasses.asdict(config))]
-        keys += [] if path else [*GROUPS, "sweep"]
-        where = f" for env={config.env.name}" if key.startswith("env.") else ""
-        raise Refusal(f"{key}: unknown key{where}; did you mean {nearest(key, keys)}?")
-    if value == {} and (dataclasses.is_dataclass(hint) or get_origin(hint) is dict):
-        return
-    setattr(owner, last, _converted(key, value, hint))
+        raise Refusal(f"{key or error.full_key}: {cause}") from None
+    except RecursionError:
+        raise Refusal(f"{key or 'an interpolation'}: refers to itself") from None
+
+
+def escaped(value: Any) -> Any:
+    """So that OmegaConf takes a `${` in it as text."""
+    if isinstance(value, list):
+        return list(map(escaped, value))
+    if isinstance(value, dict):
+        return {key: escaped(part) for key, part in value.items()}
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def lookup(config: Config | dict[str, Any], key: str) -> Any:
-    """The value of a key, or the name of a group, in a config or in its stored form.
+    """The value of a key, or the name of a group or a part, in a config or in its stored form.
 
     An option is also found without `options.` before it. None if there is no such key.
     """
+    path, is_part = key.split("."), (part := PART.fullmatch(key)) and not part[2]
+    if key.startswith(_ADDED) and lookup(config, "policy._target_"):
+        return lookup(config, ".".join(["policy.options", *path[1:]]))
     value: Any = config
-    for part in f"{key}.name".split(".") if key in GROUPS else key.split("."):
+    for name in [*path, "name"] if key in GROUPS or is_part else path:
         fields = _fields(value)
-        value = fields.get(part, _fields(fields.get("options")).get(part))
+        value = fields.get(name, _fields(fields.get("options")).get(name))
     return dataclasses.asdict(value) if hasattr(value, "__dataclass_fields__") else value
-
-
-def _fields(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else getattr(value, "__dict__", {})
-
-
-@cache
-def _hints(schema: Any) -> dict[str, Any]:
-    return get_type_hints(schema)
-
-
-def _converted(key: str, value: Any, hint: Any) -> Any:
-    if isinstance(hint, types.UnionType):
-        return None if value is None else _converted(key, value, get_args(hint)[0])
-    if get_origin(hint) is list and isinstance(value, list):
-        return [_converted(key, item, get_args(hint)[0]) for item in value]
-    if hint is str and isinstance(value, str | int | float) and "\0" not in str(value):
-        return str(value)
-    if hint is bool and str(value).lower() in ("true", "yes", "on", "false", "no", "off"):
-        return str(value).lower() in ("true", "yes", "on")
-    if (
-        hint in (int, float)
-        and isinstance(value, str | int | float)
-        and not isinstance(value, bool)
-    ):
-        try:
-            number = float(value)
-        except (ValueError, OverflowError):
-            number = math.nan
-        if hint is float and math.isfinite(number):
-            return number
-        if number.is_integer():
-            return value if isinstance(value, int) else int(number)
-    wanted = {
-        int: "a whole number",
-        float: "a finite number",
-        bool: "true or false",
-        str: "text",
-        list: "a list",
-    }
-    raise Refusal(
-        f"{key}: must be {wanted.get(get_origin(hint) or hint, 'a mapping of keys')}, "
-        f"got {str(value)[:80]!r}"
-    )
 
 
 def flattened(
@@ -98,3 +113,35 @@ def flattened(
             yield from flattened(value, f"{prefix}{key}.", keep_empty)
         else:
             yield f"{prefix}{key}", value
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return value if isinstance(value, dict) else getattr(value, "__dict__", {})
+
+
+def _node(tree: Any, key: str) -> Any:
+    """Unlike `OmegaConf.select`, it resolves nothing and tells a null from a missing key."""
+    for name in key.split("."):
+        is_mapping = isinstance(tree, DictConfig) and not tree._is_interpolation()
+        tree = tree._get_node(name, validate_access=False) if is_mapping else None
+    return tree
+
+
+def _tidied(node: Any, value: Any) -> Any:
+    """OmegaConf refuses 1e3 as a whole number, and takes 7 as true."""
+    if isinstance(node, types.IntegerNode) and isinstance(value, str | float):
+        with suppress(ValueError):
+            return int(value) if isinstance(value, str) else _whole(value)
+        with suppress(ValueError):
+            return _whole(float(value))
+    if isinstance(node, types.BooleanNode) and str(value).lstrip("-").isdigit():
+        raise ValueError
+    if "\0" in str(value):
+        raise ValueError
+    return value
+
+
+def _whole(number: float) -> int:
+    if not (math.isfinite(number) and number.is_integer()):
+        raise ValueError
+    return int(number)

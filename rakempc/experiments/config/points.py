@@ -10,11 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from rakempc.experiments.config.checks import MAX_EPISODES, check
-from rakempc.experiments.config.compose import build_config
+from rakempc.experiments.config.compose import build_config, composed
 from rakempc.experiments.config.files import is_experiment_file, read_experiment
-from rakempc.experiments.config.groups import options_of, require_name
+from rakempc.experiments.config.groups import options_of, require_option
 from rakempc.experiments.config.keys import flattened, lookup
-from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_overrides
+from rakempc.experiments.config.overrides import (
+    ANY_VALUE,
+    MAX_POINTS,
+    Axis,
+    Overrides,
+    parse_overrides,
+    removed,
+)
+from rakempc.experiments.config.parts import ORACLE, settle_parts, settle_story
 from rakempc.experiments.config.schema import Config
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import absolute_path
@@ -22,6 +30,7 @@ from rakempc.platform.paths import absolute_path
 EPISODE_GROUPS = ("env", "policy", "tree", "solver")
 BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
 _SEED_KEYS = ("seed", "episodes")
+_RUN_KEYS = ("output", "label", "report", "retry_errors")
 
 
 @dataclass
@@ -48,42 +57,74 @@ class Point:
         return json.loads(json.dumps(identity))
 
 
-def load_points(words: list[str], multirun: bool = False) -> list[Point]:
+def load_points(
+    words: list[str], multirun: bool = False, config_dir: Path | None = None
+) -> list[Point]:
+    return points_of(*load_overrides(words, multirun, config_dir), config_dir)
+
+
+def load_overrides(
+    words: list[str], multirun: bool, config_dir: Path | None
+) -> tuple[Overrides, list[str]]:
     """`words` are an optional experiment file and `key=value` overrides, which win."""
-    overrides: Overrides = {}
+    filed: Overrides = {}
     for word in filter(is_experiment_file, words):
-        overrides |= read_experiment(Path(word))
-    overrides |= parse_overrides([w for w in words if not is_experiment_file(w)], multirun)
-    given = sorted({key for key, _ in flattened(overrides)} - {"experiment"})
-    if (experiment := overrides.pop("experiment", None)) is not None:
+        filed |= read_experiment(Path(word), config_dir)
+    typed = parse_overrides([w for w in words if not is_experiment_file(w)], multirun, config_dir)
+    return merged_overrides(filed, typed, config_dir)
+
+
+def merged_overrides(
+    filed: Overrides, typed: Overrides, config_dir: Path | None
+) -> tuple[Overrides, list[str]]:
+    """An `experiment`'s, then a file's, then the typed ones. Also what the user gave."""
+    if typed.pop("~experiment", None):
+        filed = removed(filed, "~experiment", ANY_VALUE)
+    given = sorted({key.lstrip("~") for key, _ in flattened(filed | typed)} - {"experiment"})
+    if (experiment := (filed | typed).get("experiment")) is not None:
         if isinstance(experiment, Axis):
             raise Refusal("experiment: cannot be swept")
-        name = require_name("experiment", experiment, options_of("experiment"))
+        name = require_option("experiment", experiment, config_dir)
         given.append(f"experiment={name}")
-        with resources.as_file(resources.files("rakempc.conf") / f"experiment/{name}.yaml") as path:
-            overrides = read_experiment(path) | overrides
-    points = expand(overrides)
+        is_ours = name in options_of("experiment")
+        folder: Any = resources.files("rakempc.conf") if is_ours else config_dir
+        with resources.as_file(folder / f"experiment/{name}.yaml") as path:
+            filed = read_experiment(path, config_dir) | filed
+    for key, value in typed.items():
+        filed = removed(filed, key, value) if key.startswith("~") else filed | {key: value}
+    return {key: value for key, value in filed.items() if key != "experiment"}, given
+
+
+def points_of(overrides: Overrides, given: list[str], config_dir: Path | None) -> list[Point]:
+    if config_dir:
+        composed.cache_clear()  # its files may have been edited since the last run of this process
+    points = expand(overrides, config_dir)
     for point in points:
         point.given = given
     return points
 
 
-def expand(overrides: Overrides) -> list[Point]:
+def expand(overrides: Overrides, config_dir: Path | None = None) -> list[Point]:
     axes = {key: value.values for key, value in overrides.items() if isinstance(value, Axis)}
     for key, values in axes.items():
         if not values:
             raise Refusal(f"{key}: the sweep has no values")
-        if key in ("output", "label", "report", "retry_errors") or (
-            key.startswith("cluster") and key not in BENCHMARK_KEYS
-        ):
+        if key in _RUN_KEYS or (key.startswith("cluster") and key not in BENCHMARK_KEYS):
             raise Refusal(f"{key}: is the same for a whole run and cannot be swept")
     if math.prod(map(len, axes.values())) > MAX_POINTS:
         raise Refusal(f"sweep: {' x '.join(axes)} has more than the limit of {MAX_POINTS} points")
     swept = [key for key in axes if key not in _SEED_KEYS]
     points: dict[str, Point] = {}
+    resolved: dict[str, Any] = {}
+    useless: dict[str, str | None] = {}
     for choice in itertools.product(*axes.values()):
-        config = build_config(overrides | dict(zip(axes, choice, strict=True)))
+        config = build_config(
+            overrides | dict(zip(axes, choice, strict=True)), config_dir, resolved
+        )
         check(config)
+        for key, why in settle_parts(config).items():
+            useless[key] = useless.get(key, why) and why
+        settle_story(config.env, config_dir)
         files = _scenario_files(config)
         point = Point(name_of(config, swept), config, swept, [], files)
         known = points.setdefault(point.name, point)
@@ -94,6 +135,9 @@ def expand(overrides: Overrides) -> list[Point]:
         known.seeds = merged(
             [*known.seeds, range(config.seed, config.seed + (len(files) or config.episodes))]
         )
+    for key in filter(useless.get, useless):
+        raise Refusal(f"{key}: {useless[key]}")
+    _require_one_run([point.config for point in points.values()])
     if sum(point.episodes for point in points.values()) > MAX_EPISODES:
         raise Refusal(f"episodes: the sweep has more than the limit of {MAX_EPISODES} in all")
     return list(points.values())
@@ -103,7 +147,8 @@ def name_of(config: Config, swept: list[str]) -> str:
     parts = [
         f"{key}={_shown(lookup(config, key))}" for key in swept if key not in ("env", "policy")
     ]
-    return "-".join([config.env.name, config.policy.name, *parts])
+    is_unmarked = config.policy.predictor.name == ORACLE and not any(ORACLE in p for p in parts)
+    return "-".join([config.env.name, config.policy.name, *[ORACLE] * is_unmarked, *parts])
 
 
 def merged(ranges: list[range]) -> list[range]:
@@ -114,6 +159,15 @@ def merged(ranges: list[range]) -> list[range]:
         else:
             union.append(seeds)
     return union
+
+
+def _require_one_run(configs: list[Config]) -> None:
+    """An interpolation could make these differ by point."""
+    keys = [*_RUN_KEYS, *(f"cluster.{name}" for name in vars(configs[0].cluster))]
+    for key in (key for key in keys if key not in BENCHMARK_KEYS):
+        if len(values := {lookup(config, key) for config in configs}) > 1:
+            found = " and ".join(sorted(map(str, values))[:2])
+            raise Refusal(f"{key}: is the same for a whole run, but the sweep makes it {found}")
 
 
 def _shown(value: Any) -> str:

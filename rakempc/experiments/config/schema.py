@@ -1,5 +1,6 @@
 """The structured configs: every key, its type and its default."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +11,14 @@ from rakempc.mpc.settings import Model, TreeShape, Weights
 class EnvConfig:
     name: str = "custom"
     _target_: str | None = None  # a callable that returns a gymnasium env observing Scenes
-    options: dict[str, Any] = field(default_factory=dict)  # its arguments, or highway-env's config
+    options: dict[str, Any] = field(default_factory=dict)  # its arguments, or changes to ours
 
 
 @dataclass
 class TrafficConfig(EnvConfig):
     duration: float = 8.0
     noise: float = 1.0
+    story: str | None = None  # by default the `name`. A file's path gives way to what it holds
 
 
 @dataclass
@@ -38,6 +40,13 @@ class CommonRoadConfig(EnvConfig):
 
 
 @dataclass
+class PartConfig:
+    name: str = ""
+    _target_: str | None = None  # a user's class
+    options: dict[str, Any] = field(default_factory=dict)  # its arguments
+
+
+@dataclass
 class PolicyConfig:
     name: str = "tree"
     _target_: str | None = None
@@ -45,6 +54,15 @@ class PolicyConfig:
     alpha: float = 0.3
     weights: Weights = field(default_factory=Weights)
     model: Model = field(default_factory=Model)
+    kind: str | None = None  # by default the `name`
+    predictor: PartConfig = field(default_factory=lambda: PartConfig("intents"))
+    branching: PartConfig = field(default_factory=lambda: PartConfig("relevance"))
+    vehicle: PartConfig = field(default_factory=lambda: PartConfig("kinematic"))
+    terms: dict[str, PartConfig] = field(default_factory=dict)
+
+
+# For a policy with a `_target_`, these are options like any others.
+ADDED_TO_POLICY = ("kind", "predictor", "branching", "vehicle", "terms")
 
 
 @dataclass
@@ -108,3 +126,9 @@ GROUP_SCHEMAS = {
     "solver": SolverConfig,
     "cluster": ClusterConfig,
 }
+
+
+def env_schema(keys: Iterable[str], first: type[EnvConfig] = EnvConfig) -> type[EnvConfig]:
+    """The first that has all the keys."""
+    schemas = (s for s in (first, *ENV_SCHEMAS.values()) if set(keys) <= set(vars(s())))
+    return next(schemas, first)

@@ -10,8 +10,8 @@ from PIL import Image
 from rakempc.envs import Kind, Scene, boxes
 from rakempc.envs.render import COLOURS, offset_line, outline
 from rakempc.experiments.report.plotting import as_png, panels
-from rakempc.mpc.intents import INTENT_NAMES
-from rakempc.mpc.tree_policy import Insight
+from rakempc.mpc.policies.tree_policy import Insight
+from rakempc.mpc.predict.intents import INTENT_NAMES
 from rakempc.solvers import Tree
 
 _INTENT_COLOURS = ("#b8c4cf", "#4c9f70", "#c23b5a", "#e0a100")
@@ -110,6 +110,7 @@ def _draw_beliefs(ax: Any, scene: Scene, insight: Insight) -> None:
     beliefs = insight.beliefs[:, slots]
     for intent, colour in enumerate(_INTENT_COLOURS if len(slots) else ()):
         label = " / ".join(dict.fromkeys(INTENT_NAMES[kind][intent] for kind in kinds))
+        label = label if insight.of_intents else f"mode {intent + 1}"
         ax.barh(
             np.arange(len(slots)),
             beliefs[intent],

@@ -70,6 +70,7 @@ def render(run: Run) -> str:
         title=run.manifest.get("label") or str(run),
         partial=completeness(run),
         mixed=mixed_versions(run),
+        oracle=run.oracle_notice,
         errors=run.errors,
         verdicts=verdicts,
         scaling=figures.scaling(run, costs) if benchmark else None,

@@ -20,7 +20,7 @@ from rakempc.experiments.manifest import config_of
 from rakempc.experiments.preflight import check_targets
 from rakempc.experiments.report.birds_eye import draw
 from rakempc.experiments.results import Run
-from rakempc.mpc.tree_policy import Insight
+from rakempc.mpc.policies.tree_policy import Insight
 from rakempc.platform.errors import Refusal
 
 _MOST_FRAMES = 300

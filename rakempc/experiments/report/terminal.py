@@ -24,6 +24,8 @@ _NARROW_COSTS = (
 def print_summary(run: Run) -> None:
     console = plain_console()
     print_grid(tables.outcomes(summary(run, _METRICS)), "Outcomes, with 95% intervals")
+    if notice := run.oracle_notice:
+        console.print(notice, soft_wrap=True)
     measured = performance(run)
     costs = tables.costs(measured)
     if console.width < 150:

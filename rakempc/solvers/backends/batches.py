@@ -1,5 +1,6 @@
 """A function compiled for a CPU ahead of time, for batches whose members come and go."""
 
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,24 +25,29 @@ def compile_batches(
     batched: Sequence[bool],
     backend: str,
     settings: object,
-    package: Path,
+    package: Path | None,
 ) -> Batches:
     """Members take turns, with nodes in the lanes. That beats a member in each lane for a function
     that has as much work outside its main loop as a replan has.
 
     The function must follow from the text of `settings` and the code in `package`. Machine code
     is then found in the cache without tracing it, which would take longer than loading.
+    Without a `package` it may be anyone's, and is traced to see what it holds.
     """
     if backend != "xla":
         from rakempc.solvers.backends.native import cache, target
         from rakempc.solvers.backends.native.kernel import kernel_for
+        from rakempc.solvers.backends.native.survey import survey
 
+        @functools.cache
         def source() -> tuple[Body, dict[int, Any]]:
             body, constants, _ = trace(function, *like)
             return body, dict(enumerate(constants))
 
-        if Choice(backend).is_native(target.host().obstacle):
-            content = settings, like, cache.source_digest(package)
+        content, obstacle = (
+            ((settings, like, cache.source_digest(package)), None) if package else survey(*source())
+        )
+        if Choice(backend).is_native(obstacle or target.host().obstacle):
             kernel = kernel_for(content, source, batched, "nodes")
             return Batches(_natively(kernel, like, batched), "native", kernel.from_cache)
     compiled = jax.jit(function).lower(*like).compile()

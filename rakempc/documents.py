@@ -1,0 +1,105 @@
+"""Reads a YAML file that a person wrote, such as an experiment or a story, or says why not."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+MAX_FILE_BYTES = 2**20
+_MAX_FILE_VALUES = 200_000
+# Web pages and word processors put these where YAML needs spaces: to indent, and after - and :
+_SPACES = " \u00a0\u2000-\u200a\u202f\u3000"
+_BEFORE_VALUE = re.compile(rf"^[-{_SPACES}]*(?:[\w./ ]+:[{_SPACES}]+)?", re.MULTILINE)
+
+
+class DocumentError(ValueError):
+    pass
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a key that stands twice, and reads 010, 1:30, no and dates as the text they are."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str) and key.value in seen:
+                raise DocumentError(f"line {key.start_mark.line + 1}: {key.value} is given twice")
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def construct_plain(self, node: Any) -> Any:
+        text = str(node.value)
+        if text.lower() in ("true", "false"):
+            return text.lower() == "true"
+        if re.fullmatch(r"[-+]?(0|[1-9][0-9_]*)", text):
+            return int(text)
+        return (
+            self.construct_yaml_float(node)
+            if node.tag.endswith("float") and ":" not in text
+            else text
+        )
+
+
+for _tag in ("bool", "int", "float", "timestamp"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_plain)
+for _tag in ("binary", "set"):  # a manifest could not hold them
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_undefined)
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
+def read_document(path: Path, example: str = "env: cut_in") -> dict[Any, Any]:
+    text = ""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+        if len(content) > MAX_FILE_BYTES:
+            raise DocumentError(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+        text = _BEFORE_VALUE.sub(
+            lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), _decoded(content)
+        )
+        documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
+        if len(documents) != 1 or not isinstance(documents[0], dict):
+            raise DocumentError(f"must hold one mapping of keys to values, such as `{example}`")
+        if any(itertools.islice(_values(documents[0]), _MAX_FILE_VALUES, None)):
+            raise DocumentError(f"expands to more than the limit of {_MAX_FILE_VALUES} values")
+        return documents[0]
+    except OSError as error:
+        cause = f"cannot be read: {error.strerror}"
+    except UnicodeError:
+        cause = "is not UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
+    except RecursionError:
+        cause = "is nested too deeply, or refers to itself"
+    except (yaml.YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = (
+            f"line {mark.line + 1}: {getattr(error, 'problem', '')}"
+            if mark
+            else str(error).splitlines()[0]
+        )
+        if mark and text[mark.index : mark.index + 1] == "\t":
+            cause = f"line {mark.line + 1}: has a tab, where YAML allows only spaces"
+    raise DocumentError(f"{path}: {cause}")
+
+
+def _decoded(content: bytes) -> str:
+    encoding = json.detect_encoding(content)
+    try:
+        return content.decode(encoding)
+    except UnicodeError:
+        if encoding != "utf-8":
+            raise
+        return content.decode("cp1252")
+
+
+def _values(value: Any) -> Iterator[bool]:
+    """Counts lazily, as aliases can make a small file stand for a huge one."""
+    yield True
+    if isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _values(part)

@@ -1,0 +1,92 @@
+"""Finds a story by its name or its file, tries it, and draws episodes from it."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rakempc.documents import DocumentError, read_document
+from rakempc.envs.stories.reader import read_story
+from rakempc.envs.stories.script import Setup, Story, StoryError
+
+_FOLDER = Path(__file__).parent
+_TRIALS = 200
+
+
+def document_of(story: str | os.PathLike[str]) -> dict[str, Any]:
+    """What a packaged story's name, a file's path or a story's own JSON text stands for."""
+    try:
+        if (text := os.fspath(story)).startswith("{") and not os.path.exists(text):
+            return json.loads(text)
+        if text in STORIES:
+            return read_document(_FOLDER / f"{text}.yaml")
+        if text.lower().endswith((".yaml", ".yml")):
+            return read_document(Path(os.path.expanduser(text)), example="road: {speed_limit: 13}")
+    except (DocumentError, json.JSONDecodeError) as error:
+        raise StoryError(str(error)) from None
+    raise StoryError(
+        f"unknown story {text!r}: choose from {', '.join(STORIES)}, or give a .yaml file"
+    )
+
+
+def story_of(story: Story | Mapping[str, Any] | str | os.PathLike[str]) -> Story:
+    if isinstance(story, Story):
+        return story
+    if isinstance(story, str) and story in STORIES:
+        return STORIES[story]
+    document = story if isinstance(story, Mapping) else document_of(story)
+    return _checked(json.dumps(document))
+
+
+def draw(story: Story | str, rng: np.random.Generator, overrides: Mapping[str, Any]) -> Setup:
+    """The truth first, and then always the same count of numbers. So overriding the truth changes
+    the future and leaves the start as it was."""
+    tell, odds = story_of(story)
+    truth = {
+        name: list(options)[np.searchsorted(np.cumsum(list(options.values()))[:-1], rng.random())]
+        for name, options in odds.items()
+    }
+    for name, value in overrides.items():
+        if value not in odds.get(name, ()):
+            choices = {name: list(options) for name, options in odds.items()}
+            raise ValueError(f"the story has no truth {name}={value!r}; it has {choices}")
+    return tell(rng.uniform, truth | dict(overrides))
+
+
+class _Packaged(Mapping[str, Story]):
+    names = tuple(sorted(path.stem for path in _FOLDER.glob("*.yaml")))
+
+    @lru_cache  # noqa: B019  there is only one
+    def __getitem__(self, name: str) -> Story:
+        if name not in self.names:
+            raise KeyError(name)
+        return read_story(read_document(_FOLDER / f"{name}.yaml"))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    __hash__ = object.__hash__
+
+
+STORIES: Mapping[str, Story] = _Packaged()
+
+
+@lru_cache(maxsize=256)
+def _checked(text: str) -> Story:
+    """A formula leaves its range first at the ends of its own ranges, so those are tried."""
+    story, rng = read_story(json.loads(text)), np.random.default_rng(0)
+    for trial in range(_TRIALS):
+        odds_of_high = (0, 1, 0.5, 0.5)[trial % 4]
+        truth = {name: list(o)[rng.integers(len(o))] for name, o in story.odds.items()}
+        story.tell(lambda *ends, p=odds_of_high: ends[rng.random() < p], truth)
+    return story

@@ -1,0 +1,264 @@
+"""Stories as gymnasium environments: a vector env, and a single env that wraps it."""
+
+from functools import cached_property
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode
+
+from rakempc.envs import bicycle, boxes, scene
+from rakempc.envs.batching import Episodes, Seeds, chosen_for_reset, episode_seeds, member
+from rakempc.envs.render import render
+from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
+from rakempc.envs.stories import sight
+from rakempc.envs.stories.catalogue import draw, story_of
+from rakempc.envs.stories.course import course_of
+from rakempc.envs.stories.script import LANE
+from rakempc.envs.stories.traffic import Traffic
+
+# Standard deviations of the observed x, y, heading and speed of other road users, at noise = 1.
+_NOISE = np.array([0.05, 0.05, 0.005, 0.05])
+_COLLISION_REWARD = -100.0
+
+
+class TrafficVectorEnv(Episodes):
+    """Episodes in lockstep. One that has ended keeps its flags until the next reset.
+
+    `reset(options={"truth": {...}})` fixes hidden facts instead of drawing them, and a
+    `"reset_mask"` resets only some episodes.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": ["rgb_array"],
+        "render_fps": 5,
+        "autoreset_mode": AutoresetMode.DISABLED,
+    }
+    traffic: Traffic
+    ego: Array
+    errors: Array
+    step_count: Array
+    collided: Array
+    off_road: Array
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        story: Any = "cut_in",
+        duration: float = 8.0,
+        noise: float = 1.0,
+        render_mode: str | None = None,
+    ) -> None:
+        """`story` is the name of one of ours, the path of a file, or what such a file holds."""
+        self.num_envs = num_envs
+        self.story, self.script = story, story_of(story)
+        self.noise = noise
+        self.render_mode = render_mode
+        self.vehicle = Vehicle()
+        self.steps = max(round(duration / self.vehicle.dt), 1)
+        self.single_action_space = scene.action_space(self.vehicle)
+        self.generators: list[Any] = [None] * num_envs
+        self.setups: list[Any] = [None] * num_envs
+
+    @cached_property
+    def single_observation_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
+        return scene.observation_space()
+
+    def reset(
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        seeds, count = episode_seeds(seed, self.num_envs), self.num_envs
+        chosen, options = chosen_for_reset(options, count, all(self.setups))
+        noise = []
+        for k in chosen:
+            if seeds[k] is not None or self.generators[k] is None:
+                self.generators[k] = np_random(seeds[k])[0]
+            self.setups[k] = draw(self.script, self.generators[k], (options or {}).get("truth", {}))
+            noise.append(
+                self.generators[k].normal(size=(self.steps + 1, len(self.setups[k].users), 4))
+            )
+        setups = self.setups
+        self.course = course_of(setups[0].bends)
+        self.oncoming, self.shoulder = LANE * setups[0].oncoming_lanes, setups[0].shoulder
+        traffic = Traffic([setup.users for setup in setups], self.course)
+        ego, self.grip, self.ramp_end, self.speed_limit = (
+            np.array([getattr(setup, name) for setup in setups], float)
+            for name in ("ego", "grip", "ramp_end", "speed_limit")
+        )
+        self.start = ego[:, 0].copy()
+        x, y, heading = self.course.world(ego[:, 0], ego[:, 1])
+        ego = np.stack([x, y, ego[:, 2] + heading, ego[:, 3]], 1)
+        errors, ends = np.zeros((count, *noise[0].shape)), np.zeros((2, count), bool)
+        errors[chosen], clock = self.noise * _NOISE * np.stack(noise), np.zeros(count, int)
+        if len(rest := np.setdiff1d(np.arange(count), chosen, assume_unique=True)):
+            traffic.go_on_as(self.traffic, rest)
+            fresh = ego, errors, clock, *ends
+            old = self.ego, self.errors, self.step_count, self.collided, self.off_road
+            for new, running in zip(fresh, old, strict=True):
+                new[rest] = running[rest]
+        self.traffic, self.ego, self.errors, self.step_count = traffic, ego, errors, clock
+        self.lanes, (self.collided, self.off_road) = np.array(setups[0].lanes), ends
+        self.truth = {name: np.array([s.truth[name] for s in setups]) for name in setups[0].truth}
+        self._fix_what_lasts()
+        return self._observe()
+
+    def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        running = ~(self.collided | self.off_road)
+        self.traffic.step(self.step_count[:, None] * self.vehicle.dt, self.ego, self.vehicle)
+        moved = bicycle.drive(self.ego, np.asarray(actions, float), self.vehicle, self.grip)
+        advance = running * (self._distance(moved) - self._distance(self.ego))
+        self.ego = np.where(running[:, None], moved, self.ego)
+        self.step_count += 1
+        size = np.array([self.vehicle.length, self.vehicle.width])
+        hit = boxes.overlap(self.ego[:, None], size, self.traffic.state, self.traffic.size).any(1)
+        x, y, _ = self.course.local(*boxes.corners(self.ego, size).transpose(2, 0, 1))
+        left, right = self._edges(x)
+        self.collided = self.collided | (running & hit)
+        self.off_road = self.off_road | (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
+        observation, info = self._observe()
+        reward = advance + _COLLISION_REWARD * (running & hit)
+        truncated = self.step_count >= self.steps
+        return observation, reward, self.collided | self.off_road, truncated, info
+
+    def render(self) -> tuple[Array, ...] | None:
+        if self.render_mode is None:
+            return None
+        observation = self._observe()[0]
+        return tuple(render(Scene.of(member(observation, k))) for k in range(self.num_envs))
+
+    def unhidden(self, seen: Scene) -> Scene:
+        """For the oracle: the Scene with every road user, as it truly is."""
+        return seen._replace(users=self._users(self.traffic.state))
+
+    def foresee(self, times: Array, plan: Array) -> Array:
+        """For the oracle: (episodes, slots, times, 4) states, if the ego follows the `plan`, which
+        holds its states now and at those times."""
+        clock = self.vehicle.dt * np.arange(np.ceil(times[-1] / self.vehicle.dt) + 1)
+        egos = _resampled(np.append(0, times), plan.swapaxes(0, 1), clock[:-1])
+        egos[0] = self.ego
+        states = self.traffic.foreseen(
+            self.step_count[:, None] * self.vehicle.dt, egos, self.vehicle
+        )
+        states[..., 2] = np.unwrap(states[..., 2], axis=0)
+        states = _resampled(clock, states, times).transpose(1, 2, 0, 3)
+        return np.pad(states, ((0, 0), (0, scene.USER_SLOTS - states.shape[1]), (0, 0), (0, 0)))
+
+    def _distance(self, ego: Array) -> Array:
+        return self.course.local(ego[:, 0], ego[:, 1])[0]
+
+    def _edges(self, x: Array) -> tuple[Array, Array]:
+        on_ramp = x < self.ramp_end[:, None] + 2
+        left = self.lanes[-1] + LANE / 2 + self.oncoming + self.shoulder
+        return np.full(x.shape, left), -LANE / 2 - self.shoulder - LANE * on_ramp
+
+    def _fix_what_lasts(self) -> None:
+        """The parts of the observation that no step changes."""
+        spacing, self.distances = scene.road_distances(self.speed_limit)
+        ones = np.ones(self.num_envs)
+        road = Road._make([*[None] * 6, spacing, LANE * ones])
+        users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
+        count = self.traffic.size.shape[1]
+        users.id[:, :count] = np.arange(1, count + 1)
+        users.kind[:, :count] = self.traffic.script.kind
+        users.size[:, :count] = self.traffic.size
+        self.scene = Scene(
+            self.ego, Vehicle(*(value * ones for value in self.vehicle)), road, users
+        )
+
+    def _observe(self) -> tuple[Any, dict[str, Any]]:
+        distance = self._distance(self.ego)
+        s = distance[:, None] + self.distances
+        (left, right), (x, y, heading) = self._edges(s), self.course.world(s, 0)
+        road = self.scene.road._replace(
+            centre=np.stack([x, y], -1),
+            heading=heading,
+            left=left,
+            right=right,
+            oncoming=left - (self.oncoming + self.shoulder),
+            speed=self.course.speed(s, self.speed_limit[:, None]),
+        )
+        state = self.traffic.state
+        users = self._users(
+            state + self.errors[np.arange(self.num_envs), np.minimum(self.step_count, self.steps)]
+        )
+        true_states = users.state.copy()
+        true_states[:, : state.shape[1]] = state
+        if (blocks_view := self.traffic.script.blocks_view > 0).any():
+            unseen = np.zeros(users.id.shape, bool)
+            unseen[:, : state.shape[1]] = sight.hidden(
+                self.ego, state, self.traffic.size, blocks_view
+            )
+            users = Users(*(np.where(unseen.T, 0, field.T).T for field in users))
+        info = {
+            "collided": self.collided,
+            "off_road": self.off_road,
+            "progress": distance - self.start,
+            "true_states": true_states,
+            "truth": self.truth,
+        }
+        return Scene(self.ego, self.scene.vehicle, road, users).observation(), info
+
+    def _users(self, state: Array) -> Users:
+        """Paths and neighbouring lanes come from the map and the observed position alone."""
+        users, count = self.scene.users, state.shape[1]
+        kind = self.traffic.script.kind
+        x, y, _ = self.course.local(state[..., 0], state[..., 1])
+        users.state[:, :count] = state
+        lane = np.rint(y / LANE).clip(0, len(self.lanes) - 1)
+        narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
+        line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
+        ahead = scene.path_distances(state[..., 3])
+        for axis, values in enumerate(self.course.world(x[..., None] + ahead, line[..., None])[:2]):
+            users.paths[:, :count, ..., axis] = values[:, :, None]
+        to_road = np.maximum(-0.8 - y, 0)
+        users.lanes[:, :count, 0] = np.where(narrow, to_road, LANE * (lane + 1 < len(self.lanes)))
+        users.lanes[:, :count, 1] = -LANE * (lane > 0)
+        if not (ways := self.traffic.ways).follows.all():
+            direction = np.stack([ways.cos, ways.sin], -1)[:, :, None]
+            straight = state[:, :, None, :2] + ahead[..., None] * direction
+            users.paths[:, :count][~ways.follows] = straight[~ways.follows][:, None]
+            users.lanes[:, :count][~ways.follows] = 0
+        return users
+
+
+def _resampled(times: Array, values: Array, at: Array) -> Array:
+    """Linear interpolation along the first axis."""
+    place = np.interp(at, times, np.arange(len(times)))
+    index = np.minimum(place.astype(int), len(times) - 2)
+    share = (place - index).reshape(-1, *[1] * (values.ndim - 1))
+    return values[index] + share * (values[index + 1] - values[index])
+
+
+class TrafficEnv(gymnasium.Env[Any, Array]):
+    """One episode of a story. The action is (acceleration, steering angle)."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 5}  # noqa: RUF012
+
+    def __init__(self, render_mode: str | None = None, **options: Any) -> None:
+        self.batch = TrafficVectorEnv(1, render_mode=render_mode, **options)
+        self.render_mode = render_mode
+        self.observation_space = self.batch.single_observation_space
+        self.action_space = self.batch.single_action_space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.batch.generators = [self.np_random]
+        observation, info = self.batch.reset(options=options)
+        return member(observation, 0), member(info, 0)
+
+    def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, reward, ended, cut, info = self.batch.step(np.asarray(action)[None])
+        return (
+            member(observation, 0),
+            float(reward[0]),
+            bool(ended[0]),
+            bool(cut[0]),
+            member(info, 0),
+        )
+
+    def render(self) -> Any:
+        frames = self.batch.render()
+        return frames and frames[0]

@@ -1,0 +1,1 @@
+"""From futures to a scenario tree. `interface.py` is all that a branching rule needs."""

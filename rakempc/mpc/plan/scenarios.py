@@ -1,0 +1,109 @@
+"""Fills a branched tree with what the solver needs: every node's params, bounds and a guess."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rakempc.envs import bicycle
+from rakempc.envs.scene import Scene
+from rakempc.mpc.branch.interface import Branching
+from rakempc.mpc.branch.topology import Topology
+from rakempc.mpc.frames import Frame
+from rakempc.mpc.plan import manoeuvres
+from rakempc.mpc.plan.clearance import Context
+from rakempc.mpc.plan.interface import Control, Nodes, Step
+from rakempc.mpc.plan.problem import Params, Statement
+from rakempc.mpc.plan.walls import build_walls
+from rakempc.mpc.predict.interface import Tracks
+from rakempc.mpc.slots import duty_of_care
+
+
+class Scenarios(NamedTuple):
+    params: Params
+    probability: Array
+    control_bounds: tuple[Array, Array]
+    anchor: tuple[Array, Array]  # states and controls of the coarse manoeuvre, as a guess
+    start: Array  # the root's state. NaN if a part has failed, which the solver refuses at once
+
+
+def lay_out(
+    topology: Topology,
+    scene: Scene,
+    context: Context,
+    options: manoeuvres.Candidates,
+    branching: Branching,
+) -> Nodes:
+    """Choose each branch's coarse manoeuvre, and see the road and its users from there."""
+    stage, layout, probability = topology.stage, topology.layout, branching.probability
+    before, lasting = np.maximum(stage - 1, 0), branching.lasting.ravel()
+    weights = (branching.weights * duty_of_care(scene)[:, None, None]).reshape(len(lasting), -1)
+    # The first node of each branch, from the stage at which their manoeuvres may differ.
+    committed = np.where(stage >= layout.commit_stage, topology.branch, -1)
+    heads = np.unique(committed, return_index=True)[1][1:]
+    anchor = manoeuvres.choose(options, probability[heads], weights[:, heads], lasting)
+    frames = context.road.at(anchor.distance)
+    weights *= lasting[:, None] | context.soon[before][None]
+
+    place = stage * anchor.speed.shape[1] + topology.branch
+    road = Frame(*(field.ravel()[place] for field in frames))
+    speed, offset, slope = (field.ravel()[place] for field in anchor[1:4])
+    return Nodes(
+        stage,
+        jnp.append(0, jnp.cumsum(context.dt))[stage],
+        context.dt[before],
+        context.dt[np.minimum(stage, layout.steps - 1)],
+        probability,
+        road,
+        jnp.stack([*road.world(offset), road.heading + slope, speed], axis=1),
+        jnp.full(len(stage), anchor.lane),
+        _users_at(stage, scene, context.futures.tracks),
+        weights.T.reshape(len(stage), *branching.lasting.shape),
+        build_walls(scene, topology, anchor, frames, context, weights),
+        Control(*context.last_control),
+        context.weights,
+        context.model,
+    )
+
+
+def build_scenarios(
+    statement: Statement,
+    topology: Topology,
+    scene: Scene,
+    context: Context,
+    nodes: Nodes,
+    start: Array,
+    numbers: tuple[Any, Any],
+) -> Scenarios:
+    """`numbers` are the vehicle model's and the terms'."""
+    vehicle, (_, _, heading, speed) = scene.vehicle, nodes.coarse.T
+    ones = jnp.ones_like(speed)
+    step = Step(
+        nodes.dt,
+        context.grip * ones,
+        vehicle.half_wheelbase * ones,
+        course=statement.at_parent(heading),
+        stretch=(nodes.stage > 1) * ones,
+    )
+    lateral_gain = speed**2 / vehicle.half_wheelbase  # lateral acceleration per radian of slip
+    tyres = context.model.max_lateral_acceleration / jnp.maximum(lateral_gain, 1e-3)
+    most_slip = jnp.minimum(bicycle.slip_angle(vehicle.max_steering, jnp), tyres)
+    bounds = (
+        jnp.stack([-vehicle.max_braking * ones, -most_slip], axis=1),
+        jnp.stack([vehicle.max_acceleration * ones, most_slip], axis=1),
+    )
+    acceleration = (speed[topology.successor] - speed) / (nodes.dt_out * context.grip)
+    controls = jnp.stack([acceleration, nodes.road.curvature * vehicle.half_wheelbase], axis=1)
+    states = jnp.concatenate([nodes.coarse, ones[:, None] * start[None, 4:]], axis=1)
+    params = statement.params(scene, nodes, step, *numbers)
+    return Scenarios(params, nodes.probability, bounds, (states, controls), start)
+
+
+def _users_at(stage: np.ndarray, scene: Scene, tracks: Tracks) -> Tracks:
+    x, y, heading, speed = scene.users.state.T[:, :, None]
+    now = x, y, jnp.cos(heading), jnp.sin(heading), speed
+    return Tracks._make(
+        jnp.where((stage == 0)[:, None, None], first[None], jnp.moveaxis(later, -1, 0)[stage - 1])
+        for first, later in zip(now, tracks, strict=True)
+    )

@@ -1,0 +1,60 @@
+"""Turns the last step's solution into this step's guess."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rakempc.mpc.branch.topology import Topology
+from rakempc.mpc.plan.driving import Driving, Stage
+from rakempc.mpc.plan.scenarios import Scenarios
+from rakempc.solvers import Multipliers, Solution
+from rakempc.solvers.backends.passes import each, summed
+
+# A branch starts from the coarse manoeuvre once that is better by this many metres of violation.
+_WORTH_RESTARTING = 0.5
+
+
+def shifted(topology: Topology, solution: Solution, dt: Array) -> Solution:
+    """Read each node off the path to its likeliest leaf, one environment step later."""
+    tree, successor = topology.tree, topology.successor
+    share = jnp.where(topology.stage == 0, 1, jnp.minimum(dt[0] / dt[-1], 1))[:, None]
+    with_control = np.where(tree.is_leaf[successor], np.arange(tree.size), successor)
+
+    def later(values: Array, towards: np.ndarray = successor) -> Array:
+        return values + share * (values[towards] - values)
+
+    x, old = solution.x, solution.multipliers
+    beyond = x + share * (x - x[tree.parent_or_self])
+    return solution._replace(
+        x=jnp.where(tree.is_leaf[:, None], beyond, later(x)),
+        u=later(solution.u, with_control),
+        multipliers=Multipliers(*map(later, old))._replace(
+            control_bounds=later(old.control_bounds, with_control)
+        ),
+    )
+
+
+def repaired(topology: Topology, guess: Solution, scenarios: Scenarios, usable: Array) -> Solution:
+    """Where the old plan is on the wrong side of the new walls, start from the coarse manoeuvre."""
+    states, controls = scenarios.anchor
+    member = topology.branch[:, None] == np.arange(topology.branch.max() + 1)
+
+    def compare(params: Stage, probability: Array, member: Array, *both: Array) -> Any:
+        weight = jnp.stack(Driving().penalty(params)) / params.road_penalty
+        old, coarse = (
+            weight @ jnp.maximum(jnp.stack(Driving().constraint(x, params)), 0) for x in both
+        )
+        return summed((member * probability * (old - coarse), member * probability))
+
+    ours, n = scenarios.params.terms[0].data, states.shape[1]
+    excess, mass = each(compare, ours, scenarios.probability, member, guess.x, states)
+    worse = excess > _WORTH_RESTARTING * mass / topology.tree.height
+    restart = (~usable | worse)[topology.branch, None]
+    return guess._replace(
+        x=jnp.c_[jnp.where(restart, states, guess.x[:, :n]), guess.x[:, n:]],
+        u=jnp.c_[jnp.where(restart, controls, guess.u[:, :2]), guess.u[:, 2:]],
+        multipliers=jax.tree.map(lambda values: jnp.where(restart, 0, values), guess.multipliers),
+    )

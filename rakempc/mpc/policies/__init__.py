@@ -1,0 +1,1 @@
+"""The stages put together, compiled, and run on batches of episodes."""

@@ -1,0 +1,53 @@
+"""Runs a BatchPredictor beside the compiled program."""
+
+import jax
+import numpy as np
+
+from rakempc.envs.scene import Array, Scene
+from rakempc.mpc.parts import Part, PartError
+from rakempc.mpc.policies.controller import Numbers, time_steps
+from rakempc.mpc.policies.lineup import Given
+from rakempc.mpc.predict.checks import unpacked
+from rakempc.mpc.predict.interface import Futures, Outlook
+from rakempc.mpc.settings import Model
+
+
+class BatchPrediction:
+    """One batch's. It predicts from the first Scene at once, as the program needs the shapes."""
+
+    def __init__(self, part: Part, scene: Scene, steps: int, numbers: Numbers) -> None:
+        self.part, self.steps, self.model = part, steps, Model(**numbers.model)
+        self.dt = time_steps(steps, scene.vehicle.dt[:, None], numbers.horizon, np)
+        with part.blamed("start"):
+            self.memory = part.instance.start(scene) if part.has("start") else None
+        self.given: Given | None = None
+        self.first: Futures | None = self._predict(scene, self._coasting(scene))
+
+    def futures(self, scene: Scene, planned: Array, started: Array) -> Futures:
+        """`planned` are the states along the first scenario of the last step's plans."""
+        if (first := self.first) is not None:
+            self.first = None
+            return first
+        share = np.minimum(self.dt[:, :1] / self.dt[:, -1:], 1)[..., None]
+        advance = np.diff(planned, axis=1)[:, [*range(self.steps), -1]]
+        later = planned + np.where(np.arange(self.steps + 1)[:, None], share, 1) * advance
+        return self._predict(scene, np.where(started[:, None, None], later, self._coasting(scene)))
+
+    def _coasting(self, scene: Scene) -> Array:
+        _, _, heading, speed = scene.ego.T
+        rates = np.stack([speed * np.cos(heading), speed * np.sin(heading), *[0 * speed] * 2], 1)
+        times = np.pad(self.dt.cumsum(1), ((0, 0), (1, 0)))
+        return scene.ego[:, None] + times[..., None] * rates[:, None]
+
+    def _predict(self, scene: Scene, plan: Array) -> Futures:
+        # Copies, so that a predictor that works in place cannot move the road users.
+        outlook, own = Outlook(self.dt.copy(), plan, self.model), jax.tree.map(np.array, scene)
+        with self.part.blamed("predict_batch"):
+            answer = self.part.instance.predict_batch(own, self.memory, outlook)
+            futures, self.memory = unpacked(answer, self.steps, (len(plan),))
+            futures = jax.tree.map(lambda array: np.asarray(array, float), futures)
+            given = Given(futures.probability.shape[-1], futures.is_joint)
+            if self.given not in (None, given):
+                raise PartError(f"it gives {given}, expected {self.given} as at its first step")
+        self.given = given
+        return futures

@@ -1,0 +1,271 @@
+"""One replan of one episode as a pure function: predict, branch, plan, solve, fall back."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rakempc.envs import bicycle
+from rakempc.envs.scene import USER_SLOTS, Scene, blank_scene
+from rakempc.mpc.branch import checks as branch_checks
+from rakempc.mpc.branch.interface import Branching, Prospects
+from rakempc.mpc.branch.topology import Layout, build_topology
+from rakempc.mpc.frames import RoadTable
+from rakempc.mpc.plan import manoeuvres, risk, warm_start
+from rakempc.mpc.plan.clearance import Context
+from rakempc.mpc.plan.grip import Grip
+from rakempc.mpc.plan.problem import Statement
+from rakempc.mpc.plan.scenarios import Scenarios, build_scenarios, lay_out
+from rakempc.mpc.policies.fallback import LastPlan, control_from
+from rakempc.mpc.policies.lineup import Given, Lineup
+from rakempc.mpc.predict import checks as predict_checks
+from rakempc.mpc.predict.interface import Futures, Outlook, Tracks
+from rakempc.mpc.predict.modes import likeliest_only, modes_of
+from rakempc.mpc.settings import MODES, Model, Weights
+from rakempc.solvers import Multipliers, Settings, Solution, Solver
+
+
+class Structure(NamedTuple):
+    """Everything that needs a compile of its own."""
+
+    layout: Layout
+    cvar: bool
+    substeps: int
+    method: str
+    settings: Settings
+    backend: str = "auto"
+    parts: Lineup = Lineup.of()
+
+
+class Numbers(NamedTuple):
+    """Everything else, as arguments of the compiled program."""
+
+    weights: dict[str, Any]
+    model: dict[str, Any]
+    horizon: Any
+    alpha: Any
+    likeliest_only: Any
+    parts: Any = Lineup.of().numbers
+
+
+class Memory(NamedTuple):
+    started: Array
+    predictor: Any
+    modes: Array  # the probabilities of each slot's, as last predicted
+    grip: Grip
+    speed: Array
+    control: Array  # acceleration and slip angle, as last applied
+    solution: Solution
+    probability: Array  # of the solution's nodes
+    last_plan: LastPlan
+
+
+class Output(NamedTuple):
+    acceleration: Array
+    steering: Array
+    iterations: Array
+    status: Array
+    fallback: Array
+
+
+class Branched(NamedTuple):
+    """A replan after its first two stages. What the parts returned is not yet vetted."""
+
+    memory: Memory
+    scene: Scene
+    predicted: Futures
+    context: Context
+    options: manoeuvres.Candidates
+    branching: Branching
+    is_sound: Array
+
+
+class Controller:
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.parts = structure, structure.parts
+        self.topology = build_topology(structure.layout)
+        self.statement = Statement(
+            self.topology.tree, structure.substeps, self.parts.vehicle, self.parts.terms
+        )
+        self.neutral = self.statement.problem()
+        problem = risk.cvar_problem(self.neutral) if structure.cvar else self.neutral
+        self.solver = Solver(problem, structure.method, structure.settings, structure.backend)
+
+    def blank_memory(self) -> Memory:
+        return self._blank_memory(*self._rows)
+
+    def blank_numbers(self) -> Numbers:
+        return Numbers(vars(Weights()), vars(Model()), 0.0, 0.0, 0.0, self.parts.numbers)
+
+    def blank_futures(self) -> Futures | None:
+        """Like those that a replan must be given, if its predictor runs outside it."""
+        if not isinstance(given := self.parts.predictor, Given):
+            return None
+        shape = USER_SLOTS, given.futures, self.structure.layout.steps
+        return Futures(Tracks(*np.zeros((5, *shape))), np.zeros(shape[given.is_joint : 2]))
+
+    def branched(
+        self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
+    ) -> Branched:
+        weights, model = Weights(**numbers.weights), Model(**numbers.model)
+        scene, layout = _within_bounds(scene, model), self.structure.layout
+        dt = time_steps(layout.steps, scene.vehicle.dt, numbers.horizon)
+        road = RoadTable(scene.road, scene.ego[2])
+        shifted = warm_start.shifted(self.topology, memory.solution, dt)
+        plan = shifted.x[: layout.steps + 1, :4]
+        plan = jnp.where(memory.started > 0, plan, _cruising(scene, road, dt))
+
+        outlook = Outlook(dt, plan, model, road)
+        predicted, remembered = (
+            (given, None) if given else self._predict(scene, memory.predictor, outlook, numbers)
+        )
+        futures, is_sound = predict_checks.vetted(scene, predicted)
+        remembered = jax.tree.map(
+            lambda new, old: jnp.where(is_sound | jnp.isfinite(new), new, old),
+            remembered,
+            memory.predictor,
+        )
+        odds = jnp.where(numbers.likeliest_only > 0, likeliest_only(futures), futures.probability)
+        futures = futures._replace(probability=odds)
+        modes = modes_of(futures)
+
+        rolling = scene.ego[3] > 0.1  # a car that has stopped says nothing about its brakes
+        grip = memory.grip.plus(rolling * memory.control[0], (scene.ego[3] - memory.speed) / dt[0])
+        end = plan[-1:].T
+        last_lane = road.nearest(end[0], end[1]).local(end[0], end[1])[1][0]
+        context = Context(
+            dt, grip.value, memory.control, last_lane, road, futures, modes, weights, model
+        )
+        options = manoeuvres.candidates(scene, context, layout.commit_stage)
+        danger = options.danger.reshape(*futures.by_slot.shape, -1)
+        prospects = Prospects(self.topology, layout.depth, modes, options.cost.ravel(), danger)
+        with (rule := self.parts.branching).blamed("branch"):
+            branching = rule.with_numbers(numbers.parts.branching).branch(scene, futures, prospects)
+            branch_checks.require_shapes(branching, futures, self.topology.tree)
+        memory = memory._replace(
+            predictor=remembered, modes=modes.probability, grip=grip, solution=shifted
+        )
+        return Branched(memory, scene, predicted, context, options, branching, is_sound)
+
+    def observe(
+        self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
+    ) -> tuple[Memory, Scenarios]:
+        """All but the solve. The memory's solution becomes the guess."""
+        memory, scenarios = self._scenarios(self.branched(memory, scene, numbers, given), numbers)
+        guess = warm_start.repaired(self.topology, memory.solution, scenarios, memory.started > 0)
+        return memory._replace(solution=guess), scenarios
+
+    def solve(self, scenarios: Scenarios, guess: Solution, alpha: Array) -> Solution:
+        if self.structure.cvar:
+            return risk.solve_cvar(self.solver, self.neutral, scenarios, guess, alpha)
+        params, probability, bounds, _, start = scenarios
+        return self.solver.solve(start, params, probability, guess, control_bounds=bounds)
+
+    def replan(
+        self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
+    ) -> tuple[Memory, Output]:
+        memory, scenarios = self.observe(memory, scene, numbers, given)
+        solution = self.solve(scenarios, memory.solution, numbers.alpha)
+        dt = time_steps(self.structure.layout.steps, scene.vehicle.dt, numbers.horizon)
+        last_plan = memory.last_plan.after(solution, dt)
+        control, fallback = control_from(last_plan, solution, scene, dt, memory.grip.value)
+        finite = jnp.isfinite(solution.objective)
+        memory = memory._replace(
+            started=finite.astype(float),
+            speed=scene.ego[3],
+            control=control,
+            solution=jax.tree.map(lambda a: jnp.where(finite, a, 0), solution),
+            probability=scenarios.probability,
+            last_plan=last_plan,
+        )
+        steering = bicycle.steering_angle(control[1], jnp)
+        return memory, Output(control[0], steering, solution.iterations, solution.status, fallback)
+
+    def _predict(
+        self, scene: Scene, memory: Any, outlook: Outlook, numbers: Numbers
+    ) -> tuple[Futures, Any]:
+        with (part := self.parts.predictor).blamed("predict"):
+            answer = part.with_numbers(numbers.parts.predictor).predict(scene, memory, outlook)
+            futures, remembered = predict_checks.unpacked(answer, len(outlook.dt))
+            predict_checks.require_same_memory(memory, remembered)
+            return jax.tree.map(lambda array: jnp.asarray(array, float), futures), remembered
+
+    def _scenarios(self, seen: Branched, numbers: Numbers) -> tuple[Memory, Scenarios]:
+        memory, scene, _, context, options, branching, is_sound = seen
+        branching, adds_up = branch_checks.vetted(branching, self.topology.tree)
+        nodes = lay_out(self.topology, scene, context, options, branching)
+        start = self.statement.start(scene, memory.solution.x[0], numbers.parts.vehicle)
+        scenarios = build_scenarios(
+            self.statement, self.topology, scene, context, nodes, start, numbers.parts[2:]
+        )
+        # A NaN in a penalty or in a `where` would switch a term off without a word.
+        for data in jax.tree.leaves(scenarios.params.terms[1:]):
+            is_sound &= ~jnp.isnan(data).any()
+        return memory, scenarios._replace(start=jnp.where(is_sound & adds_up, start, jnp.nan))
+
+    @cached_property
+    def _rows(self) -> tuple[int, int]:
+        """How many node and edge constraints there are. Counting them takes a trace."""
+        if len(self.parts.terms) == 1:
+            return 3 + self.structure.layout.slots + self.structure.cvar, 0
+
+        def multipliers(memory: Memory, *given: Any) -> Multipliers:
+            params = self._scenarios(self.branched(memory, *given), given[1])[1].params
+            x, u = jnp.zeros((1, self.statement.states)), jnp.zeros((1, 2))
+            return Solver(self.neutral).guess(x, u, params).multipliers
+
+        blank = self._blank_memory(0, 0), blank_scene(), self.blank_numbers(), self.blank_futures()
+        found = jax.eval_shape(multipliers, *blank)
+        return found[-2].shape[1] + self.structure.cvar, found[-1].shape[1]
+
+    def _blank_memory(self, node_rows: int, edge_rows: int) -> Memory:
+        steps, cvar = self.structure.layout.steps, self.structure.cvar
+        x, u, *rows = (
+            np.zeros((self.topology.tree.size, k))
+            for k in (self.statement.states + cvar, 2 + cvar, node_rows, edge_rows)
+        )
+        zero: Any = np.float64(0)
+        zeros: Any = np.zeros
+        multipliers: Any = (x, x, u, *rows)
+        return Memory(
+            started=zero,
+            predictor=first_memory(self.parts.predictor),
+            modes=zeros((USER_SLOTS, MODES)),
+            grip=Grip(zero, zero),
+            speed=zero,
+            control=zeros(2),
+            solution=Solution.starting_at(x, u, Multipliers(*multipliers)),
+            probability=zeros(len(x)),
+            last_plan=LastPlan(zeros((steps, 2)), zero + np.inf),
+        )
+
+
+def first_memory(predictor: Any) -> Any:
+    if isinstance(predictor, Given) or not predictor.has("start"):
+        return None
+    with predictor.blamed("start"), jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: np.asarray(jnp.asarray(a)), predictor.instance.start())
+
+
+def time_steps(steps: int, first: Any, horizon: Any, xp: Any = jnp) -> Any:
+    """The first step is the environment's own, so that its prediction is exact."""
+    rest = xp.maximum(horizon - first, 0.1 * first) / max(steps - 1, 1)
+    return xp.where(np.arange(steps) == 0, first, rest)
+
+
+def _cruising(scene: Scene, road: RoadTable, dt: Array) -> Array:
+    """The ego's states if it keeps its speed and its offset."""
+    ahead = road.at(scene.ego[3] * jnp.append(0, jnp.cumsum(dt)))
+    offset = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
+    return jnp.stack([*ahead.world(offset), ahead.heading, scene.ego[3] + 0 * ahead.x], 1)
+
+
+def _within_bounds(scene: Scene, model: Model) -> Scene:
+    vehicle = scene.vehicle._replace(
+        max_braking=jnp.minimum(scene.vehicle.max_braking, -model.min_acceleration),
+        max_acceleration=jnp.minimum(scene.vehicle.max_acceleration, model.max_acceleration),
+    )
+    return scene._replace(vehicle=vehicle)

@@ -1,0 +1,150 @@
+"""The MPC policies. They share costs, constraints and predictor, and differ in tree and risk."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rakempc.envs.scene import Scene
+from rakempc.mpc.branch.checks import layout_for
+from rakempc.mpc.branch.interface import BranchingRule
+from rakempc.mpc.branch.topology import build_topology, layout_of
+from rakempc.mpc.plan.interface import Term, VehicleModel
+from rakempc.mpc.policies.batch_prediction import BatchPrediction
+from rakempc.mpc.policies.controller import Numbers, Structure, first_memory
+from rakempc.mpc.policies.lineup import Given, Lineup
+from rakempc.mpc.policies.program import compiled_program
+from rakempc.mpc.policy import Decision
+from rakempc.mpc.predict.belief import Belief
+from rakempc.mpc.predict.interface import BatchPredictor, Predictor
+from rakempc.mpc.predict.oracle import Oracle
+from rakempc.mpc.settings import BRANCHING_KINDS, KINDS, Model, TreeShape, Weights
+from rakempc.solvers import PRESETS, Settings
+from rakempc.solvers.backends.choice import require_backend
+from rakempc.solvers.lqr.methods import resolve_method
+
+
+class Insight(NamedTuple):
+    """What a policy planned and believed at its last step, for one episode."""
+
+    parents: np.ndarray
+    states: np.ndarray
+    probability: np.ndarray
+    beliefs: np.ndarray  # (MODES, USER_SLOTS)
+    of_intents: bool = True  # else the beliefs are of another predictor's modes
+
+
+class TreePolicy:
+    """`tree` minimizes expected cost and `cvar` the mean of the worst `alpha` share of scenarios.
+    `nominal` plans for the likeliest intents alone, and `robust` makes one plan for all of them."""
+
+    def __init__(
+        self,
+        kind: str = "tree",
+        alpha: float = 1.0,
+        tree: TreeShape | None = None,
+        weights: Weights | None = None,
+        model: Model | None = None,
+        method: str = "auto",
+        settings: Settings = PRESETS["realtime"],
+        batch: int = 1,
+        backend: str = "auto",
+        lockstep: bool = False,
+        *,
+        predictor: Predictor | BatchPredictor | None = None,
+        branching: BranchingRule | None = None,
+        vehicle: VehicleModel | None = None,
+        terms: Mapping[str, Term] | None = None,
+    ) -> None:
+        """`batch` is the largest batch to expect, so that an accelerator compiles once for all.
+        `lockstep` runs an accelerator's program on a CPU too, in order to check it. The last four
+        replace our parts, except that `terms` are added to ours."""
+        if kind not in KINDS:
+            raise ValueError(f"unknown kind {kind!r}: choose from {', '.join(KINDS)}")
+        if not 0 < alpha <= 1:
+            raise ValueError(f"alpha must be in (0, 1], got {alpha}")
+        require_backend(backend)
+        if branching is not None and kind not in BRANCHING_KINDS:
+            raise ValueError(f"kind {kind!r} does not branch, and so takes no branching rule")
+        shape = tree or TreeShape()
+        self.lineup = Lineup.of(predictor, branching, vehicle, terms)
+        self.oracle = predictor if isinstance(predictor, Oracle) else None
+        self.prediction: BatchPrediction | None = None
+        self.layout = (
+            layout_for(self.lineup.branching, shape)
+            if kind in BRANCHING_KINDS
+            else layout_of(shape, branching=False)
+        )
+        in_jax = self.lineup.predictor.has("predict")
+        self._compiled = self.lineup if in_jax else self.lineup._replace(predictor=Given(1, False))
+        self.tree = build_topology(self.layout).tree
+        self.kind, self.settings, self.batch = kind, settings, batch
+        self.lockstep = lockstep
+        self.method = resolve_method(method, self.tree)
+        self.backend = self._asked = backend  # until `reset` says which one runs
+        self.nodes = self.tree.size
+        self.numbers = Numbers(
+            asdict(weights or Weights()),
+            asdict(model or Model()),
+            shape.horizon,
+            alpha,
+            kind == "nominal",
+            self._compiled.numbers,
+        )
+
+    def structure(self, scene: Scene) -> Structure:
+        substeps = int(np.max(scene.vehicle.substeps))
+        solver = self.method, self.settings, self._asked
+        return Structure(self.layout, self.kind == "cvar", substeps, *solver, self._compiled)
+
+    def tell_oracle(self, simulator: Any) -> None:
+        """The one exception to a policy seeing only the Scene."""
+        if self.oracle:
+            self.oracle.simulator = simulator
+
+    def begin(self, scene: Scene) -> Scene:
+        """Start a predictor that runs outside the program, and so learn what to compile for."""
+        scene = self.oracle.unhidden(scene) if self.oracle else scene
+        if isinstance(self._compiled.predictor, Given):
+            part, steps = self.lineup.predictor, self.layout.steps
+            self.prediction = BatchPrediction(part, scene, steps, self.numbers)
+            self._compiled = self.lineup._replace(predictor=self.prediction.given)
+        return scene
+
+    def reset(self, scene: Scene) -> None:
+        if jax.dtypes.canonicalize_dtype(float) != np.float64:
+            raise RuntimeError(
+                "the controller needs float64: call rakempc.solvers.configure() first"
+            )
+        on_cpu = jax.default_backend() == "cpu" and not self.lockstep
+        if self._asked == "native" and not on_cpu:
+            raise ValueError("the native back end runs on a CPU: use backend 'auto' or 'xla'")
+        lanes = None if on_cpu else max(self.batch, len(scene.ego))
+        self.program = compiled_program(self.structure(self.begin(scene)), lanes)
+        self.backend = self.program.backend
+        first = first_memory(self._compiled.predictor)  # it may depend on the part's numbers
+        self.memories = self.program.start(len(scene.ego), predictor=first)
+        self.packed_numbers = jax.device_put(self.program.numbers.pack(self.numbers))
+
+    def act(self, scene: Scene, active: np.ndarray) -> Decision:
+        began, futures = time.perf_counter(), None
+        if self.prediction:
+            scene = self.oracle.unhidden(scene) if self.oracle else scene
+            memory = self.program.recall(self.memories, slice(len(active)))
+            planned = memory.solution.x[:, : self.layout.steps + 1, :4]
+            futures = self.prediction.futures(scene, planned, memory.started > 0)
+        scenes = self.program.pack_scenes(scene, futures)
+        self.memories, out = self.program.run(self.memories, scenes, self.packed_numbers, active)
+        elapsed_ms = 1e3 * (time.perf_counter() - began)
+        iterations, status, fallback = (np.asarray(column, int) for column in out[2:])
+        return Decision(np.stack(out[:2], axis=1), iterations, status, fallback, elapsed_ms)
+
+    def insight(self, episode: int) -> Insight:
+        memory = self.program.recall(self.memories, episode)
+        of_intents = isinstance(memory.predictor, Belief)
+        beliefs = memory.predictor.probability if of_intents else memory.modes.T
+        parts = (memory.solution.x[:, :4], memory.probability, beliefs)
+        return Insight._make([self.tree.parents, *map(np.asarray, parts), of_intents])

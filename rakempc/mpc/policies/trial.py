@@ -1,0 +1,67 @@
+"""Tries a policy's parts on one Scene, without compiling the solver."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rakempc.envs.scene import Scene
+from rakempc.mpc.branch import checks as branch_checks
+from rakempc.mpc.parts import PartError
+from rakempc.mpc.policies.controller import Controller, Structure
+from rakempc.mpc.policies.program import PackedReplan
+from rakempc.mpc.policies.tree_policy import TreePolicy
+from rakempc.mpc.predict import checks as predict_checks
+from rakempc.solvers.backends.native.call import Traced
+
+
+def try_parts(policy: TreePolicy, scene: Scene) -> None:
+    """Raises a PartError for wrong shapes, and for probabilities that do not add up."""
+    with jax.enable_x64(True):
+        scene, lineup = policy.begin(scene), policy.lineup
+        given = policy.prediction and policy.prediction.first
+        controller, branched = _traced(policy.structure(scene))
+        for k in range(len(scene.ego)):
+            one, futures = jax.tree.map(partial(_row, k), (scene, given))
+            if not futures or not lineup.branching.is_ours:
+                futures, branching = branched(one, policy.numbers, futures)
+            with lineup.predictor.blamed("predict_batch" if given else "predict"):
+                predict_checks.require_probabilities(one, futures)
+            if not lineup.branching.is_ours:
+                with lineup.branching.blamed("branch"):
+                    branch_checks.require_probabilities(one, branching, controller.topology.tree)
+
+
+def _row(k: int, array: Any) -> Any:
+    return np.asarray(array)[k]
+
+
+@lru_cache(maxsize=32)
+def _traced(structure: Structure) -> tuple[Controller, Callable[..., Any]]:
+    packed = PackedReplan(structure)
+    controller = packed.controller
+    try:
+        with_solver = Traced(packed.replan, *packed.like) if structure.backend == "native" else None
+        jax.eval_shape(packed.replan, *packed.like)
+    except PartError:
+        raise
+    except Exception as error:  # such as a function that has no derivative
+        suspects = ", ".join(str(part) for part in structure.parts.parts if not part.is_ours)
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise PartError(f"the problem cannot be stated with {suspects}: {cause}") from error
+    if with_solver and with_solver.obstacle:
+        raise PartError(f"solver.backend: native is of no use here: {with_solver.obstacle}")
+
+    def branched(scene: Scene, numbers: Any, given: Any) -> Any:
+        memory = jax.tree.map(jnp.asarray, controller.blank_memory())
+        seen = controller.branched(memory, scene, numbers, given)
+        return seen.predicted, None if structure.parts.branching.is_ours else seen.branching
+
+    def quickly(*arguments: Any) -> Any:
+        traced = Traced(branched, *arguments)
+        return traced.on_xla() if traced.obstacle else traced.natively()
+
+    return controller, jax.jit(quickly)

@@ -1,0 +1,1 @@
+"""From a Scene to the futures of its road users. `interface.py` is all that a predictor needs."""

@@ -1,0 +1,51 @@
+"""A Bayesian filter over each road user's intent."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.envs.scene import USER_SLOTS, Users
+from rakempc.mpc.predict.interface import Tracks
+from rakempc.mpc.settings import INTENTS, Model
+
+# Intents may still change between now and the time at which the tree tells them apart.
+_FORECAST_TIME = 0.8
+_TAIL = 4.0  # degrees of freedom of the Student likelihood: no driver is exactly one of our tracks
+
+
+class Belief(NamedTuple):
+    id: Array  # (USER_SLOTS,)
+    probability: Array  # (INTENTS, USER_SLOTS)
+    velocity: Array  # (2, INTENTS, USER_SLOTS) that each intent expects at the next step
+
+    @staticmethod
+    def blank() -> "Belief":
+        shape = (INTENTS, USER_SLOTS)
+        return Belief(jnp.full(USER_SLOTS, -1.0), jnp.zeros(shape), jnp.zeros((2, *shape)))
+
+
+def update(
+    belief: Belief, users: Users, tracks: Tracks, prior: Array, dt: Array, model: Model
+) -> Belief:
+    """Users are followed by id from slot to slot, and newcomers start from the prior."""
+    same = users.id[:, None] == belief.id[None]
+    slot, known = same.argmax(1), same.any(1)[None]
+    heading, speed = users.state[:, 2], users.state[:, 3]
+    seen = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading)])[:, None]
+    error = ((seen - belief.velocity[..., slot]) ** 2).sum(0) / model.velocity_noise**2
+    likelihood = (1 + error / _TAIL) ** -round(_TAIL / 2 + 1)
+    posterior = _after(dt, belief.probability[:, slot], prior, model) * likelihood * (prior > 0)
+    posterior = jnp.where(known, posterior / posterior.sum(0, keepdims=True), prior)
+    expected = jnp.stack([tracks.speed[:, 0] * part[:, 0] for part in (tracks.cos, tracks.sin)])
+    return Belief(users.id, posterior, expected.reshape(2, USER_SLOTS, INTENTS).mT)
+
+
+def forecast(belief: Belief, prior: Array, model: Model) -> Array:
+    """The probability that each track is the one that will be driven."""
+    return _after(_FORECAST_TIME, belief.probability, prior, model)
+
+
+def _after(time: Array | float, probability: Array, prior: Array, model: Model) -> Array:
+    kept = jnp.exp(-time / model.switch_time)
+    return kept * probability + (1 - kept) * prior

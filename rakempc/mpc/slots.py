@@ -1,0 +1,46 @@
+"""What every stage needs to know of the Scene's slots, in JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rakempc.envs.scene import USER_SLOTS, Kind, Scene
+from rakempc.solvers.backends.passes import each
+
+_FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
+
+
+def joint_sizes(scene: Scene) -> Array:
+    """(2, USER_SLOTS): each user's length and width, with the ego's added."""
+    return (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T
+
+
+def duty_of_care(scene: Scene) -> Array:
+    """(USER_SLOTS,) the share of the collision penalty that each user counts for."""
+    x, y, heading, _ = scene.users.state.T
+    dx, dy = x - scene.ego[0], y - scene.ego[1]
+    cos, sin = jnp.cos(heading), jnp.sin(heading)
+    lengths, widths = joint_sizes(scene)
+    behind = (cos * dx + sin * dy < -lengths / 2) & (abs(cos * dy - sin * dx) < 0.4 * widths)
+    follows = behind & (jnp.cos(heading - scene.ego[2]) > 0.8) & (scene.users.kind == Kind.VEHICLE)
+    return jnp.where(follows, _FOLLOWER_WEIGHT, 1.0) * (scene.users.kind != Kind.EMPTY)
+
+
+def by_track(of_users: Array, tracks: int) -> Array:
+    """A row for each track, from a row for each slot. A slot's tracks are consecutive."""
+    return of_users[np.arange(tracks) // (tracks // USER_SLOTS)]
+
+
+def each_track(scene: Scene, function: Callable[..., Any], *rows: Any) -> Any:
+    """`function` of every track's rows. An empty slot gets zeros, and on a CPU takes no time."""
+
+    def unless_empty(kind: Array, *row: Any) -> Any:
+        traced = jax.jit(function)
+        zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(*row))
+        return lax.cond(kind != Kind.EMPTY, lambda: traced(*row), lambda: zeros)
+
+    return each(unless_empty, by_track(scene.users.kind, len(jax.tree.leaves(rows)[0])), *rows)
