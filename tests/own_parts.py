@@ -75,6 +75,11 @@ class Hoarding(Coasting):
         return super().predict(scene, step, outlook)[0], scene.ego
 
 
+class Drifting(Coasting):
+    def predict(self, scene, step, outlook):
+        return super().predict(scene, step, outlook)[0], step + 0.5
+
+
 class InNumpy(Coasting):
     def predict(self, scene, step, outlook):
         return Futures.of(coasting(np, scene, outlook, 1), np.ones((8, 1))), step

@@ -54,6 +54,7 @@ def assert_drives_well(metrics):
         ("predictor=own_parts.Short", "(8, 1, 15), expected (slots, futures, steps) = (8, 1, 16)"),
         ("predictor=own_parts.Forgetful", "Forgetful.predict: expected (Futures, memory)"),
         ("predictor=own_parts.Hoarding", "its memory has shapes (4,), expected ()"),
+        ("predictor=own_parts.Drifting", "its memory holds float64, expected int64"),
         ("predictor=own_parts.InNumpy", "must use jax.numpy"),
         ("predictor=own_parts.Unbatched", "expected (episodes, slots, futures, steps)"),
         ("predictor=own_parts.BatchCoasting predictor.total=0.9", "must sum to 1 and not be neg"),

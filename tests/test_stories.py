@@ -59,6 +59,7 @@ def test_the_three_stories_play_out_as_in_the_first_release(story):
             "cue_tim",
             "users.lead.if brakes.cue_tim: unknown key here; did you mean cue_",
         ),
+        ("cue_time: 1, ", "", "users.lead.speed_change: needs a cue_time or a cue_gap"),
         ("if brakes", "if brake", "unknown truth; did you mean brakes?"),
         ("if brakes", "if brakes is hard", "brakes is one of false, true"),
         ("brakes: 0.5", "brakes: 1.5", "truths.brakes: must be a plain number from 0 to 1"),

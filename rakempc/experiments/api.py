@@ -8,6 +8,7 @@ from typing import Any
 from rakempc.experiments import targets
 from rakempc.experiments.config.files import overrides_in, read_experiment
 from rakempc.experiments.config.groups import config_folder
+from rakempc.experiments.config.overrides import MAX_POINTS
 from rakempc.experiments.config.points import merged_overrides, points_of
 from rakempc.experiments.results import Run
 from rakempc.experiments.runner import run_points
@@ -53,6 +54,8 @@ def _plain(value: Any, key: str, named: dict[str, Any]) -> Any:
         return name
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, range) and value[MAX_POINTS:]:
+        raise Refusal(f"{key}: {value} has more than the limit of {MAX_POINTS} values")
     if isinstance(value, list | tuple | range):
         return [_plain(item, key, named) for item in value]
     if isinstance(value, os.PathLike):

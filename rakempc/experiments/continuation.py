@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from rakempc.experiments.config.keys import flattened
+from rakempc.experiments.config.keys import flattened, put
 from rakempc.experiments.config.points import EPISODE_GROUPS, Point, name_of
 
 
@@ -27,19 +27,10 @@ def continued(
         for group in EPISODE_GROUPS:
             for key, value in kept.get((group, now[f"{group}.name"]), {}).items():
                 if now.get(key, value) != value and (stored is None or stored.get(key) == value):
-                    _put(point.config, key, copy.deepcopy(value))
+                    put(point.config, key, copy.deepcopy(value))
                     today = f"a new one would take {now[key]!r}"
                     said.add(f"{key} stays {value!r} as in this run; {today}")
     return points, sorted(said)
-
-
-def _put(owner: Any, key: str, value: Any) -> None:
-    name, _, rest = key.partition(".")
-    fields = owner if isinstance(owner, dict) else vars(owner)
-    if rest:
-        _put(fields[name], rest, value)
-    else:
-        fields[name] = value
 
 
 def _old_defaults(entry: dict[str, Any], point: Point, group: str) -> dict[str, Any]:

@@ -139,6 +139,8 @@ def compile_key(config: Config) -> Hashable:
 
 
 def _compiled_for(key: str, part: PartConfig) -> Hashable:
-    """A guess that needs no instance: numbers are taken to be arguments of the program."""
-    fixed = {name: v for name, v in part.options.items() if type(v) not in (int, float)}
-    return key, part._target_ or part.name, json.dumps(fixed)
+    if (instance := make_part(part)) is None:
+        return part.name
+    # Of a predictor outside the program, only the number of its futures counts.
+    runs_outside = key == "policy.predictor" and not hasattr(instance, "predict")
+    return part._target_ if runs_outside else Part(key, instance)

@@ -106,6 +106,8 @@ class _Script:
             moving = sorted(used - {"x", "y", "heading", "length", "width"})
             if kind == "static" and moving:
                 raise StoryError(f"{path}.{moving[0]}: would do nothing, as its kind is static")
+            if (changes := used & {"speed_change", "shift"}) and not used & {"cue_time", "cue_gap"}:
+                raise StoryError(f"{path}.{min(changes)}: needs a cue_time or a cue_gap")
             self.users[path] = {"y": 0.0, "speed": 0.0, "kind": _KINDS[kind]}
             self.users[path] |= (_ON_FOOT if kind == "pedestrian" else {}) | {
                 "blocks_view": blocks_view

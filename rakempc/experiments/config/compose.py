@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
@@ -14,7 +14,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
 from rakempc.experiments.config.groups import GROUPS, is_yaml, options_of, require_option
-from rakempc.experiments.config.keys import PART, assign, escaped, flattened, refusing, remove
+from rakempc.experiments.config.keys import PART, assign, escaped, flattened, put, refusing, remove
 from rakempc.experiments.config.overrides import ANY_VALUE, Overrides
 from rakempc.experiments.config.schema import (
     ADDED_TO_POLICY,
@@ -41,19 +41,40 @@ _BEHIND_THE_NAME = {"env": "story", "policy": "kind"}
 _DEFAULTS = {"env": "cut_in", "policy": "tree"}
 
 
-def build_config(
-    overrides: Overrides, config_dir: Path | None = None, resolved: Any = None
-) -> Config:
-    """Configs that share the mapping `resolved` agree on such things as the time `now`."""
-    tree = config_tree(overrides, config_dir)
-    OmegaConf.get_cache(tree).update(resolved or {})
-    with refusing():
-        config: Any = OmegaConf.to_object(tree)
-    if resolved is not None:
-        resolved.update(OmegaConf.get_cache(tree))
-    if isinstance(config.env, HighwayConfig):
-        _join_twins(config, tree, dict(flattened(overrides)))
-    return config
+def build_config(overrides: Overrides, config_dir: Path | None = None) -> Config:
+    return Composer(overrides, config_dir).config({})
+
+
+class Composer:
+    """The configs of one sweep, which agree on such things as the time `now`."""
+
+    def __init__(self, overrides: Overrides, config_dir: Path | None) -> None:
+        self.overrides, self.config_dir = overrides, config_dir
+        self.resolved: dict[str, Any] = {}
+        self.patterns: dict[str, tuple[Any, Config]] = {}
+
+    def config(self, chosen: Overrides) -> Config:
+        """OmegaConf takes milliseconds over a whole config. So one that differs from an earlier
+        one only in numbers, on which nothing else depends, is made from that."""
+        numbers = {key: value for key, value in chosen.items() if type(value) in (int, float)}
+        if (pattern := repr(chosen | dict.fromkeys(numbers, float))) in self.patterns:
+            tree, config = self.patterns[pattern]
+            config = copy.deepcopy(config)
+            for given in numbers.items():
+                for key, value in _spelt_out(tree, *given):
+                    assign(tree, key, value)
+                    put(config, key, OmegaConf.select(tree, key))
+            return config
+        tree = config_tree(overrides := self.overrides | chosen, self.config_dir)
+        OmegaConf.get_cache(tree).update(self.resolved)
+        with refusing():
+            config = cast(Config, OmegaConf.to_object(tree))
+        self.resolved.update(OmegaConf.get_cache(tree))
+        if isinstance(config.env, HighwayConfig) and config.env.options.keys() & TWINS:
+            _join_twins(config, tree, dict(flattened(overrides)))
+        elif numbers and "${" not in str(tree):
+            self.patterns[pattern] = tree, copy.deepcopy(config)
+        return config
 
 
 def config_tree(overrides: Overrides, config_dir: Path | None = None) -> Any:

@@ -46,6 +46,15 @@ def assign(tree: Any, key: str, value: Any) -> None:
         raise Refusal(f"{key}: must be {wanted}, got {str(value)[:80]!r}") from None
 
 
+def put(owner: Any, key: str, value: Any) -> None:
+    """Set a key of a finished config to a value that has been checked."""
+    name, _, rest = key.partition(".")
+    if rest:
+        put(_fields(owner)[name], rest, value)
+    else:
+        _fields(owner)[name] = value
+
+
 def remove(tree: Any, key: str) -> None:
     """A key of the schema cannot go, and so gets the schema's default."""
     if _node(tree, key) is None:

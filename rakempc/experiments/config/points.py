@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rakempc.experiments.config.checks import MAX_EPISODES, check
-from rakempc.experiments.config.compose import build_config, composed
+from rakempc.experiments.config.compose import Composer, composed
 from rakempc.experiments.config.files import is_experiment_file, read_experiment
 from rakempc.experiments.config.groups import options_of, require_option
 from rakempc.experiments.config.keys import flattened, lookup
@@ -115,12 +115,10 @@ def expand(overrides: Overrides, config_dir: Path | None = None) -> list[Point]:
         raise Refusal(f"sweep: {' x '.join(axes)} has more than the limit of {MAX_POINTS} points")
     swept = [key for key in axes if key not in _SEED_KEYS]
     points: dict[str, Point] = {}
-    resolved: dict[str, Any] = {}
+    composer = Composer(overrides, config_dir)
     useless: dict[str, str | None] = {}
     for choice in itertools.product(*axes.values()):
-        config = build_config(
-            overrides | dict(zip(axes, choice, strict=True)), config_dir, resolved
-        )
+        config = composer.config(dict(zip(axes, choice, strict=True)))
         check(config)
         for key, why in settle_parts(config).items():
             useless[key] = useless.get(key, why) and why

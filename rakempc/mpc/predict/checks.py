@@ -33,6 +33,10 @@ def require_same_memory(before: Any, after: Any) -> None:
     shapes = [jax.tree.map(np.shape, memory) for memory in (before, after)]
     if shapes[0] != shapes[1]:
         raise PartError(f"its memory has shapes {shapes[1]}, expected {shapes[0]} as from `start`")
+    for old, new in zip(*map(jax.tree.leaves, (before, after)), strict=True):
+        if not np.can_cast(jnp.result_type(new), jnp.result_type(old), "same_kind"):
+            kinds = f"{jnp.result_type(new)}, expected {jnp.result_type(old)}"
+            raise PartError(f"its memory holds {kinds} as from `start`")
 
 
 def vetted(scene: Scene, futures: Futures) -> tuple[Futures, Array]:
