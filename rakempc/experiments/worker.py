@@ -33,6 +33,7 @@ from rakempc.platform.writer import new_part
 from rakempc.solvers import Status, configure
 
 _COMPILE_ALLOWANCE = 1800.0  # seconds that a policy's reset may take beyond cluster.timeout
+_SCORING_ALLOWANCE = 60.0  # the first scores import libraries, which is no fault of the episode
 _STEPS_WORTH_A_FILE = 5000
 _STATUS_NAMES = pa.array([*(status.name.lower() for status in Status), "none"])
 _FALLBACK_NAMES = pa.array(FALLBACKS)
@@ -90,6 +91,7 @@ class Worker:
         seeds = chunk.seeds[which]
         files = chunk.files[which]
         started = time.time()
+        self.watchdog.feed()
         programs = compiled_program.cache_info().misses
         hits = compile_cache.events["cache_hits"]
         with closing(make_envs(chunk.config, len(seeds), files)) as envs:
@@ -101,6 +103,7 @@ class Worker:
                 before_setup=lambda: self.watchdog.feed(_COMPILE_ALLOWANCE),
                 on_step=lambda _: self.watchdog.feed(),
             )
+        self.watchdog.feed(_SCORING_ALLOWANCE)
         steps = schemas.table_of(
             self.steps, trace.steps.sum(), chunk.labels | _step_columns(trace, seeds)
         )

@@ -20,6 +20,7 @@ from rakempc.platform.errors import Refusal
 _OBJECT_STORE_BYTES = 256 * 2**20
 _LONGEST_TEMP_PATH = 24  # Ray's socket paths below it must fit in 107 bytes
 _CLIENT_TRIES = 6
+_STILLBORN = ("Starting Ray client server failed", "ZombieProcess", "NoSuchProcess")
 _ALWAYS = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Under `uv run`, Ray would otherwise build a new environment for every worker.
@@ -150,7 +151,7 @@ def _join(address: str) -> None:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
             return
         except ConnectionAbortedError as error:
-            if not tries_left or "Starting Ray client server failed" not in str(error):
+            if not tries_left or not any(sign in str(error) for sign in _STILLBORN):
                 raise
             ray.shutdown()
 

@@ -193,6 +193,8 @@ class Pool:
                 result = call.result()
             except RayError as error:
                 result = self._lose(member, task, error)
+            except (Refusal, StorageError) as error:  # over ray://, one that is returned is raised
+                result = error
             if not member.up:
                 self._welcome(member, result)
             elif isinstance(result, Refusal | StorageError):
