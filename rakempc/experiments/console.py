@@ -4,8 +4,10 @@ from rich.console import Console
 
 
 def plain_console(stderr: bool = False) -> Console:
-    """Users' text is never read as markup, and a log file gets whole lines."""
-    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    """Users' text is never read as markup, and a log file or a notebook gets whole lines."""
+    console = Console(
+        stderr=stderr, markup=False, emoji=False, highlight=False, force_jupyter=False
+    )
     if not console.is_terminal:
         console.width = 200
     return console

@@ -9,6 +9,7 @@ import os
 import secrets
 import socket
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -101,7 +102,9 @@ def _private_ray(resources: dict[str, int]) -> Iterator[None]:
     ray_constants.ENABLE_RAY_CLUSTER = False
     with quiet_ray_variables() as variables:
         try:
-            with environment(variables):
+            with environment(variables), warnings.catch_warnings():
+                # Ray forks only to start other programs, which no thread of JAX can hold up.
+                warnings.filterwarnings("ignore", r"os\.fork\(\) was called")
                 ray.init(
                     address="local",
                     include_dashboard=False,
