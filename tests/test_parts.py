@@ -180,7 +180,9 @@ def test_the_example_term_keeps_further_from_cyclists_without_a_recompile():
 @slow
 @pytest.mark.parametrize("kind", ["tree", "cvar"])
 def test_hard_constraints_hold_and_a_terms_nan_gives_a_fallback(kind):
+    """The coarse manoeuvre breaks this limit, so the first solves start far from their answers."""
     words = "env=crossing", f"policy={kind}", "policy.terms.a=own_parts.Slow"
+    words += ("solver.max_iterations=500",)
     trace, metrics = episodes(range(4), *words, "env.options.truths.steps_out=0")
     assert not metrics["fallbacks"].any()
     assert 8.9 < egos(trace)[10:, :, 3].max() < 9 + 1e-3

@@ -47,6 +47,12 @@ def test_the_three_stories_play_out_as_in_the_first_release(story):
     np.testing.assert_allclose(found, recorded, rtol=1e-13, atol=1e-13)
 
 
+def test_a_straight_road_keeps_the_sign_of_a_zero_as_the_first_release_did():
+    x, y = played("cut_in", 0)[0][0].road.centre.T
+    assert (x < 0).any()
+    np.testing.assert_array_equal(np.signbit(y), x < 0)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [

@@ -25,7 +25,7 @@ def formula_of(key: str, value: Any, names: Collection[str]) -> Formula:
     """`names` are those that it may use. Nothing in it is ever run as Python."""
     if isinstance(value, list) and len(value) == 2:
         return _range(key, *(formula_of(key, end, names) for end in value))
-    if isinstance(value, str | int | float) and len(text := str(value).strip()) <= _LONGEST:
+    if isinstance(value, str | int | float) and len(text := plain_spaces(value)) <= _LONGEST:
         try:
             return _compiled(key, ast.parse(text, mode="eval").body, names)
         except StoryError:
@@ -38,8 +38,12 @@ def formula_of(key: str, value: Any, names: Collection[str]) -> Formula:
     )
 
 
+def plain_spaces(text: object) -> str:
+    return " ".join(str(text).split())
+
+
 def suggestion(word: object, valid: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(str(word), valid, 1, 0)
+    nearest = difflib.get_close_matches(str(word).lower(), valid, 1, 0)
     return f"did you mean {nearest[0]}?" if nearest else "there are none"
 
 

@@ -3,6 +3,7 @@
 import keyword
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from rakempc.envs.scene import USER_SLOTS, Kind
@@ -156,6 +157,8 @@ def _name(path: str, name: str, taken: Any) -> str:
 
 
 def _number(path: str, value: Any, limits: Range) -> float:
+    with suppress(ValueError):
+        value = float(value) if isinstance(value, str) else value
     if type(value) not in (int, float) or not limits[0] <= value <= limits[1]:
         raise StoryError(
             f"{path}: must be a plain number from {limits[0]:g} to {limits[1]:g}, got {value!r}"
@@ -164,6 +167,6 @@ def _number(path: str, value: Any, limits: Range) -> float:
 
 
 def _count(path: str, value: Any, least: int) -> int:
-    if _number(path, value, (least, _MOST_LANES)) % 1:
+    if (value := _number(path, value, (least, _MOST_LANES))) % 1:
         raise StoryError(f"{path}: must be a whole number, got {value}")
     return int(value)

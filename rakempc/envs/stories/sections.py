@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from rakempc.envs.stories.formulas import Formula, formula_of, suggestion
+from rakempc.envs.stories.formulas import Formula, formula_of, plain_spaces, suggestion
 from rakempc.envs.stories.script import Odds, StoryError, Uniform
 
 Range = tuple[float, float]
@@ -84,4 +84,4 @@ class Section:
 def mapping_at(path: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict | None):
         raise StoryError(f"{path}: expected a mapping of keys, got {str(value)[:60]!r}")
-    return {str(key): part for key, part in (value or {}).items()}
+    return {plain_spaces(key): part for key, part in (value or {}).items()}
