@@ -15,8 +15,9 @@ from rakempc.solvers.backends.native import workspace
 
 # For testing, and for machines on which wide vectors lower the clock.
 _FORCED = "RAKEMPC_NATIVE_TARGET"
-# These passes take a quarter of LLVM's time, and gain our code no more than 3%.
-_SKIPPED_PASSES = ("lsr", "cgp", "machine-sink", "post-ra")
+# These passes and the scheduler take over a third of LLVM's time. Our own optimizer has done most
+# of their work, so they gain our code no more than 3%.
+_SKIPPED_PASSES = "lsr cgp machine-sink machine-cse machine-licm postra-machine-licm post-ra"
 _lock = threading.Lock()
 _libraries: list[Any] = []
 
@@ -95,8 +96,9 @@ def _passes_skipped() -> Iterator[None]:
     """The switches are the whole process's, and Numba may share them."""
 
     def switch(value: int) -> None:
-        for name in _SKIPPED_PASSES:
+        for name in _SKIPPED_PASSES.split():
             llvm.set_option("rakempc", f"--disable-{name}={value}")
+        llvm.set_option("rakempc", f"--enable-misched={1 - value}")
 
     with _lock:
         switch(1)
