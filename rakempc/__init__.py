@@ -7,6 +7,7 @@ from rakempc import moved
 
 if TYPE_CHECKING:
     from rakempc.experiments.api import run as run
+    from rakempc.experiments.api import tune as tune
     from rakempc.experiments.results import Run as Run
     from rakempc.platform.errors import Refusal as Refusal
     from rakempc.platform.errors import StorageError as StorageError
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 __version__ = "0.4.0"
 _HOMES = {
     "run": "experiments.api",
+    "tune": "experiments.api",
     "Run": "experiments.results",
     "Refusal": "platform.errors",
     "StorageError": "platform.errors",

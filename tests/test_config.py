@@ -196,7 +196,7 @@ def test_dry_run_shows_the_work_and_does_none(capsys, tmp_path):
         main(["run", "experiment=branching", "--dry-run", "episodes=7", f"output={tmp_path}/run"])
         == 0
     )
-    assert "15 point(s), 105 episodes, 105 still to run, 3 solver(s)" in capsys.readouterr().out
+    assert "18 point(s), 126 episodes, 126 still to run, 4 solver(s)" in capsys.readouterr().out
     assert not list(tmp_path.iterdir())
 
 

@@ -80,7 +80,7 @@ def test_refusals(words, expected):
 
 def test_a_tilde_removes_what_a_file_or_an_option_set():
     points = load_points(["experiment=quick", "~sweep.env", "~episodes=40", "~report"])
-    assert [(p.config.episodes, p.config.report) for p in points] == [(100, False)] * 4
+    assert [(p.config.episodes, p.config.report) for p in points] == [(100, False)] * 5
     assert len(load_points(["experiment=quick", "~sweep"])) == 1
     assert config_for("env=highway_merge", "~env.speed_limit").env.speed_limit is None
     assert not config_for("policy.terms.a=b.C", "~policy.terms.a").policy.terms

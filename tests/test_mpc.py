@@ -323,3 +323,15 @@ def test_the_accelerator_path_gives_the_same_controls():
 def test_both_back_ends_drive_alike():
     found = [episodes(range(3), f"solver.backend={name}")[0] for name in ("native", "xla")]
     np.testing.assert_allclose(*(trace.states["ego"] for trace in found), atol=1e-5)
+
+
+def test_guarded_is_a_chain_whose_guard_is_a_number():
+    chain = ("env=crossing", "env.options.truths.steps_out=0", "policy=guarded")
+    compiles = compiled_program.cache_info().misses
+    progress = [
+        episodes(range(8), *chain, f"policy.model.guard_time={time}")[1]["progress"].mean()
+        for time in (0, 1.8, 5)
+    ]
+    assert progress[0] > progress[1] > progress[2] + 20
+    assert compiled_program.cache_info().misses <= compiles + 1
+    assert TreePolicy("guarded").layout == TreePolicy("robust", tree=TreeShape(depth=0)).layout

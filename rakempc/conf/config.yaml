@@ -5,5 +5,6 @@ defaults:
   - tree: default
   - solver: realtime
   - cluster: default
+  - sampling: plain
   - _self_
   - experiment: null

@@ -1,14 +1,15 @@
-"""`rakempc.run`: an experiment from Python."""
+"""`rakempc.run` and `rakempc.tune`: an experiment from Python."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from rakempc.experiments import targets
 from rakempc.experiments.config.files import overrides_in, read_experiment
 from rakempc.experiments.config.groups import config_folder
-from rakempc.experiments.config.overrides import MAX_POINTS
+from rakempc.experiments.config.overrides import MAX_POINTS, Overrides
 from rakempc.experiments.config.points import merged_overrides, points_of
 from rakempc.experiments.results import Run
 from rakempc.experiments.runner import run_points
@@ -25,6 +26,29 @@ def run(
     A class or a function may stand in place of its dotted name. Bad input raises a Refusal, and
     results that cannot be written a StorageError. `Run.errors` counts the episodes that failed.
     """
+    with _reading(experiment, config_dir) as given:
+        points = points_of(*given)
+        return _reported(run_points(points), points[0].config.report)
+
+
+def tune(
+    experiment: Mapping[str, Any] | str | os.PathLike[str],
+    config_dir: str | os.PathLike[str] | None = None,
+) -> Run:
+    """As `run`, for an experiment with `tune` keys. The Run holds the winners on fresh seeds."""
+    from rakempc.experiments.tuning import search
+    from rakempc.experiments.tuning.request import Request
+
+    with _reading(experiment, config_dir) as given:
+        request = Request(*given)
+        return _reported(search.tune(request), request.config.report)
+
+
+@contextmanager
+def _reading(
+    experiment: Any, config_dir: str | os.PathLike[str] | None
+) -> Iterator[tuple[Overrides, list[str], Path | None]]:
+    """Meanwhile, modules are looked for beside what it was read from."""
     folder = config_folder(config_dir)
     beside = [Path.cwd(), *filter(None, [folder])]
     if isinstance(experiment, Mapping):
@@ -35,9 +59,11 @@ def run(
     else:
         raise Refusal(f"expected a mapping of keys or a file, got {type(experiment).__name__}")
     with importing_from(beside):
-        points = points_of(*merged_overrides(overrides, {}, folder), folder)
-        result = run_points(points)
-    if points[0].config.report:
+        yield *merged_overrides(overrides, {}, folder), folder
+
+
+def _reported(result: Run, is_wanted: bool) -> Run:
+    if is_wanted:
         from rakempc.experiments.report.page import write_report
 
         write_report(result)

@@ -13,12 +13,14 @@ import pyarrow as pa
 from rakempc import __version__
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.stories.proposal import Proposal
 from rakempc.experiments import schemas
-from rakempc.experiments.chunk import Chunk, ChunkResult
+from rakempc.experiments.chunk import Chunk, ChunkResult, Destination
 from rakempc.experiments.config.parts import ORACLE
 from rakempc.experiments.config.schema import Config
 from rakempc.experiments.factory import compile_key
 from rakempc.experiments.progress import Progress
+from rakempc.experiments.rare_events.proposals import story_in
 from rakempc.platform.actor import Failure
 from rakempc.platform.writer import Writer
 
@@ -35,6 +37,8 @@ class Job:
     seeds: np.ndarray
     files: dict[int, Path]
     affordable: float = 0.0  # episodes per chunk, once a first chunk has been timed
+    tilts: list[Any] | None = None
+    destination: Destination | None = None
 
 
 class Backlog:
@@ -84,7 +88,7 @@ class Backlog:
         steps = result.episodes["steps"].to_numpy().sum()
         by_time = CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
         self.jobs[chunk.labels["point"]].affordable = count * min(by_time, _CHUNK_STEPS / steps)
-        self._record(result.episodes, result.steps)
+        self._record(result.episodes, result.steps if chunk.is_kept else None)
         if result.warning:
             self.progress.warn(result.warning)
 
@@ -121,7 +125,9 @@ class Backlog:
             except ScenarioError as error:
                 seeds.remove(seed)
                 self._give_up(job, seed, Failure(str(error)))
-        return Chunk(job.config, seeds, job.labels, files) if seeds else None
+        is_kept = not job.destination or job.destination.is_kept
+        chunk = Chunk(job.config, seeds, job.labels, files, 0, is_kept, job.tilts, job.destination)
+        return chunk if seeds else None
 
     def _give_up(self, job: Job, seed: int, failure: Failure) -> None:
         scenario = job.files[seed].name if job.files else None
@@ -133,7 +139,11 @@ class Backlog:
             "scenario": scenario,
             "oracle": job.config.policy.predictor.name == ORACLE,
             "version": __version__,
+            "weight": 1.0,
         }
+        if job.tilts is not None:
+            proposal = Proposal(story_in(job.config), job.tilts)
+            row["weight"] = proposal.weights(proposal.draws_of([seed]))
         self.progress.error(f"{job.labels['point']} seed {seed}", failure)
         self._record(schemas.table_of(self.schema, 1, row), None)
 

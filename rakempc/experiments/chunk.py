@@ -2,11 +2,19 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from rakempc.experiments.config.schema import Config
+
+
+class Destination(NamedTuple):
+    """Where results go, as one actor may serve several folders."""
+
+    uri: str | None  # if the actor is to write the steps there itself
+    columns: dict[str, str]  # the swept ones
+    is_kept: bool = True  # else the steps are dropped
 
 
 @dataclass(frozen=True)
@@ -17,6 +25,8 @@ class Chunk:
     files: list[tuple[Path, bytes]]  # scenario files travel along, as there may be no shared disk
     attempt: int = 0
     is_kept: bool = True  # else it is run only to warm up or to be timed
+    tilts: list[Any] | None = None  # the proposal that its story is drawn from
+    destination: Destination | None = None  # by default, the one that the actor began with
 
 
 @dataclass(frozen=True)

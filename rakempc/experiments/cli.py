@@ -5,7 +5,7 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ _EXAMPLES = """examples:
   rakempc run env=cut_in policy=tree episodes=200 output=runs/a
   rakempc run -m policy=tree,nominal,robust env=cut_in output=runs/b
   rakempc run my_experiment.yaml episodes=20 --dry-run
+  rakempc tune -m policy=tree,guarded 'policy.weights.collision=interval(50,1000)' output=runs/c
   rakempc report runs/b
 """
 
@@ -30,7 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "command" not in options:
         parser.print_help(sys.stderr)
         return REFUSED
-    if rest and (options.command is not _run or any(word.startswith("-") for word in rest)):
+    if rest and (
+        options.command not in (_run, _tune) or any(word.startswith("-") for word in rest)
+    ):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.words = [*getattr(options, "words", []), *rest]
     sys.path.append(os.getcwd())  # for a `_target_` of the user's own
@@ -45,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return FAILED
     except KeyboardInterrupt:
         advice = " Finished episodes are saved; rerun with the same output to go on."
-        return _complain("interrupted." + advice * (options.command is _run), INTERRUPTED)
+        return _complain("interrupted." + advice * ("multirun" in options), INTERRUPTED)
 
 
 def _complain(message: str, code: int) -> int:
@@ -66,23 +69,32 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(metavar="COMMAND")
 
     run = commands.add_parser("run", help="run episodes, or finish an interrupted run", **style)
-    run.add_argument("words", nargs="*", metavar="FILE.yaml | key=value | ~key")
-    run.add_argument(
-        "-m", "--multirun", action="store_true", help="sweep over a,b,c and range(...)"
-    )
-    run.add_argument(
-        "--dry-run", action="store_true", help="print the points and the work, and stop"
-    )
+    tune = commands.add_parser("tune", help="search a policy's settings, or resume that", **style)
+    for command, function in ((run, _run), (tune, _tune)):
+        command.add_argument("words", nargs="*", metavar="FILE.yaml | key=value | ~key")
+        command.add_argument(
+            "-m", "--multirun", action="store_true", help="sweep over a,b,c and range(...)"
+        )
+        command.add_argument(
+            "--dry-run", action="store_true", help="print the points and the work, and stop"
+        )
+        command.add_argument(
+            "-cd", "--config-dir", metavar="DIR", help="a folder of your own group options"
+        )
+        command.set_defaults(command=function)
     run.add_argument("-c", "--cfg", choices=["job"], help="print the composed config, and stop")
     run.add_argument("--resolve", action="store_true", help="with --cfg, fill in every ${...}")
-    run.add_argument(
-        "-cd", "--config-dir", metavar="DIR", help="a folder of your own group options"
-    )
-    run.set_defaults(command=_run)
 
     report = commands.add_parser("report", help="write a run's HTML report")
     report.add_argument("run", metavar="RUN")
     report.add_argument("-o", "--output", help="default: report.html in the run folder")
+    report.add_argument(
+        "--at",
+        type=_rate,
+        nargs="+",
+        metavar="RATE",
+        help="the collision rates at which to compare frontiers, such as 0.01",
+    )
     report.set_defaults(command=_report)
 
     replay = commands.add_parser("replay", help="animate one episode")
@@ -115,8 +127,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _rate(text: str) -> float:
+    if not 0 <= (rate := float(text)) <= 1:
+        raise argparse.ArgumentTypeError(f"{text} is no share from 0 to 1; 1% is 0.01")
+    return rate
+
+
 def _run(options: argparse.Namespace) -> int:
-    from rakempc.experiments.config.files import is_experiment_file
     from rakempc.experiments.config.points import load_overrides, points_of
     from rakempc.experiments.config.shown import as_yaml
 
@@ -128,9 +145,7 @@ def _run(options: argparse.Namespace) -> int:
     if options.resolve:
         raise Refusal("--resolve: goes with --cfg job")
     points = points_of(overrides, given, folder)
-    sys.path.extend([str(folder)] if folder else [])
-    for word in filter(is_experiment_file, options.words):
-        sys.path.append(str(Path(word).absolute().parent))  # for a `_target_` beside the file
+    _look_beside(options.words, folder)
     _keep_off_the_gpu()
     if options.dry_run:
         from rakempc.experiments.dry_run import describe
@@ -139,9 +154,36 @@ def _run(options: argparse.Namespace) -> int:
         return OK
     from rakempc.experiments.runner import run_points
 
+    return _carry_out(lambda: run_points(points), points[0].config.report)
+
+
+def _tune(options: argparse.Namespace) -> int:
+    _keep_off_the_gpu()
+    from rakempc.experiments.tuning import search
+    from rakempc.experiments.tuning.request import load_request
+
+    folder = config_folder(options.config_dir)
+    _look_beside(options.words, folder)
+    request = load_request(options.words, options.multirun, folder)
+    if options.dry_run:
+        search.describe(request)
+        return OK
+    return _carry_out(lambda: search.tune(request), request.config.report)
+
+
+def _look_beside(words: list[str], config_dir: Path | None) -> None:
+    """For a `_target_` of the user's own."""
+    from rakempc.experiments.config.files import is_experiment_file
+
+    sys.path.extend([str(config_dir)] if config_dir else [])
+    for word in filter(is_experiment_file, words):
+        sys.path.append(str(Path(word).absolute().parent))
+
+
+def _carry_out(work: Callable[[], Any], writes_report: bool) -> int:
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
     try:
-        run = run_points(points)
+        run = work()
     except StorageError as error:
         advice = "What was saved is intact; rerun the command to go on."
         raise StorageError(f"{error}. {advice}") from None
@@ -153,7 +195,9 @@ def _run(options: argparse.Namespace) -> int:
             f"{errors} episode(s) ended in an error; retry_errors=true runs them again", FAILED
         )
     print(f"run: {run}")
-    if points[0].config.report:
+    for winner in run.manifest.get("tuning", {}).get("winners", {}).values():
+        print(f"config: {run.store.folder.shown(winner['file'])}")
+    if writes_report:
         from rakempc.experiments.report.page import write_report
 
         print(f"report: {write_report(run)}")
@@ -173,7 +217,7 @@ def _report(options: argparse.Namespace) -> int:
     run = Run(options.run)
     from rakempc.experiments.report.page import completeness, write_report
 
-    path = write_report(run, options.output)
+    path = write_report(run, options.output, options.at)
     if partial := completeness(run):
         print(partial)
     print(path)

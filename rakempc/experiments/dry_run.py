@@ -5,7 +5,9 @@ import yaml
 from rakempc.experiments.config.keys import flattened
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.factory import compile_key, tree_layout
+from rakempc.experiments.manifest import extended
 from rakempc.experiments.preflight import preflight
+from rakempc.experiments.rare_events.proposals import unlearned, with_proposals
 from rakempc.experiments.resume import remainder
 from rakempc.mpc.branch.topology import build_topology
 from rakempc.platform.store import Store
@@ -14,9 +16,11 @@ from rakempc.platform.store import Store
 def describe(points: list[Point]) -> None:
     preflight(points)
     left = sum(point.episodes for point in points)
+    manifest = with_proposals(extended(None, points), points)
     if output := points[0].config.output:
         work = remainder(Store(output), points)
         points, left = work.points, work.episodes
+        manifest = work.manifest
         print(*work.notes, sep="\n", end="\n" * bool(work.notes))
     first, total = points[0], sum(point.episodes for point in points)
     print(
@@ -36,3 +40,6 @@ def describe(points: list[Point]) -> None:
         f"{len(points)} point(s), {total} episodes, {left} still to run, "
         f"{solvers} solver(s) to compile"
     )
+    if names := unlearned(manifest, [point.name for point in points]):
+        pilots = sum(sum(manifest["proposals"][name]["pilots"].values()) for name in names)
+        print(f"before those, a pilot of {pilots} episodes for {len(names)} proposal(s)")

@@ -26,7 +26,7 @@ from rakempc.experiments.config.schema import (
 )
 from rakempc.mpc import Policy
 from rakempc.mpc.branch.checks import layout_for
-from rakempc.mpc.branch.topology import Layout, layout_of
+from rakempc.mpc.branch.topology import Layout, chain_layout, layout_of
 from rakempc.mpc.parts import Part
 from rakempc.mpc.policies.idm_policy import IdmPolicy
 from rakempc.mpc.policies.tree_policy import TreePolicy
@@ -38,11 +38,15 @@ ScenarioFile = tuple[Path, bytes]
 
 
 def make_envs(
-    config: Config, count: int, files: Sequence[ScenarioFile] = ()
+    config: Config,
+    count: int,
+    files: Sequence[ScenarioFile] = (),
+    tilts: Sequence[Any] | None = None,
 ) -> VectorEnv[Any, Any, Any]:
+    """With `tilts`, a story is drawn from that proposal."""
     env = config.env
     if isinstance(env, TrafficConfig):
-        return TrafficVectorEnv(count, story_document(env), env.duration, env.noise)
+        return TrafficVectorEnv(count, story_document(env), env.duration, env.noise, tilts=tilts)
     if isinstance(env, CommonRoadConfig):
         return Lockstep(
             [
@@ -116,7 +120,7 @@ def tree_layout(config: Config) -> Layout | None:
         return None
     if rule := make_part(config.policy.branching):
         return layout_for(Part("policy.branching", rule), config.tree)
-    return layout_of(config.tree, branching=kind in BRANCHING_KINDS)
+    return layout_of(config.tree) if kind in BRANCHING_KINDS else chain_layout(kind, config.tree)
 
 
 def compile_key(config: Config) -> Hashable:

@@ -18,25 +18,25 @@ class Interval(NamedTuple):
     high: float
 
 
-_UNKNOWN = Interval(np.nan, np.nan, np.nan)
+UNKNOWN = Interval(np.nan, np.nan, np.nan)
 
 
 def wilson(events: np.ndarray) -> Interval:
     """A rate. Its interval has width even when nothing happened."""
     if not len(events):
-        return _UNKNOWN
+        return UNKNOWN
     interval = stats.binomtest(int(events.sum()), len(events)).proportion_ci(CONFIDENCE, "wilson")
     return Interval(float(events.mean()), float(interval.low), float(interval.high))
 
 
-def paired_rates(first: np.ndarray, second: np.ndarray) -> Interval:
+def paired_rates(first: np.ndarray, second: np.ndarray, confidence: float = CONFIDENCE) -> Interval:
     """The difference of two rates on common seeds, by Bonett and Price's adjusted Wald interval."""
     if not len(first):
-        return _UNKNOWN
+        return UNKNOWN
     count = len(first) + 2
     more = ((first > second).sum() + 1) / count
     fewer = ((first < second).sum() + 1) / count
-    radius = stats.norm.ppf((1 + CONFIDENCE) / 2) * np.sqrt(
+    radius = stats.norm.ppf((1 + confidence) / 2) * np.sqrt(
         (more + fewer - (more - fewer) ** 2) / count
     )
     low, high = np.clip([more - fewer - radius, more - fewer + radius], -1, 1)
@@ -73,4 +73,4 @@ def quantile(values: np.ndarray, level: float) -> Interval:
 
 
 def _too_few(values: np.ndarray) -> Interval:
-    return _UNKNOWN._replace(estimate=float(values[0])) if len(values) else _UNKNOWN
+    return UNKNOWN._replace(estimate=float(values[0])) if len(values) else UNKNOWN

@@ -10,6 +10,7 @@ from omegaconf import OmegaConf
 
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.stories.proposal import Tilt
 from rakempc.experiments.config.keys import assign, escaped, flattened, lookup, refusing
 from rakempc.experiments.config.points import EPISODE_GROUPS, Point, merged
 from rakempc.experiments.config.schema import Config, PartConfig, env_schema
@@ -28,6 +29,14 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
     damaged = [f"point {name}" for name, entry in manifest["points"].items() if not _whole(entry)]
     if not isinstance(columns, dict) or any(str(kind) not in TYPES for kind in columns.values()):
         damaged.append("its columns")
+    elif not damaged:
+        damaged += [
+            f"the proposal of {name}"
+            for name, entry in manifest["points"].items()
+            if "proposal" in entry and not _has_proposal(manifest, entry)
+        ]
+    if "tuning" in manifest and not _is_search(manifest["tuning"]):
+        damaged.append("its search")
     if damaged:
         raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
     for entry in manifest["points"].values():
@@ -35,14 +44,13 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
     return manifest
 
 
+def blank_manifest() -> dict[str, Any]:
+    return {"points": {}, "columns": {}, "packages": package_versions(), "hardware": hardware()}
+
+
 def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, Any]:
     """A point whose config is already in the folder takes the name that it has there."""
-    manifest = manifest or {
-        "points": {},
-        "columns": {},
-        "packages": package_versions(),
-        "hardware": hardware(),
-    }
+    manifest = manifest or blank_manifest()
     entries = dict(manifest["points"])
     by_config = {
         json.dumps(entry["config"], sort_keys=True): name for name, entry in entries.items()
@@ -99,10 +107,33 @@ def config_of(entry: dict[str, Any]) -> Config:
 
 def _whole(entry: Any) -> bool:
     try:
-        named = all(isinstance(entry["config"][group]["name"], str) for group in EPISODE_GROUPS)
+        config = with_added_keys(entry["config"])
+        named = all(isinstance(config[group]["name"], str) for group in EPISODE_GROUPS)
         named = named and all(isinstance(key, str) for key in entry.get("given", ()))
         return named and all(range(start, stop) for start, stop in entry["seeds"])
-    except (KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False
+
+
+def _has_proposal(manifest: dict[str, Any], entry: dict[str, Any]) -> bool:
+    try:
+        record = manifest["proposals"][entry["proposal"]]
+        sizes = [size for point, size in record["pilots"].items() if manifest["points"][point]]
+        shares = [tilt[0] for tilt in record["tilts"] or () if len(tilt) == len(Tilt._fields)]
+        is_whole = len(shares) == len(record["tilts"] or ()) and sum(shares) < 1
+        return is_whole and min(sizes) > 0 and isinstance(record["first_seed"], int)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False
+
+
+def _is_search(record: Any) -> bool:
+    try:
+        mappings = [values for trials in record["trials"].values() for values in trials]
+        mappings += [record["goal"]["at_most"], record["goal"]["at_least"]]
+        for winner in record.get("winners", {}).values():
+            mappings.append({"file", "is_feasible"} <= winner.keys() and winner["values"])
+        return all(isinstance(mapping, dict) for mapping in mappings)
+    except (AttributeError, KeyError, TypeError):
         return False
 
 

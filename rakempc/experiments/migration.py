@@ -20,15 +20,23 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
         "branching": {"name": "relevance", "_target_": None, "options": {}},
         "vehicle": {"name": "kinematic", "_target_": None, "options": {}},
         "terms": {},
+        "model": {"likely_share": 0.4, "guard_time": 1.8},
     },
+    "sampling": {"name": "plain", "pilot": None, "plain_share": 0.2, "shared": True},
 }
 
 
 def with_added_keys(config: dict[str, Any]) -> dict[str, Any]:
     added = ADDED_KEYS | ({"env": {"story": None}} if "noise" in config["env"] else {})
-    return config | {
-        group: config[group] | copy.deepcopy(keys) | config[group] for group, keys in added.items()
-    }
+    return _filled(config, added)
+
+
+def _filled(given: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    found = dict(given)
+    for key, value in added.items():
+        if isinstance(found.setdefault(key, copy.deepcopy(value)), dict) and value:
+            found[key] = _filled(found[key], value)
+    return found
 
 
 def added_columns() -> dict[str, pc.Expression]:
@@ -38,6 +46,7 @@ def added_columns() -> dict[str, pc.Expression]:
     return {
         "backend": pc.if_else(on_xla, pc.scalar("xla"), pc.field("backend")),
         "oracle": pc.coalesce(pc.field("oracle"), pc.scalar(False)),
+        "weight": pc.coalesce(pc.field("weight"), pc.scalar(1.0)),
         "version": pc.coalesce(pc.field("version"), pc.scalar(FIRST_VERSION)),
     }
 

@@ -13,7 +13,6 @@ from rakempc.platform.actor import Recipe
 from rakempc.platform.compile_cache import cache_folder
 from rakempc.platform.devices import Share, shares_for
 from rakempc.platform.errors import Refusal
-from rakempc.platform.paths import is_uri
 from rakempc.platform.store import Store
 
 
@@ -29,21 +28,20 @@ def make_pools(
     from rakempc.platform.pool import Pool
     from rakempc.platform.supply import Supply
 
-    cluster, location = teams[0][0].cluster, store.folder.location
+    cluster = teams[0][0].cluster
     names = _targets_of([config for team in teams for config in team])
     # A Ray that the caller started may be this machine's, or a cluster.
     is_here = cluster.address is None
     if private and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
         progress.warn("this Ray job uses one node only; cluster.address=auto gives it the cluster")
     cache_dir = str(cache_folder(cluster.cache_dir)) if is_here else cluster.cache_dir
-    uri = location if is_uri(location) else None
     recipe = Recipe(
         "rakempc.experiments.worker:Worker",
         Share(gpus=0),
         cluster.timeout,
         {
             "cache_dir": cache_dir,
-            "uri": uri,
+            "uri": store.folder.uri,
             "columns": columns,
             "encodes": True,
             "pickles": targets.pickled(names),

@@ -15,7 +15,7 @@ _LOG_SECONDS = 30.0
 
 class Progress:
     def __init__(self, output: str, total: int, done: int, compiles: bool = False) -> None:
-        self.compiles = compiles
+        self.compiles, self.stage = compiles, ""
         self.console = plain_console(stderr=True)
         self.console.print(f"writing to {output}", soft_wrap=True)
         self.chunks, self.cpu_at_start, self.cpu_at_end = 0, 0.0, 0.0
@@ -45,6 +45,11 @@ class Progress:
                 f"peak memory {peak_memory_mb():.0f} MB"
             )
 
+    def begin(self, stage: str, total: int, done: int = 0) -> None:
+        """Starts the bar again, for one stage of a command's work."""
+        self.stage = stage
+        self.bar.reset(self.task, total=total, completed=done)
+
     def advance(self, episodes: int) -> None:
         self.bar.advance(self.task, episodes)
         self.chunks += 1
@@ -56,10 +61,10 @@ class Progress:
         state = f"episodes on {count} actor(s)" if count else "waiting for actors"
         if count and not self.chunks and self.compiles:
             state += ", once their solver is compiled or loaded"
-        self.bar.update(self.task, description=state)
+        self.bar.update(self.task, description=self.stage + state)
         if not self.console.is_terminal and time.monotonic() - self.logged > _LOG_SECONDS:
             task, self.logged = self.bar.tasks[0], time.monotonic()
-            self.console.print(f"{task.completed:.0f}/{task.total:.0f} {state}")
+            self.console.print(f"{self.stage}{task.completed:.0f}/{task.total:.0f} {state}")
 
     def warn(self, message: str) -> None:
         self.say(f"warning: {message}")

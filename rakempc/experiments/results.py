@@ -1,5 +1,7 @@
 """Reads a run folder, a few columns at a time."""
 
+import hashlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -82,6 +84,14 @@ class Run:
         except StorageError as error:
             raise StorageError(f"{error}; choose another place with -o") from None
         return folder.shown(name)
+
+
+def file_name(point: str) -> str:
+    """A point's name holds a user's text, which must not lead out of a folder."""
+    name = re.sub(r"[^\w.=-]+", "_", point)
+    is_same = name == point and len(name.encode()) <= 150 and not name.startswith(".")
+    digest = hashlib.sha256(point.encode()).hexdigest()[:6]
+    return name if is_same else f"{name.lstrip('.')[:60]}-{digest}"
 
 
 def as_run(run: Run | str | Path) -> Run:

@@ -14,8 +14,9 @@ from rakempc.experiments.config.points import Point
 from rakempc.experiments.continuation import continued
 from rakempc.experiments.manifest import extended, labels_of, read_manifest
 from rakempc.experiments.migration import with_added_columns
+from rakempc.experiments.rare_events.proposals import with_proposals
 from rakempc.platform.errors import Refusal
-from rakempc.platform.store import DATASETS, TIMINGS, Store
+from rakempc.platform.store import DATASETS, PILOT, TIMINGS, Store
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ def remainder(store: Store, points: list[Point]) -> Remainder:
     """Reads the folder and changes nothing in it."""
     before = read_manifest(store)
     points, notes = continued(before, points)
-    manifest, jobs = extended(before, points), []
-    torn = {dataset: store.torn(dataset) for dataset in (*DATASETS, TIMINGS)}
+    manifest, jobs = with_proposals(extended(before, points), points), []
+    torn = {dataset: store.torn(dataset) for dataset in (*DATASETS, TIMINGS, PILOT)}
     if count := sum(map(len, torn.values())):
         notes.append(f"{count} file(s) in {store.folder} were cut short; their work is done again")
     counted = ~pc.field("part").isin(pa.array(torn["steps"], pa.string()))

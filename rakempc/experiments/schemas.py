@@ -24,6 +24,7 @@ EPISODES = _schema(
     ("bool", "starts_in_collision starts_off_road nuplan_comfortable nuplan_low_ttc"),
     ("float", "nuplan_min_ttc"),
     ("bool", "oracle"),
+    ("float", "weight"),
 )
 STEPS = _schema(
     ("str", "point env policy"),

@@ -1,9 +1,12 @@
 """Summaries of a run as Arrow tables, with one row per point and metric.
 
 An episode that ended in an error is not left out: it counts as a collision with no progress.
+Every figure uses the episodes' weights.
 """
 
 import json
+import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rakempc.experiments import intervals
+from rakempc.experiments.analysis import evidence, weighted
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.results import Run, as_run, grouped
@@ -32,6 +36,8 @@ RATES = {
     "starts_in_collision": 0,
     "starts_off_road": 0,
 }
+# Rates whose weighted estimate is the plain mean of weight times event, which suits a rare one.
+RARE = ("collided", "at_fault", "off_road", "error")
 MEANS = {
     "progress": 0,
     "mean_speed": 0,
@@ -52,6 +58,7 @@ _ESTIMATE = {
     "metric": pa.string(),
     "n": pa.int64(),
     **dict.fromkeys(intervals.Interval._fields, pa.float64()),
+    "ess": pa.float64(),
 }
 _SETTINGS = ("policy.alpha", "policy.weights", "policy.model")
 _POINT = dict.fromkeys(("point", "env", "policy"), pa.string())
@@ -62,11 +69,12 @@ def summary(
 ) -> pa.Table:
     """Wilson intervals for rates and bootstrap intervals for means and tails.
 
-    `by` splits each point by a fact of the hidden truth, such as "wet".
+    `by` splits each point by a fact of the hidden truth, such as "wet". `ess` is the effective
+    sample size, and `events` that of the episodes in which a rate's event happened.
     """
     run = as_run(run)
     metrics = metrics or [*RATES, *MEANS, *TAILS]
-    table = _episodes(run, metrics, ["truth"] if by else [])
+    table = episodes_for(run, metrics, ["truth"] if by else [])
     keys = list(_POINT)
     if by:
         facts = [json.loads(text or "{}").get(by) for text in table["truth"].to_pylist()]
@@ -80,30 +88,44 @@ def summary(
         grouped(table, keys).items(), key=lambda item: (order[item[0][0]], str(item[0]))
     ):
         for metric in metrics:
-            values = _values(group, metric)
-            values = values[~np.isnan(values)]
-            if metric in TAILS:
-                interval = intervals.quantile(values, TAILS[metric][1])
-            else:
-                interval = (
-                    intervals.wilson(values) if metric in RATES else intervals.bootstrap(values)
-                )
-            rows.append(dict(zip(keys, label, strict=True)) | _row(metric, len(values), interval))
-    return pa.Table.from_pylist(
-        rows, pa.schema({key: table.schema.field(key).type for key in keys} | _ESTIMATE)
-    )
+            values, weights = _known(group, metric)
+            row = _row(metric, weights, _interval(metric, values, weights, is_whole=not by))
+            events = weighted.effective(values * weights) if metric in RATES else None
+            rows.append(dict(zip(keys, label, strict=True)) | row | {"events": events})
+    types = {key: table.schema.field(key).type for key in keys}
+    return pa.Table.from_pylist(rows, pa.schema(types | _ESTIMATE | {"events": pa.float64()}))
+
+
+def estimates(run: Run, metrics: Sequence[str]) -> dict[str, dict[str, float]]:
+    """As in `summary`, by point and metric, but without the time that intervals take."""
+
+    def estimate(episodes: pa.Table, metric: str) -> float:
+        values, weights = _known(episodes, metric)
+        if not len(values) or metric in TAILS:
+            return _interval(metric, values, weights).estimate
+        return float(weights @ values / (len(values) if metric in RARE else weights.sum()))
+
+    return {
+        point: {metric: estimate(episodes, metric) for metric in metrics}
+        for (point,), episodes in grouped(episodes_for(run, metrics), ["point"]).items()
+    }
 
 
 def paired(
     run: Run | str | Path,
     pairs: Sequence[tuple[str, str]] | None = None,
     metrics: Sequence[str] = ("collided", "progress"),
+    comparisons: int = 1,
 ) -> pa.Table:
-    """`point` minus `baseline` on their common seeds. The default pairs are `rivals(run)`."""
-    run = as_run(run)
+    """`point` minus `baseline` on their common seeds. The default pairs are `rivals(run)`.
+
+    The intervals are wide enough for that many `comparisons` to hold together. If a difference
+    is not `established`, about `needed` episodes would settle it.
+    """
+    run, confidence = as_run(run), evidence.confidence_for(comparisons)
     if tails := [metric for metric in metrics if metric in TAILS]:
         raise ValueError(f"{tails[0]} is a quantile, which has no value per seed to pair")
-    groups, rows = grouped(_episodes(run, metrics), ["point"]), []
+    groups, rows = grouped(episodes_for(run, metrics), ["point"]), []
     for point, baseline in rivals(run) if pairs is None else pairs:
         if unknown := {point, baseline} - set(run.points):
             raise ValueError(f"{run} has no point {unknown.pop()!r}")
@@ -114,37 +136,42 @@ def paired(
             ours["seed"].to_numpy(), theirs["seed"].to_numpy(), return_indices=True
         )
         for metric in metrics:
-            first = _values(ours, metric)[i]
-            second = _values(theirs, metric)[j]
-            known = ~np.isnan(first - second)
-            difference = (first - second)[known]
-            interval = (
-                intervals.paired_rates(first[known], second[known])
-                if metric in RATES
-                else intervals.bootstrap(difference)
+            values, weights = (
+                np.stack([values_of(ours, name)[i], values_of(theirs, name)[j]])
+                for name in (metric, "weight")
             )
-            rows.append(
-                {"point": point, "baseline": baseline} | _row(metric, len(difference), interval)
-            )
-    return pa.Table.from_pylist(
-        rows, pa.schema({"point": pa.string(), "baseline": pa.string()} | _ESTIMATE)
-    )
+            known = ~np.isnan(values).any(0)
+            interval = _difference(metric, values[:, known], weights[:, known], confidence)
+            row = _row(metric, min(weights[:, known], key=weighted.effective), interval)
+            row |= evidence.evidence(interval, row["n"], confidence)
+            rows.append({"point": point, "baseline": baseline} | row)
+    names = {"point": pa.string(), "baseline": pa.string()}
+    return pa.Table.from_pylist(rows, pa.schema(names | _ESTIMATE | evidence.COLUMNS))
+
+
+def study_of(point: str) -> str:
+    """The search that a point is a trial of, or nothing."""
+    return match[1] if (match := re.fullmatch(r"(.+)-trial\d+", point)) else ""
 
 
 def rivals(run: Run) -> list[tuple[str, str]]:
     """Among points with the same environment: `tree`, or else the first, against each of the rest.
 
     Where several policies ran under several settings, only those with equal settings meet.
-    Options and parts are what is being compared, and do not count as settings.
+    Options and parts are what is being compared, and do not count as settings. Tuned policies
+    meet whatever their settings, unless one has several: then their frontiers are compared.
     """
     several_policies = len({entry["config"]["policy"]["name"] for entry in run.points.values()}) > 1
     contests: dict[str, list[str]] = {}
+    winners = Counter(map(study_of, run.points))
     for name, entry in run.points.items():
         config = entry["config"]
         swept = {key: lookup(config, key) for key in run.swept if key.startswith(_SETTINGS)}
         settings = {**config, "policy": swept}
-        common = json.dumps(settings if several_policies else config["env"])
-        contests.setdefault(common, []).append(name)
+        is_free = study_of(name) or not several_policies
+        common = json.dumps(config["env"] if is_free else settings, sort_keys=True)
+        if not study_of(name) or winners[study_of(name)] == 1:
+            contests.setdefault(common, []).append(name)
     pairs = []
     for names in contests.values():
         leader = min(names, key=lambda name: run.points[name]["config"]["policy"]["name"] != "tree")
@@ -152,20 +179,22 @@ def rivals(run: Run) -> list[tuple[str, str]]:
     return pairs
 
 
-def _episodes(run: Run, metrics: Sequence[str], extra: Sequence[str] = ()) -> pa.Table:
+def episodes_for(run: Run, metrics: Sequence[str], extra: Sequence[str] = ()) -> pa.Table:
     for metric in metrics:
         if metric not in (known := {**RATES, **MEANS, **TAILS}):
             raise ValueError(f"unknown metric {metric!r}; did you mean {nearest(metric, known)}?")
     columns = [TAILS[metric][0] if metric in TAILS else metric for metric in metrics]
     # Sorted, so that the bootstrap does not depend on the order in which episodes finished.
-    episodes = run.episodes([*_POINT, "seed", "error", *columns, *extra]).sort_by("seed")
+    episodes = run.episodes([*_POINT, "seed", "error", "weight", *columns, *extra]).sort_by("seed")
     if strays := set(episodes["point"].unique().to_pylist()) - set(run.points):
         raise Refusal(f"{run} holds episodes of {strays.pop()}, a point that its manifest lacks")
     return episodes
 
 
-def _values(episodes: pa.Table, metric: str) -> np.ndarray:
+def values_of(episodes: pa.Table, metric: str) -> np.ndarray:
     column = TAILS[metric][0] if metric in TAILS else metric
+    if column == "weight":
+        return episodes[column].to_numpy()
     errored = pc.is_valid(episodes["error"]).to_numpy()
     if column == "error":
         return errored.astype(float)
@@ -174,7 +203,47 @@ def _values(episodes: pa.Table, metric: str) -> np.ndarray:
     )
 
 
-def _row(metric: str, count: int, interval: intervals.Interval) -> dict[str, Any]:
-    return {"metric": metric, "n": count} | {
-        k: None if np.isnan(v) else v for k, v in interval._asdict().items()
-    }
+def _known(episodes: pa.Table, metric: str) -> tuple[np.ndarray, np.ndarray]:
+    values = values_of(episodes, metric)
+    return values[~np.isnan(values)], values_of(episodes, "weight")[~np.isnan(values)]
+
+
+def _interval(
+    metric: str, values: np.ndarray, weights: np.ndarray, is_whole: bool = True
+) -> intervals.Interval:
+    """Unless the episodes are a whole point's, their weights do not average one."""
+    is_plain = (weights == 1).all()
+    if metric in TAILS:
+        level = TAILS[metric][1]
+        return (
+            intervals.quantile(values, level)
+            if is_plain
+            else weighted.quantile(values, weights, level)
+        )
+    if metric in MEANS:
+        return intervals.bootstrap(values) if is_plain else weighted.mean(values, weights)
+    if is_plain:
+        return intervals.wilson(values)
+    if metric in RARE:
+        return (weighted.rate if is_whole else weighted.rate_within)(values, weights)
+    return weighted.share(values, weights)
+
+
+def _difference(
+    metric: str, values: np.ndarray, weights: np.ndarray, confidence: float
+) -> intervals.Interval:
+    is_plain = (weights == 1).all()
+    if metric in RATES and is_plain:
+        return intervals.paired_rates(values[0], values[1], confidence)
+    if metric in RARE:
+        return weighted.paired_rates(values, weights, confidence)
+    if metric in RATES:
+        return weighted.paired_rates(values, weights / weights.mean(1)[:, None], confidence)
+    if is_plain and confidence == intervals.CONFIDENCE:  # further out, resamples are too few
+        return intervals.bootstrap(values[0] - values[1])
+    return weighted.paired_means(values, weights, confidence)
+
+
+def _row(metric: str, weights: np.ndarray, interval: intervals.Interval) -> dict[str, Any]:
+    ends = {name: None if np.isnan(v) else v for name, v in interval._asdict().items()}
+    return {"metric": metric, "n": len(weights), **ends, "ess": weighted.effective(weights)}

@@ -16,7 +16,7 @@ import pyarrow as pa
 from rakempc import __version__
 from rakempc.envs.batching import member
 from rakempc.experiments import schemas, targets
-from rakempc.experiments.chunk import Chunk, ChunkResult
+from rakempc.experiments.chunk import Chunk, ChunkResult, Destination
 from rakempc.experiments.closed_loop import NO_SOLVER, Trace, drive
 from rakempc.experiments.factory import make_envs, make_policy
 from rakempc.experiments.metrics import episode_metrics
@@ -61,14 +61,13 @@ class Worker:
         self.warning = prepare_process(cache_dir)
         targets.adopt(pickles or {})
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
-        self.folder = Folder(uri) if uri else None
-        self.episodes, self.steps = (
-            schemas.with_swept(s, columns) for s in (schemas.EPISODES, schemas.STEPS)
-        )
+        self._aim_at(Destination(uri, columns))
         host = socket.gethostname()
         self.place = {"host": host, "device": describe_device(), "actor": f"{host}:{os.getpid()}"}
 
     def __call__(self, chunk: Chunk) -> ChunkResult:
+        if chunk.destination and chunk.destination != self.destination:
+            self._aim_at(chunk.destination)
         policy = make_policy(chunk.config)
         size = chunk.config.cluster.batch
         batches = [
@@ -87,6 +86,13 @@ class Worker:
             steps = as_parquet(steps)
         return ChunkResult(episodes, steps, sum(episodes["wall_s"].to_pylist()), self.warning)
 
+    def _aim_at(self, destination: Destination) -> None:
+        self.folder = Folder(destination.uri) if destination.uri else None
+        self.episodes, self.steps = (
+            schemas.with_swept(s, destination.columns) for s in (schemas.EPISODES, schemas.STEPS)
+        )
+        self.destination: Destination = destination
+
     def _batch(self, chunk: Chunk, policy: Policy, which: slice) -> tuple[pa.Table, pa.Table]:
         seeds = chunk.seeds[which]
         files = chunk.files[which]
@@ -94,7 +100,7 @@ class Worker:
         self.watchdog.feed()
         programs = compiled_program.cache_info().misses
         hits = compile_cache.events["cache_hits"]
-        with closing(make_envs(chunk.config, len(seeds), files)) as envs:
+        with closing(make_envs(chunk.config, len(seeds), files, chunk.tilts)) as envs:
             building = time.time() - started
             trace = drive(
                 envs,
@@ -136,6 +142,7 @@ class Worker:
             "backend": policy.backend if isinstance(policy, TreePolicy) else None,
             "oracle": isinstance(policy, TreePolicy) and policy.oracle is not None,
             "version": __version__,
+            "weight": 1.0 if chunk.tilts is None else trace.final["weight"],
             "nodes": getattr(policy, "nodes", None),
             **{name: first * value for name, value in builds.items()},
             "started_at": started + compiling,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 INTENTS = 4  # of a road user, for our predictor
 MODES = 4  # into which any predictor's futures of a road user are grouped
 BRANCHING_KINDS = ("tree", "cvar")
-KINDS = (*BRANCHING_KINDS, "nominal", "robust")
+KINDS = (*BRANCHING_KINDS, "guarded", "nominal", "robust")
 MAX_NODES = 100_000
 MAX_STEPS = 10_000
 MAX_DEPTH = 8
@@ -56,3 +56,7 @@ class Model:
     min_acceleration: float = -10.0  # the plan keeps to these bounds and to the vehicle's
     max_acceleration: float = 10.0
     max_lateral_acceleration: float = 4.8
+    # A mode that is not branched on counts up to the horizon if it has this share of the likeliest
+    # one's probability. The rest count for `guard_time`, within which there is no time to replan.
+    likely_share: float = 0.4
+    guard_time: float = 1.8

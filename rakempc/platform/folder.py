@@ -59,6 +59,16 @@ class Folder:
         """The location without any credentials in it."""
         return re.sub(r"(?<=://)[^/@]*@", "", self.location)
 
+    @property
+    def uri(self) -> str | None:
+        """If it was given as one, by which any node can reach it."""
+        return self.location if is_uri(self.location) else None
+
+    def below(self, name: str) -> str:
+        """The location of a folder inside it."""
+        path, mark, query = self.location.partition("?") if self.uri else (self.location, "", "")
+        return f"{path.rstrip('/')}/{name}{mark}{query}"
+
     def path(self, name: str) -> str:
         return f"{self.root.rstrip('/')}/{name}".rstrip("/") or "/"
 

@@ -25,6 +25,7 @@ FORMAT_VERSION = 1
 MANIFEST = "_manifest.json"
 DATASETS = ("episodes", "steps")
 TIMINGS = "timings"  # which only a benchmark has
+PILOT = "pilot"  # the episodes from which importance sampling learned
 _MARK = b"PAR1"  # with which a Parquet file ends
 
 
@@ -139,7 +140,7 @@ class Store:
         named = set(
             self.read("episodes", pa.schema({"part": pa.string()}))["part"].unique().to_pylist()
         )
-        for dataset in ("", *DATASETS, TIMINGS):
+        for dataset in ("", *DATASETS, TIMINGS, PILOT):
             for name in self.folder.names(dataset):
                 orphan = dataset == "steps" and name.startswith("part-") and name not in named
                 if orphan or (name.startswith(".") and name.endswith(".tmp")):

@@ -21,7 +21,8 @@ def new_part() -> str:
 class Writer:
     """Gathers results into few files: at once at first, later every half minute or 25,000 steps."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, dataset: str = "episodes") -> None:
+        self.dataset = dataset
         self.folder, self.interval, self.due = store.folder, 0.5, 0.0
         self.pending: list[tuple[pa.Table, pa.Table | str | None]] = []
         self.rows = 0
@@ -59,6 +60,6 @@ class Writer:
             owners = np.repeat(np.arange(len(pending)), [len(episodes) for episodes, _ in pending])
             parts = pa.array(names, pa.string()).take(owners)
             rows = rows.set_column(rows.schema.get_field_index("part"), "part", parts)
-            self.folder.write_table(f"episodes/{part}", rows.combine_chunks())
+            self.folder.write_table(f"{self.dataset}/{part}", rows.combine_chunks())
         self.interval = min(1.5 * self.interval, _LONGEST_FLUSH_SECONDS)
         self.due = time.monotonic() + self.interval

@@ -1,7 +1,7 @@
 # @package _global_
-# Does branching pay? Five policies in three envs, on common seeds.
+# Does branching pay? Six policies in three envs, on common seeds.
 episodes: 200
 report: true
 sweep:
   env: [cut_in, merge, crossing]
-  policy: [tree, cvar, nominal, robust, idm]
+  policy: [tree, cvar, guarded, nominal, robust, idm]

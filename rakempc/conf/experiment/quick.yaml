@@ -4,4 +4,4 @@ episodes: 40
 report: true
 sweep:
   env: [cut_in, merge, crossing]
-  policy: [tree, nominal, robust, idm]
+  policy: [tree, guarded, nominal, robust, idm]

@@ -1,5 +1,6 @@
 """Stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
 from rakempc.envs.stories import sight
 from rakempc.envs.stories.catalogue import draw, story_of
 from rakempc.envs.stories.course import course_of
+from rakempc.envs.stories.proposal import Proposal
 from rakempc.envs.stories.script import LANE
 from rakempc.envs.stories.traffic import Traffic
 
@@ -49,10 +51,14 @@ class TrafficVectorEnv(Episodes):
         duration: float = 8.0,
         noise: float = 1.0,
         render_mode: str | None = None,
+        tilts: Sequence[Any] | None = None,
     ) -> None:
-        """`story` is the name of one of ours, the path of a file, or what such a file holds."""
+        """`story` is the name of one of ours, the path of a file, or what such a file holds. With
+        `tilts` it is drawn from that proposal, and `info` has each episode's `weight`."""
         self.num_envs = num_envs
         self.story, self.script = story, story_of(story)
+        self.proposal = None if tilts is None else Proposal(self.script, tilts)
+        self.weights = np.ones(num_envs)
         self.noise = noise
         self.render_mode = render_mode
         self.vehicle = Vehicle()
@@ -74,7 +80,7 @@ class TrafficVectorEnv(Episodes):
         for k in chosen:
             if seeds[k] is not None or self.generators[k] is None:
                 self.generators[k] = np_random(seeds[k])[0]
-            self.setups[k] = draw(self.script, self.generators[k], (options or {}).get("truth", {}))
+            self._draw(k, (options or {}).get("truth", {}))
             noise.append(
                 self.generators[k].normal(size=(self.steps + 1, len(self.setups[k].users), 4))
             )
@@ -144,6 +150,14 @@ class TrafficVectorEnv(Episodes):
         states = _resampled(clock, states, times).transpose(1, 2, 0, 3)
         return np.pad(states, ((0, 0), (0, scene.USER_SLOTS - states.shape[1]), (0, 0), (0, 0)))
 
+    def _draw(self, k: int, truth: dict[str, Any]) -> None:
+        if self.proposal is None:
+            self.setups[k] = draw(self.script, self.generators[k], truth)
+        elif truth:
+            raise ValueError("a truth cannot be fixed in a story that is drawn from a proposal")
+        else:
+            self.setups[k], self.weights[k] = self.proposal.draw(self.generators[k])
+
     def _distance(self, ego: Array) -> Array:
         return self.course.local(ego[:, 0], ego[:, 1])[0]
 
@@ -197,6 +211,8 @@ class TrafficVectorEnv(Episodes):
             "true_states": true_states,
             "truth": self.truth,
         }
+        if self.proposal:
+            info["weight"] = self.weights.copy()
         return Scene(self.ego, self.scene.vehicle, road, users).observation(), info
 
     def _users(self, state: Array) -> Users:

@@ -6,7 +6,7 @@ from typing import Any
 
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.config.keys import lookup
-from rakempc.experiments.config.schema import CommonRoadConfig, Config
+from rakempc.experiments.config.schema import IMPORTANCE, PLAIN, CommonRoadConfig, Config
 from rakempc.mpc.settings import INTENTS, MAX_DEPTH, MAX_NODES, MAX_SLOTS, MAX_STEPS, MODES
 from rakempc.platform.errors import Refusal
 
@@ -25,6 +25,9 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "policy.model.switch_time": (0, _INF, False),
     "policy.model.velocity_noise": (0, _INF, False),
     "policy.model.max_lateral_acceleration": (0, _INF, False),
+    "policy.model.likely_share": (0, 1, True),
+    "sampling.pilot": (1, 1_000_000, True),
+    "sampling.plain_share": (0.01, 1, True),
     "tree.horizon": (0, 60, False),
     "tree.steps": (2, MAX_STEPS, True),
     "tree.depth": (0, MAX_DEPTH, True),
@@ -46,6 +49,7 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
 _CHOICES = {
     "solver.method": ("auto", "rake_compress", "sequential"),
     "solver.backend": ("auto", "native", "xla"),
+    "sampling.name": (PLAIN, IMPORTANCE),
     "cluster.device": ("auto", "cpu", "gpu"),
 }
 
@@ -53,7 +57,7 @@ _CHOICES = {
 def check(config: Config) -> None:
     for key, limits in _RANGES.items():
         if not key.startswith("env.") or hasattr(config.env, key[4:]):
-            _require_range(key, lookup(config, key), *limits)
+            require_range(key, lookup(config, key), *limits)
     for key, choices in _CHOICES.items():
         require_name(key, lookup(config, key), choices)
     if (config.solver.backend, config.cluster.device) == ("native", "gpu"):
@@ -68,7 +72,7 @@ def _check_costs_and_model(config: Config) -> None:
         for name, value in asdict(getattr(config.policy, group)).items():
             key = f"policy.{group}.{name}"
             for number in value if isinstance(value, list) else [value]:
-                _require_range(key, number, -_INF if name == "min_acceleration" else 0, _INF, True)
+                require_range(key, number, -_INF if name == "min_acceleration" else 0, _INF, True)
             if isinstance(value, list) and (len(value) != INTENTS or abs(sum(value) - 1) > 1e-6):
                 raise Refusal(
                     f"{key}: must be {INTENTS} probabilities that sum to 1, "
@@ -99,7 +103,7 @@ def _check_tree(config: Config) -> None:
     tree = config.tree
     times = tree.branch_times[: tree.depth]
     for time in tree.branch_times:
-        _require_range("tree.branch_times", time, -_INF, _INF, True)
+        require_range("tree.branch_times", time, -_INF, _INF, True)
     if len(times) < tree.depth:
         raise Refusal(
             f"tree.branch_times: tree.depth={tree.depth} needs that many times, got {len(times)}"
@@ -119,7 +123,7 @@ def _check_tree(config: Config) -> None:
         )
 
 
-def _require_range(key: str, value: Any, lowest: float, highest: float, closed: bool) -> None:
+def require_range(key: str, value: Any, lowest: float, highest: float, closed: bool) -> None:
     if value is None:
         return
     if isinstance(value, float) and not math.isfinite(value):

@@ -201,7 +201,7 @@ def _name_the_options(tree: Any, own: dict[str, str]) -> None:
             node[behind] = what or (
                 node.name if node.name in set(ours) - {"custom"} else _DEFAULTS[group]
             )
-        if node.name in ours:
+        if node.name in ours and group != "sampling":  # whose name is the method
             node.name = escaped(own[group])
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import absolute_path
 
-GROUPS = ("experiment", "env", "policy", "tree", "solver", "cluster")
+GROUPS = ("experiment", "env", "policy", "tree", "solver", "cluster", "sampling")
 
 
 def config_folder(given: str | os.PathLike[str] | None) -> Path | None:

@@ -70,6 +70,8 @@ def remove(tree: Any, key: str) -> None:
 def unknown(tree: Any, key: str, sign: str = "") -> Refusal:
     plain: Any = OmegaConf.to_container(tree)
     keys = [name for name, _ in flattened(plain, keep_empty=True)]
+    if key.startswith("tune.") and "tune" not in plain:
+        return Refusal(f"{sign}{key}: is a key of `rakempc tune`, not of a run")
     keys += ["policy.predictor", "policy.branching", "policy.vehicle"] if "." in key else GROUPS
     where = f" for env={plain['env']['name']}" if key.startswith("env.") else ""
     return Refusal(f"{sign}{key}: unknown key{where}; did you mean {nearest(key, keys)}?")

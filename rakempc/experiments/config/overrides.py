@@ -69,7 +69,9 @@ def parse_value(key: str, text: str, config_dir: Path | None = None) -> Any:
     try:
         values = list(itertools.islice(override.sweep_iterator(), MAX_POINTS + 1))
     except (HydraException, ValueError):
-        raise Refusal(f"{key}: {text} is not a finite sweep; use a list or range()") from None
+        raise Refusal(
+            f"{key}: {text} is not a finite sweep; use a list or range(), or rakempc tune"
+        ) from None
     return Axis(values)
 
 

@@ -23,11 +23,12 @@ from rakempc.experiments.config.overrides import (
     removed,
 )
 from rakempc.experiments.config.parts import ORACLE, settle_parts, settle_story
+from rakempc.experiments.config.sampling import require_small_pilot, settle_sampling
 from rakempc.experiments.config.schema import Config
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import absolute_path
 
-EPISODE_GROUPS = ("env", "policy", "tree", "solver")
+EPISODE_GROUPS = ("env", "policy", "tree", "solver", "sampling")
 BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
 _SEED_KEYS = ("seed", "episodes")
 _RUN_KEYS = ("output", "label", "report", "retry_errors")
@@ -118,13 +119,10 @@ def expand(overrides: Overrides, config_dir: Path | None = None) -> list[Point]:
     composer = Composer(overrides, config_dir)
     useless: dict[str, str | None] = {}
     for choice in itertools.product(*axes.values()):
-        config = composer.config(dict(zip(axes, choice, strict=True)))
-        check(config)
-        for key, why in settle_parts(config).items():
+        point, verdicts = point_for(composer, dict(zip(axes, choice, strict=True)), swept)
+        config, files = point.config, point.files
+        for key, why in verdicts.items():
             useless[key] = useless.get(key, why) and why
-        settle_story(config.env, config_dir)
-        files = _scenario_files(config)
-        point = Point(name_of(config, swept), config, swept, [], files)
         known = points.setdefault(point.name, point)
         if known is not point and (
             known.identity != point.identity or (files and known.config.seed != config.seed)
@@ -135,10 +133,23 @@ def expand(overrides: Overrides, config_dir: Path | None = None) -> list[Point]:
         )
     for key in filter(useless.get, useless):
         raise Refusal(f"{key}: {useless[key]}")
+    for point in points.values():
+        require_small_pilot(point.config, point.episodes)
     _require_one_run([point.config for point in points.values()])
     if sum(point.episodes for point in points.values()) > MAX_EPISODES:
         raise Refusal(f"episodes: the sweep has more than the limit of {MAX_EPISODES} in all")
     return list(points.values())
+
+
+def point_for(
+    composer: Composer, chosen: Overrides, swept: list[str]
+) -> tuple[Point, dict[str, str | None]]:
+    """It has no seeds yet. Also, for each key that some points cannot use, why this one cannot."""
+    config = composer.config(chosen)
+    check(config)
+    verdicts = settle_parts(config) | settle_sampling(config)
+    settle_story(config.env, composer.config_dir)
+    return Point(name_of(config, swept), config, swept, [], _scenario_files(config)), verdicts
 
 
 def name_of(config: Config, swept: list[str]) -> str:

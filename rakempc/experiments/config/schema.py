@@ -81,6 +81,17 @@ class SolverConfig:
     backend: str = "auto"
 
 
+PLAIN, IMPORTANCE = "plain", "importance"
+
+
+@dataclass
+class SamplingConfig:
+    name: str = PLAIN
+    pilot: int | None = None  # its episodes. By default they go by the run's
+    plain_share: float = 0.2
+    shared: bool = True  # one proposal for all points with the same env
+
+
 @dataclass
 class ClusterConfig:
     name: str = "default"
@@ -110,6 +121,7 @@ class Config:
     label: str | None = None
     report: bool = False
     retry_errors: bool = False
+    sampling: SamplingConfig = field(default_factory=SamplingConfig)
     # Only so that Hydra itself can compose an `experiment`; we expand its sweep beforehand.
     sweep: dict[str, Any] = field(default_factory=dict)
 
@@ -125,6 +137,7 @@ GROUP_SCHEMAS = {
     "tree": TreeConfig,
     "solver": SolverConfig,
     "cluster": ClusterConfig,
+    "sampling": SamplingConfig,
 }
 
 

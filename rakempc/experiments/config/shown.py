@@ -7,8 +7,9 @@ from omegaconf import OmegaConf
 
 from rakempc.experiments.config.compose import config_tree
 from rakempc.experiments.config.groups import GROUPS
-from rakempc.experiments.config.keys import flattened, refusing
+from rakempc.experiments.config.keys import escaped, flattened, refusing
 from rakempc.experiments.config.overrides import Axis, Overrides
+from rakempc.experiments.config.points import Point
 from rakempc.experiments.config.schema import ADDED_TO_POLICY
 from rakempc.platform.errors import Refusal
 
@@ -36,3 +37,11 @@ def as_yaml(overrides: Overrides, config_dir: Path | None, resolve: bool) -> str
                 )
     shown.pop("sweep")
     return OmegaConf.to_yaml(shown | ({"sweep": axes} if axes else {}))
+
+
+def experiment_file(point: Point) -> str:
+    """It holds every key, and so needs no other file and outlives a change of the defaults."""
+    shown = escaped(point.identity) | {"seed": point.config.seed, "episodes": point.episodes}
+    for name in ADDED_TO_POLICY if shown["policy"]["_target_"] else ():
+        del shown["policy"][name]
+    return OmegaConf.to_yaml(shown)

@@ -1,13 +1,11 @@
 """The report's figures."""
 
-import base64
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from matplotlib.figure import Figure
 
-from rakempc.experiments.report.plotting import as_png, logarithmic, panels, shared_legend
+from rakempc.experiments.report.plotting import data_uri, logarithmic, panels, shared_legend
 from rakempc.experiments.results import Run, grouped
 
 _MOST_SERIES = 40
@@ -37,7 +35,7 @@ def safety_against_progress(summary: pa.Table) -> str:
                 ax.errorbar(x, y, dy, dx, "o", capsize=2, clip_on=False, **style)
             ax.set(title=env, xlabel="progress, m", ylabel="collisions, %", ylim=(0, None))
         shared_legend(figure)
-        return _data_uri(figure)
+        return data_uri(figure)
 
 
 def solve_times(run: Run) -> str:
@@ -55,7 +53,7 @@ def solve_times(run: Run) -> str:
             ax.set(title=env, xlabel="ms per episode in the batch", ylabel="share of solves below")
             logarithmic(ax.xaxis)
         shared_legend(figure)
-        return _data_uri(figure)
+        return data_uri(figure)
 
 
 def scaling(run: Run, performance: pa.Table) -> list[tuple[str, str]]:
@@ -91,11 +89,7 @@ def _scaling(series: dict[str, list[dict[str, Any]]]) -> str:
             else:
                 ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
         shared_legend(figure)
-        return _data_uri(figure)
-
-
-def _data_uri(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(as_png(figure)).decode()
+        return data_uri(figure)
 
 
 def _by_env(points: list[Any]) -> dict[str, dict[str, dict[str, str]]]:

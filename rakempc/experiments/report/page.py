@@ -1,16 +1,19 @@
 """One self-contained HTML page about a run."""
 
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pyarrow.compute as pc
 
+from rakempc.experiments.analysis import frontiers
 from rakempc.experiments.performance import performance
-from rakempc.experiments.report import figures, tables
+from rakempc.experiments.report import figures, sentences, tables, winners
+from rakempc.experiments.report.frontier_figure import frontier_figure
 from rakempc.experiments.results import Run, as_run
-from rakempc.experiments.statistics import paired, summary
+from rakempc.experiments.statistics import paired, rivals, study_of, summary
 from rakempc.platform.errors import Refusal
 
 _WORST_PER_POINT = 3
@@ -23,10 +26,15 @@ _EVENTS = {
 }
 
 
-def write_report(run: Run | str | Path, output: str | Path | None = None) -> str:
-    """Write the page, by default as report.html in the run folder, and return where it is."""
+def write_report(
+    run: Run | str | Path, output: str | Path | None = None, at: Sequence[float] | None = None
+) -> str:
+    """Write the page, by default as report.html in the run folder, and return where it is.
+
+    Frontiers are compared `at` these collision rates, or else at the lowest that they allow.
+    """
     run = as_run(run)
-    return run.save("report.html", render(run).encode(), output)
+    return run.save("report.html", render(run, at).encode(), output)
 
 
 def completeness(run: Run) -> str | None:
@@ -51,16 +59,25 @@ def mixed_versions(run: Run) -> list[str]:
     )
 
 
-def render(run: Run) -> str:
+def render(run: Run, at: Sequence[float] | None = None) -> str:
     outcomes = summary(run, list(tables.TITLES))
     costs = performance(run)
+    if not len(outcomes) and "tuning" in run.manifest:
+        raise Refusal(f"{run} is a search that has not yet run its winners; rerun its command")
     if not len(outcomes):
         raise Refusal(
             f"{run} is a partial run with none of its {run.planned} episodes yet; rerun its command"
         )
     has_trees = costs["nodes"].null_count < len(costs)
     benchmark = has_trees and run.is_benchmark
-    verdicts = [] if benchmark else tables.verdicts(paired(run)) or tables.lone_verdicts(outcomes)
+    contests, asked = frontiers.contests(run), list(frontiers.questions(run, at))
+    if at and not asked:
+        raise Refusal(f"--at: {run} has no two policies of which one ran under several settings")
+    pairs = [] if benchmark else rivals(run)
+    comparisons = 2 * len(pairs) + len(asked)
+    verdicts = sentences.verdicts(paired(run, pairs, comparisons=comparisons))
+    if not (verdicts or asked or benchmark):
+        verdicts = sentences.lone_verdicts(outcomes)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -72,11 +89,18 @@ def render(run: Run) -> str:
         mixed=mixed_versions(run),
         oracle=run.oracle_notice,
         errors=run.errors,
+        thin=sentences.thin_samples(outcomes),
+        is_weighted="proposals" in run.manifest,
+        is_search=any(map(study_of, run.points)) and "tuning" not in run.manifest,
+        tuned=winners.winners_grid(run),
+        leads=sentences.at_equal_safety(frontiers.answers(asked, comparisons)),
         verdicts=verdicts,
+        comparisons=comparisons,
+        frontiers=[frontier_figure(contests, m) for m in ("collided", "comfortable") if contests],
         scaling=figures.scaling(run, costs) if benchmark else None,
         throughput=tables.throughput(costs) if run.is_benchmark else None,
         outcomes=tables.outcomes(outcomes),
-        tradeoff=None if benchmark else figures.safety_against_progress(outcomes),
+        tradeoff=None if benchmark or contests else figures.safety_against_progress(outcomes),
         solve_times=figures.solve_times(run) if len(costs) and not benchmark else None,
         costs=tables.costs(costs),
         worst=_worst(run),

@@ -1,5 +1,6 @@
 """The style of every figure. It uses no pyplot state and reads no label as TeX."""
 
+import base64
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,6 +49,10 @@ def shared_legend(figure: Figure) -> None:
         np.clip(8 * figure.get_figwidth() // (8 + max(map(len, handles), default=0)), 1, 6)
     )
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns)
+
+
+def data_uri(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(as_png(figure)).decode()
 
 
 def as_png(figure: Figure) -> bytes:

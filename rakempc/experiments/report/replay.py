@@ -18,6 +18,7 @@ from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.factory import make_envs, make_policy
 from rakempc.experiments.manifest import config_of
 from rakempc.experiments.preflight import check_targets
+from rakempc.experiments.rare_events.proposals import tilts_of
 from rakempc.experiments.report.birds_eye import draw
 from rakempc.experiments.results import Run
 from rakempc.mpc.policies.tree_policy import Insight
@@ -36,7 +37,9 @@ def write_replay(
     if not any(start <= seed < stop for start, stop in entry["seeds"]):
         ranges = ", ".join(f"{start} to {stop - 1}" for start, stop in entry["seeds"])
         raise Refusal(f"point {point} has no seed {seed}; it has {ranges}")
-    moments, path, ending = _rerun(entry, seed)
+    if (tilts := tilts_of(run.manifest, point)) is None and "proposal" in entry:
+        raise Refusal(f"the pilot of point {point} is not finished; rerun the run's command")
+    moments, path, ending = _rerun(entry, seed, tilts)
     recorded = run.steps(
         ["step", "x", "y"], (pc.field("point") == point) & (pc.field("seed") == seed)
     ).sort_by("step")
@@ -59,7 +62,7 @@ def write_replay(
 
 
 def _rerun(
-    entry: dict[str, Any], seed: int
+    entry: dict[str, Any], seed: int, tilts: list[Any] | None
 ) -> tuple[list[tuple[Scene, Insight | None]], np.ndarray, str]:
     config, moments = config_of(entry), []
     config.cluster.batch = 1
@@ -74,7 +77,8 @@ def _rerun(
     source = Path(getattr(config.env, "path", ""))
     paths = [source / name if source.is_dir() else source for name in names]
     try:
-        with closing(make_envs(config, 1, [(path, read_bytes(path)) for path in paths])) as envs:
+        files = [(path, read_bytes(path)) for path in paths]
+        with closing(make_envs(config, 1, files, tilts)) as envs:
             trace = drive(envs, policy, [seed], on_step=lambda scene: record(scene, insight(0)))
     except ScenarioError as error:
         raise Refusal(str(error)) from None

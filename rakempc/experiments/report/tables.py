@@ -1,5 +1,6 @@
 """The numbers of a run as text, for the terminal and the page alike."""
 
+import math
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -48,10 +49,6 @@ _THROUGHPUT = {
     "efficiency": ("efficiency", ".2f"),
     "peak_memory_mb": ("peak MB", ".0f"),
 }
-_WORDS = {
-    "collided": ("collides less", "collides more", "collisions", "points"),
-    "progress": ("makes less progress", "makes more progress", "progress", "m"),
-}
 
 
 class Grid(NamedTuple):
@@ -68,6 +65,8 @@ def estimate(row: dict[str, Any], signed: bool = False) -> tuple[str, str]:
     digits = (
         2 if row["metric"] in ("min_gap_p05", "mean_speed", "fallbacks", "deadline_misses") else 1
     )
+    if unit and (reach := max(abs(row[k] or 0) for k in ("estimate", "low", "high"))):
+        digits = max(digits, 1 - math.floor(math.log10(scale * reach)) if reach < 3e-3 else 0)
     value, low, high = (
         f"{scale * (row[k] or 0):{'+' * signed}.{digits}f}" for k in ("estimate", "low", "high")
     )
@@ -85,11 +84,22 @@ def outcomes(summary: pa.Table) -> Grid:
         if metric not in ("goal_reached", "starts_in_collision", "starts_off_road", "error")
         or any(p[metric]["estimate"] for p in points.values())
     ]
+    is_weighted = any(is_from_weights(p["collided"]) for p in points.values())
+
+    def sizes(row: dict[str, Any]) -> list[tuple[str, str]]:
+        effective = f"{row['ess']:.0f}", f"{row['events']:.0f} colliding"
+        return [(str(row["n"]), ""), *[effective] * is_weighted]
+
     rows = [
-        [(name, ""), (str(metrics["collided"]["n"]), ""), *(estimate(metrics[m]) for m in shown)]
+        [(name, ""), *sizes(metrics["collided"]), *(estimate(metrics[m]) for m in shown)]
         for name, metrics in points.items()
     ]
-    return Grid(["point", "episodes", *(TITLES[metric] for metric in shown)], rows)
+    counts = ["episodes", *["effective sample size"] * is_weighted]
+    return Grid(["point", *counts, *(TITLES[metric] for metric in shown)], rows)
+
+
+def is_from_weights(row: dict[str, Any]) -> bool:
+    return not math.isclose(row["ess"], row["n"])
 
 
 def costs(performance: pa.Table) -> Grid:
@@ -117,35 +127,3 @@ def throughput(performance: pa.Table) -> Grid:
         for row in performance.to_pylist()
     ]
     return Grid([title for title, _ in _THROUGHPUT.values()], rows)
-
-
-def verdicts(paired: pa.Table) -> list[str]:
-    """One sentence per pair, which claims a difference only if its interval excludes zero."""
-    pairs: dict[tuple[str, str], dict[str, Any]] = {}
-    for row in paired.to_pylist():
-        pairs.setdefault((row["point"], row["baseline"]), {})[row["metric"]] = row
-
-    return [
-        f"Against {baseline}, {point} {_clause(rows['collided'])} and {_clause(rows['progress'])}, "
-        f"on {rows['collided']['n']} common seeds."
-        for (point, baseline), rows in pairs.items()
-    ]
-
-
-def lone_verdicts(summary: pa.Table) -> list[str]:
-    """One sentence per point, for a run with nothing to compare."""
-    cells = {(row["point"], row["metric"]): " ".join(estimate(row)) for row in summary.to_pylist()}
-    return [
-        f"{point} collides in {cells[point, 'collided']} of its episodes "
-        f"and covers {cells[point, 'progress']} m."
-        for point in dict.fromkeys(summary["point"].to_pylist())
-    ]
-
-
-def _clause(row: dict[str, Any]) -> str:
-    less, more, subject, unit = _WORDS[row["metric"]]
-    words = f"shows no clear difference in {subject}"
-    if row["low"] is not None and not row["low"] <= 0 <= row["high"]:
-        words = less if row["high"] < 0 else more
-    value, interval = estimate(row, signed=True)
-    return f"{words} ({value.rstrip('%')} {unit} {interval}".rstrip() + ")"

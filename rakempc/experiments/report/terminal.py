@@ -4,9 +4,11 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from rakempc.experiments.analysis.frontiers import at_equal_safety
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.performance import performance
-from rakempc.experiments.report import tables
+from rakempc.experiments.report import sentences, tables
+from rakempc.experiments.report.winners import winners_grid
 from rakempc.experiments.results import Run
 from rakempc.experiments.statistics import summary
 
@@ -23,9 +25,13 @@ _NARROW_COSTS = (
 
 def print_summary(run: Run) -> None:
     console = plain_console()
-    print_grid(tables.outcomes(summary(run, _METRICS)), "Outcomes, with 95% intervals")
-    if notice := run.oracle_notice:
-        console.print(notice, soft_wrap=True)
+    outcomes, leads = summary(run, _METRICS), sentences.at_equal_safety(at_equal_safety(run))
+    print_grid(tables.outcomes(outcomes), "Outcomes, with 95% intervals")
+    warnings = [f"warning: {sentence}" for sentence in sentences.thin_samples(outcomes)]
+    for sentence in filter(None, [*leads, run.oracle_notice, *warnings]):
+        console.print(sentence, soft_wrap=True)
+    if (tuned := winners_grid(run)).rows:
+        print_grid(tuned, "Tuned settings, judged on seeds that the search never saw")
     measured = performance(run)
     costs = tables.costs(measured)
     if console.width < 150:

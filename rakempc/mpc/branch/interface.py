@@ -1,7 +1,7 @@
 """What a branching rule is given, and what it returns."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from rakempc.mpc.branch.topology import Topology
 from rakempc.mpc.parts import PartError, require_shape
 from rakempc.mpc.predict.interface import Futures
 from rakempc.mpc.predict.modes import Modes
-from rakempc.mpc.settings import TreeShape
+from rakempc.mpc.settings import Model, TreeShape
 from rakempc.solvers import Tree
 
 LEAST_PROBABILITY = 2e-3  # keeps a branch with no future left in it well posed
@@ -25,12 +25,13 @@ class Prospects(NamedTuple):
     modes: Modes
     cost: Array  # (manoeuvres,) of each coarse manoeuvre, on an empty road
     danger: Array  # (slots, futures, manoeuvres) what it costs more if that future comes true
+    likely_share: Any = Model.likely_share
 
 
 class Branching(NamedTuple):
     probability: Array  # (nodes,) of reaching each node: a node's children share its own
     weights: Array  # (slots, futures, nodes) the probability of each future, given the node
-    # (slots, futures) those that count up to the horizon, and not for 1.8 s only. By default all.
+    # (slots, futures) those that count up to the horizon, beyond `guard_time`. By default all.
     lasting: Array = None
 
     @staticmethod

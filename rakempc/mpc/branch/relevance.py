@@ -13,8 +13,6 @@ from rakempc.mpc.settings import MODES
 from rakempc.mpc.slots import duty_of_care
 from rakempc.solvers.backends.passes import each
 
-_LIKELY = 0.4  # of the likeliest mode's probability
-
 
 class MostRelevant:
     def branch(self, scene: Scene, futures: Futures, prospects: Prospects) -> Branching:
@@ -23,7 +21,8 @@ class MostRelevant:
         relevance = duty_of_care(scene) * (1e-6 + _relevance(prospects, futures.by_slot))
         foremost = lax.top_k(relevance, prospects.depth)[1]
         is_foremost = (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0)
-        lasting = modes.spread(is_foremost[:, None] | (odds >= _LIKELY * odds.max(1)[:, None]))
+        is_likely = odds >= prospects.likely_share * odds.max(1)[:, None]
+        lasting = modes.spread(is_foremost[:, None] | is_likely)
         if futures.is_joint:
             scenario = _scenarios(topology, modes, foremost)
             return Branching.by_scenario(topology, futures, scenario)._replace(lasting=lasting)

@@ -6,7 +6,7 @@ shape does not, so nothing recompiles.
 """
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -40,6 +40,11 @@ def layout_of(shape: TreeShape, branching: bool = True) -> Layout:
     return Layout(
         shape.steps, shape.depth, tuple(stages), commit, shape.width, shape.max_nodes, shape.slots
     )
+
+
+def chain_layout(kind: str, shape: TreeShape) -> Layout:
+    """Of a policy that does not branch. `guarded` plans for all the modes of no one."""
+    return layout_of(replace(shape, depth=0) if kind == "guarded" else shape, branching=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,6 @@ from rakempc.mpc.slots import by_track
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
-_REACTION_HORIZON = 1.8
 _FINAL_BRAKING = 4.0
 
 
@@ -39,7 +38,7 @@ class Context(NamedTuple):
     @property
     def soon(self) -> Array:
         """The steps within which a surprise would leave no time to replan."""
-        return jnp.cumsum(self.dt) <= _REACTION_HORIZON
+        return jnp.cumsum(self.dt) <= self.model.guard_time
 
     @property
     def is_last(self) -> Array:

@@ -27,6 +27,7 @@ _LANE_CHANGE_RATE = 1.6  # 1/s of a critically damped move
 _URBAN_SPEED = 13.0
 _ONCOMING_COST = 40.0
 _INDECISION_COST = 1.0
+_SHORTEST_HIT = 1.0  # seconds for which one counts, even if the guard leaves less of the horizon
 
 
 class Candidates(NamedTuple):
@@ -97,7 +98,7 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
     danger = price * danger
-    near = price * (dt * ~context.soon).sum() * near
+    near = price * jnp.maximum((dt * ~context.soon).sum(), _SHORTEST_HIT) * near
     return Candidates(distance, speed, offset, slope, lane, cost, danger, near)
 
 

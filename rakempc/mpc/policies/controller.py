@@ -141,7 +141,8 @@ class Controller:
         )
         options = manoeuvres.candidates(scene, context, layout.commit_stage)
         danger = options.danger.reshape(*futures.by_slot.shape, -1)
-        prospects = Prospects(self.topology, layout.depth, modes, options.cost.ravel(), danger)
+        stakes = options.cost.ravel(), danger
+        prospects = Prospects(self.topology, layout.depth, modes, *stakes, model.likely_share)
         with (rule := self.parts.branching).blamed("branch"):
             branching = rule.with_numbers(numbers.parts.branching).branch(scene, futures, prospects)
             branch_checks.require_shapes(branching, futures, self.topology.tree)

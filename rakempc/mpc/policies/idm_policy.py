@@ -113,7 +113,8 @@ def _slip_to(aim: Array, pose: Array, vehicle: Vehicle) -> Array:
 
 def _on_road(road: Road, points: Array) -> tuple[Array, Array, Array]:
     """Distance along the road, offset from it and its heading, for (batch, count, 2) points."""
-    nearest = ((points[:, :, None] - road.centre[:, None]) ** 2).sum(-1).argmin(-1)
+    dx, dy = (points[:, :, None, k] - road.centre[:, None, :, k] for k in range(2))
+    nearest = (dx**2 + dy**2).argmin(-1)
     rows = np.arange(len(points))[:, None]
     frame = np.concatenate([road.centre[rows, nearest], road.heading[rows, nearest, None]], axis=-1)
     along, offset = boxes.in_frame(frame, points[..., 0], points[..., 1])

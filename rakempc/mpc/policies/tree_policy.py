@@ -11,7 +11,7 @@ import numpy as np
 from rakempc.envs.scene import Scene
 from rakempc.mpc.branch.checks import layout_for
 from rakempc.mpc.branch.interface import BranchingRule
-from rakempc.mpc.branch.topology import build_topology, layout_of
+from rakempc.mpc.branch.topology import build_topology, chain_layout
 from rakempc.mpc.plan.interface import Term, VehicleModel
 from rakempc.mpc.policies.batch_prediction import BatchPrediction
 from rakempc.mpc.policies.controller import Numbers, Structure, first_memory
@@ -39,7 +39,8 @@ class Insight(NamedTuple):
 
 class TreePolicy:
     """`tree` minimizes expected cost and `cvar` the mean of the worst `alpha` share of scenarios.
-    `nominal` plans for the likeliest intents alone, and `robust` makes one plan for all of them."""
+    `nominal` plans for the likeliest intents alone, and `robust` makes one plan for all of them.
+    `guarded` plans for the likely ones, and keeps clear of the rest for `model.guard_time`."""
 
     def __init__(
         self,
@@ -76,7 +77,7 @@ class TreePolicy:
         self.layout = (
             layout_for(self.lineup.branching, shape)
             if kind in BRANCHING_KINDS
-            else layout_of(shape, branching=False)
+            else chain_layout(kind, shape)
         )
         in_jax = self.lineup.predictor.has("predict")
         self._compiled = self.lineup if in_jax else self.lineup._replace(predictor=Given(1, False))

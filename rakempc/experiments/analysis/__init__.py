@@ -1,0 +1,1 @@
+"""Statistics beyond plain means: weighted episodes, frontiers, and what is established."""

@@ -1,0 +1,130 @@
+"""Each policy's trade of safety or comfort for progress, and who gets further at equal safety."""
+
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from rakempc.experiments.analysis import evidence
+from rakempc.experiments.analysis.hull import Frontier, Outcomes
+from rakempc.experiments.config.keys import lookup
+from rakempc.experiments.config.parts import OURS
+from rakempc.experiments.intervals import Interval
+from rakempc.experiments.results import Run, as_run, grouped
+from rakempc.experiments.statistics import RARE, episodes_for, study_of, values_of
+
+_LADDER = [digit * 10.0**power for power in range(-6, 0) for digit in (1, 2, 5)] + [1.0]
+_LEVELS = 3
+_FEWEST_SEEDS = 10
+_SCHEMA = pa.schema(
+    dict.fromkeys(("env", "policy", "baseline"), pa.string())
+    | dict.fromkeys(("settings", "baseline_settings", "n"), pa.int64())
+    | dict.fromkeys(("collisions", *Interval._fields), pa.float64())
+    | evidence.COLUMNS
+)
+
+Settings = list[pa.Table]  # the episodes of each of a policy's points, sorted by seed
+
+
+class Question(NamedTuple):
+    """How much further does the first policy get than the second, at this collision rate?"""
+
+    env: str
+    names: tuple[str, str]
+    frontiers: tuple[Frontier, Frontier]
+    collisions: float
+
+
+def contests(run: Run) -> dict[str, dict[str, Settings]]:
+    """By env and policy, for each env in which some policy ran under several settings."""
+    episodes = grouped(episodes_for(run, ["collided", "comfortable", "progress"]), ["point"])
+    found: dict[str, dict[str, Settings]] = {}
+    titles: dict[str, str] = {}
+    for point, entry in run.points.items() if not run.is_benchmark else ():
+        if len(episodes.get((point,), ())) >= _FEWEST_SEEDS:
+            config = entry["config"]
+            setting = json.dumps([config["env"], config["sampling"]], sort_keys=True)
+            title = titles.setdefault(setting, _unused(_title(run, config), titles))
+            name = study_of(point).removeprefix(f"{config['env']['name']}-") or _name(config)
+            found.setdefault(title, {}).setdefault(name, []).append(episodes[point,])
+    return {
+        env: policies for env, policies in found.items() if max(map(len, policies.values())) > 1
+    }
+
+
+def frontiers_of(
+    policies: Sequence[Settings], metric: str = "collided", **options: int
+) -> list[Frontier]:
+    """On the seeds that all have. None, if those are too few."""
+    seeds = reduce(np.intersect1d, (t["seed"].to_numpy() for own in policies for t in own))
+    if len(seeds) < _FEWEST_SEEDS:
+        return []
+
+    def frontier(settings: Settings) -> Frontier:
+        tables = [t.take(np.searchsorted(t["seed"].to_numpy(), seeds)) for t in settings]
+        events, progress, weights = (
+            np.stack([values_of(table, name) for table in tables], 1)
+            for name in (metric, "progress", "weight")
+        )
+        failed = events if metric in RARE else 1 - events
+        return Frontier(Outcomes(failed, progress, weights), metric in RARE, **options)
+
+    return list(map(frontier, policies))
+
+
+def questions(run: Run, at: Sequence[float] | None = None) -> Iterator[Question]:
+    """`tree`, or else the first policy, against each of the rest. By default at the lowest round
+    rates that both are shown to keep to."""
+    for env, policies in contests(run).items():
+        leader = min(policies, key=lambda name: (name != "tree", "oracle" in name))
+        for name in (name for name in policies if name != leader):
+            if pair := frontiers_of([policies[leader], policies[name]]):
+                for level in at or _levels(pair):
+                    yield Question(env, (leader, name), (pair[0], pair[1]), level)
+
+
+def answers(asked: Sequence[Question], comparisons: int) -> pa.Table:
+    rows, confidence = [], evidence.confidence_for(comparisons)
+    for env, names, (ours, theirs), level in asked:
+        lead = ours.lead_over(theirs, level, confidence)
+        lead = lead if np.isfinite(lead.estimate) else Interval(np.nan, np.nan, np.nan)
+        facts = env, *names, len(ours.risk), len(theirs.risk), ours.seeds, level
+        ends = (value if np.isfinite(value) else None for value in lead)
+        row = dict(zip(_SCHEMA.names, (*facts, *ends), strict=False))
+        rows.append(row | evidence.evidence(lead, ours.seeds, confidence))
+    return pa.Table.from_pylist(rows, _SCHEMA)
+
+
+def at_equal_safety(run: Run | str | Path, at: Sequence[float] | None = None) -> pa.Table:
+    """The metres that `policy` gains on `baseline` at a rate of `collisions`, with paired intervals
+    that hold together. Null where a policy may have no setting that is so safe."""
+    asked = list(questions(as_run(run), at))
+    return answers(asked, len(asked))
+
+
+def _levels(pair: list[Frontier]) -> list[float]:
+    lowest = max(frontier.surely_reached for frontier in pair)
+    levels = [level for level in _LADDER if level >= lowest][:_LEVELS]
+    riskiest = max(frontier.riskiest for frontier in pair)
+    return levels[:1] + [level for last, level in itertools.pairwise(levels) if last < riskiest]
+
+
+def _name(config: dict) -> str:
+    """A policy with another part is another policy."""
+    policy = config["policy"]
+    parts = [policy[role]["name"] for role, ours in OURS.items() if policy[role]["name"] != ours[0]]
+    return "+".join([policy["name"], *parts, *policy["terms"]])
+
+
+def _title(run: Run, config: dict) -> str:
+    keys = [key for key in run.swept if key.startswith(("env.", "sampling")) and key != "env.story"]
+    return " ".join([config["env"]["name"], *(f"{key}={lookup(config, key)}" for key in keys)])
+
+
+def _unused(title: str, titles: dict[str, str]) -> str:
+    return f"{title} ({len(titles) + 1})" if title in titles.values() else title

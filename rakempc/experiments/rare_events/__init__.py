@@ -1,0 +1,1 @@
+"""Importance sampling: a `pilot` finds where a policy fails, and `fit` aims the draws there."""

@@ -1,0 +1,153 @@
+"""Reads what `rakempc tune` was given into studies, and refuses what cannot be searched."""
+
+import copy
+import inspect
+import itertools
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from rakempc.experiments import targets
+from rakempc.experiments.config.compose import Composer
+from rakempc.experiments.config.groups import nearest
+from rakempc.experiments.config.keys import PART, flattened, lookup
+from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_value
+from rakempc.experiments.config.parts import kind_of
+from rakempc.experiments.config.points import Point, load_overrides, point_for, points_of
+from rakempc.experiments.config.schema import Config
+from rakempc.experiments.tuning.goal import goal_and_budget
+from rakempc.experiments.tuning.space import dimension_of, has_effect, is_interval
+from rakempc.experiments.tuning.study import Study, Values
+from rakempc.mpc.policies.idm_policy import IdmPolicy
+from rakempc.platform.errors import Refusal
+
+_SPACE = "tune.space."
+_FRESH = 10**9  # further from the search's seeds than any command has episodes
+
+
+def load_request(words: list[str], multirun: bool, config_dir: Path | None) -> "Request":
+    """An interval is no value for a run, so those words are taken out first."""
+    typed, rest = Overrides(), []
+    for word in words:
+        key, _, text = word.lstrip("+").partition("=")
+        if is_interval(text):
+            typed[_SPACE + key.removeprefix(_SPACE)] = text
+        elif key.startswith("tune.") and text:
+            typed[key] = parse_value(key, text)
+        else:
+            rest.append(word)
+    overrides, given = load_overrides(rest, multirun, config_dir)
+    return Request(overrides | typed, given, config_dir)
+
+
+class Request:
+    def __init__(self, overrides: Overrides, given: list[str], config_dir: Path | None) -> None:
+        own, self.overrides = _parted(overrides)
+        self.space = {
+            key.removeprefix(_SPACE): dimension_of(key.removeprefix(_SPACE), own.pop(key))
+            for key in [key for key in own if key.startswith(_SPACE)]
+        }
+        self.goal, self.budget = goal_and_budget(own)
+        if not self.space:
+            raise Refusal(
+                "tune: name a key to search, as in 'policy.weights.speed=interval(0.1,2)'"
+            )
+        axes = {key: v.values for key, v in self.overrides.items() if isinstance(v, Axis)}
+        for key in axes:
+            if key in (*self.space, "seed", "episodes") or key.startswith("cluster"):
+                raise Refusal(f"{key}: cannot be swept in this search")
+        self.given = sorted({*(key for key in given if not key.startswith("tune.")), *self.space})
+        points_of(self.overrides, given, config_dir)  # which refuses what a run would
+        self.swept = list(axes)
+        self.composer = Composer(self.overrides, config_dir)
+        self.studies: list[Study] = []
+        self.probes: list[Point] = []  # each study at the ends of its space
+        for values in itertools.product(*axes.values()):
+            self._add_study(dict(zip(axes, values, strict=True)))
+        self.config: Config = self.probes[0].config
+        self._check_as_a_whole()
+
+    def trial(self, study: Study, number: int, values: Values) -> Point:
+        """On the seeds that all trials have in common."""
+        point = point_for(self.composer, study.choice | values, self.swept)[0]
+        point.name, point.given = f"{study.name}-trial{number}", self.given
+        point.swept = [*self.swept, *self.space]
+        point.seeds = [range(point.config.seed, point.config.seed + point.config.episodes)]
+        return point
+
+    def on_fresh_seeds(self, trial: Point) -> Point:
+        point = copy.deepcopy(trial)
+        config = point.config
+        config.seed += _FRESH
+        config.episodes = self.budget.fresh_episodes or 4 * config.episodes
+        point.seeds = [range(config.seed, config.seed + config.episodes)]
+        return point
+
+    def _add_study(self, choice: Overrides) -> None:
+        base = point_for(self.composer, choice, self.swept)[0]
+        if base.files:
+            raise Refusal("env: a scenario file has no fresh seeds on which to judge the winners")
+        if base.name in (study.name for study in self.studies):
+            return
+        space = {k: d for k, d in self.space.items() if has_effect(k, base.config, [*self.space])}
+        if not space:
+            raise Refusal(f"{base.name}: none of the searched keys does anything for its policy")
+        study = Study(base.name, choice, space, {k: _as_it_stands(base.config, k) for k in space})
+        self.studies.append(study)
+        inside = {
+            key: dimension.extremes[0] if dimension.param_of(now) is None else now
+            for (key, dimension), now in zip(space.items(), study.start.values(), strict=True)
+        }
+        for key, dimension in space.items():
+            for value in dimension.extremes:
+                try:
+                    self.probes.append(self.trial(study, 0, inside | {key: value}))
+                except Refusal as refusal:
+                    is_whole = "whole number" in str(refusal) and isinstance(value, float)
+                    raise Refusal(f"{refusal}{'; write int(interval(...))' * is_whole}") from None
+
+    def _check_as_a_whole(self) -> None:
+        for key in self.space:
+            if not any(key in study.space for study in self.studies):
+                known = [name for name, _ in flattened(self.probes[0].identity)]
+                hint = "" if key in known else f"; did you mean {nearest(key, known)}?"
+                raise Refusal(f"{key}: does nothing for any policy of this search{hint}")
+        if len(self.studies) * self.budget.trials > MAX_POINTS:
+            raise Refusal(f"tune.trials: all studies together may have at most {MAX_POINTS}")
+        if self.config.cluster.rounds:
+            raise Refusal("cluster.rounds: a search is no benchmark")
+        if (self.config.sampling.pilot or 0) > (self.budget.fresh_episodes or MAX_POINTS**2):
+            raise Refusal("sampling.pilot: must be at most tune.fresh_episodes")
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """What a resumed search must agree on."""
+        space = {key: dimension.text for key, dimension in self.space.items()}
+        found = {"space": space, "goal": vars(self.goal), "seed": self.config.seed}
+        return json.loads(json.dumps(found))
+
+
+def _parted(overrides: Overrides) -> tuple[Overrides, Overrides]:
+    """The search's own keys, and those of its runs."""
+    own, rest = Overrides(), Overrides()
+    for key, value in overrides.items():
+        if key.partition(".")[0] == "tune":
+            own |= {} if value == {} else {key: value}
+        elif is_interval(value):
+            own[_SPACE + key] = value
+        else:
+            rest[key] = value
+    return own, rest
+
+
+def _as_it_stands(config: Config, key: str) -> Any:
+    """An option that the config leaves out has the default of its class."""
+    if (value := lookup(config, key)) is not None:
+        return value
+    owner = part[1] if (part := PART.fullmatch(key)) and not config.policy._target_ else "policy"
+    with suppress(Exception):  # trying the config will say what is wrong
+        name = lookup(config, f"{owner}._target_")
+        target = IdmPolicy if kind_of(config.policy) == "idm" else targets.resolve(name)
+        return inspect.signature(target).parameters[key.rpartition(".")[2]].default
+    return None

@@ -1,0 +1,154 @@
+"""Runs a search: its trials into `search/`, and then its winners into the folder itself.
+
+The manifest records each trial's values before it runs, so a killed search goes on where it was.
+"""
+
+import json
+import math
+from typing import Any
+
+from rakempc.experiments.config.points import Point
+from rakempc.experiments.config.shown import experiment_file
+from rakempc.experiments.crew import Crew
+from rakempc.experiments.manifest import blank_manifest, read_manifest
+from rakempc.experiments.preflight import preflight
+from rakempc.experiments.results import Run, file_name
+from rakempc.experiments.resume import remainder
+from rakempc.experiments.runner import complete, store_for, writing
+from rakempc.experiments.statistics import estimates
+from rakempc.experiments.tuning.request import Request
+from rakempc.experiments.tuning.study import Study, Trial, winners
+from rakempc.platform.errors import Refusal
+from rakempc.platform.store import MANIFEST, Store
+
+SEARCH, TUNED = "search", "tuned"
+
+
+def tune(request: Request) -> Run:
+    """The Run holds the winners, on seeds that the search never saw."""
+    preflight(request.probes)
+    store = store_for(request.config)
+    with writing(store), Crew(store, [point.config for point in request.probes]) as crew:
+        search = _Search(request, store, crew)
+        search.run_trials()
+        while search.choose_trials():
+            search.run_trials()
+        search.confirm()
+    return Run(store.folder.location)
+
+
+def describe(request: Request) -> None:
+    preflight(request.probes)
+    for study in request.studies:
+        print(f"{study.name}: searches {', '.join(study.space)}")
+    fresh = request.on_fresh_seeds(request.probes[0]).episodes
+    print(
+        f"{len(request.studies)} study(ies) of {request.budget.trials} trials, each with "
+        f"{request.config.episodes} episodes, and then {fresh} for each winner"
+    )
+
+
+class _Search:
+    def __init__(self, request: Request, store: Store, crew: Crew) -> None:
+        self.request, self.store, self.crew = request, store, crew
+        self.inner = Store(store.folder.below(SEARCH))
+        self.record = _record_in(store, request)
+        self.values = {
+            s.name: self.record["trials"].setdefault(s.name, []) for s in request.studies
+        }
+        self.points: dict[str, list[Point | None]] = {name: [] for name in self.values}
+        self.distinct: dict[str, Point] = {}  # a config that comes up again is not run again
+        self.found: dict[str, dict[str, float]] = {}
+
+    def choose_trials(self) -> bool:
+        """The next few of every study, if any are left."""
+        goal, budget, before = self.request.goal, self.request.budget, self._count()
+        for study in self.request.studies:
+            trials = self._trials(study)
+            if (count := min(budget.parallel, budget.trials - len(trials))) > 0:
+                self.values[study.name] += study.next_values(goal, trials, count, budget.seed)
+        if self._count() == before:
+            return False
+        _ = self.crew.pool  # a cluster that refuses must leave no trace in the folder
+        self._save()
+        return True
+
+    def run_trials(self) -> None:
+        for study in self.request.studies:
+            points = self.points[study.name]
+            points += [
+                self._point(study, k) for k in range(len(points), len(self.values[study.name]))
+            ]
+        if self.distinct:
+            self.inner.folder.make()
+            work = remainder(self.inner, list(self.distinct.values()))
+            reached, trials = max(map(len, self.values.values())), self.request.budget.trials
+            complete(self.inner, work, self.crew, f"up to trial {reached} of {trials}: ")
+            self.found = estimates(Run(self.inner.folder.location), self.request.goal.metrics)
+
+    def confirm(self) -> None:
+        request, points, files = self.request, {}, {}
+        self.record["winners"] = {}
+        for study in request.studies:
+            numbers, is_feasible = winners(
+                request.goal, self._trials(study), request.budget.winners
+            )
+            if not numbers:
+                raise Refusal(f"{study.name}: no trial gave {', '.join(request.goal.metrics)}")
+            for number in numbers:
+                trial: Any = self.points[study.name][number]
+                point, values = request.on_fresh_seeds(trial), self.values[study.name][number]
+                is_front = len(request.goal.maximize + request.goal.minimize) > 1
+                file = f"{TUNED}/{file_name(point.name if is_front else study.name)}.yaml"
+                points[point.name], files[file] = point, experiment_file(point)
+                winner = {"values": values, "is_feasible": is_feasible, "file": file}
+                self.record["winners"][point.name] = winner
+        complete(self.store, remainder(self.store, list(points.values())), self.crew, "winners: ")
+        self.store.folder.make(TUNED)
+        for file, text in files.items():
+            self.store.folder.write(file, text.encode())
+        self._save()
+
+    def _point(self, study: Study, number: int) -> Point | None:
+        """None if values that are fine one by one are refused together."""
+        try:
+            point = self.request.trial(study, number, self.values[study.name][number])
+        except Refusal as refusal:
+            self.crew.progress.warn(f"trial {number} of {study.name} is left out: {refusal}")
+            return None
+        return self.distinct.setdefault(json.dumps(point.identity), point)
+
+    def _trials(self, study: Study) -> list[Trial]:
+        found = (self.found.get(point.name) if point else None for point in self.points[study.name])
+        return [
+            Trial(values, metrics if metrics and math.isfinite(sum(metrics.values())) else None)
+            for values, metrics in zip(self.values[study.name], found, strict=True)
+        ]
+
+    def _count(self) -> int:
+        return sum(map(len, self.values.values()))
+
+    def _save(self) -> None:
+        manifest = read_manifest(self.store) or blank_manifest()
+        self.store.write_manifest(manifest | {"tuning": self.record})
+
+
+def _record_in(store: Store, request: Request) -> dict[str, Any]:
+    if (manifest := read_manifest(store)) is None:
+        return request.definition | {"trials": {}}
+    if "tuning" not in manifest:
+        raise Refusal(f"output: {store.folder} holds a run, not a search; choose another")
+    record = manifest["tuning"]
+    for part, now in request.definition.items():
+        if record.get(part) != now:
+            raise Refusal(
+                f"output: the search in {store.folder} has another {part}: {record.get(part)}. "
+                "Choose another output"
+            )
+    for study in request.studies:
+        for values in record["trials"].get(study.name, []):
+            if values.keys() != study.space.keys() or any(
+                study.space[key].param_of(value) is None for key, value in values.items()
+            ):
+                raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {values} is no trial")
+    return record

@@ -1,0 +1,98 @@
+"""The keys that a search may change, and the values that each may take, in Hydra's grammar."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from optuna import distributions
+
+from rakempc.experiments.config.keys import PART, lookup
+from rakempc.experiments.config.overrides import Axis, parse_value
+from rakempc.experiments.config.parts import kind_of
+from rakempc.experiments.config.schema import Config
+from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
+from rakempc.platform.errors import Refusal
+
+_FORMS = "interval(low, high), tag(log, interval(...)), int(interval(...)) or choice(a, b, ...)"
+_STEPS = 200  # at least, that rounding leaves in a range
+# The policies that a key does something for, unless that is all of our MPC policies.
+_ONLY_FOR = {
+    "policy.alpha": ("cvar",),
+    "policy.options": ("idm",),
+    **dict.fromkeys(("policy.branching", "tree.width", "tree.max_nodes"), BRANCHING_KINDS),
+    "tree.depth": (*BRANCHING_KINDS, "robust"),
+    "policy.model.guard_time": (*BRANCHING_KINDS, "robust", "guarded"),
+    "policy.model.likely_share": (*BRANCHING_KINDS, "robust", "guarded"),
+}
+
+
+class Dimension(NamedTuple):
+    """Optuna sees a choice by its number, since a value may be a list."""
+
+    distribution: Any
+    choices: list[Any]
+
+    @property
+    def extremes(self) -> list[Any]:
+        return self.choices or [self.distribution.low, self.distribution.high]
+
+    @property
+    def text(self) -> str:
+        return json.dumps(self.choices) if self.choices else repr(self.distribution)
+
+    def value_of(self, param: Any) -> Any:
+        """A number is rounded to the digits that matter, so that a person can read it."""
+        if self.choices or isinstance(param, int):
+            return self.choices[param] if self.choices else param
+        low, high = self.extremes
+        span = param * min(math.log(high / low), 2) if self.distribution.log else high - low
+        return min(max(round(param, -math.floor(math.log10(span / _STEPS))), low), high)
+
+    def param_of(self, value: Any) -> Any:
+        """None if it is no value of this dimension."""
+        if self.choices:
+            return self.choices.index(value) if value in self.choices else None
+        low, high = self.extremes
+        fits = type(value) in (int, type(low)) and low <= value <= high
+        return type(low)(value) if fits else None
+
+
+def is_interval(text: Any) -> bool:
+    return isinstance(text, str) and text.replace(" ", "").startswith(
+        ("interval(", "tag(log,interval(", "int(interval(", "tag(log,int(interval(")
+    )
+
+
+def dimension_of(key: str, given: Any) -> Dimension:
+    if not key.startswith(("policy.", "tree.", "solver.")) or key.endswith((".name", ".kind")):
+        raise Refusal(f"{key}: only the settings under policy, tree and solver can be searched")
+    if not is_interval(given):
+        axis = parse_value(key, given) if isinstance(given, str) else given
+        if not isinstance(axis, Axis) or len(axis.values) < 2:
+            raise Refusal(f"tune.space.{key}: expected {_FORMS}, got {given!r}")
+        numbers = list(range(len(axis.values)))
+        return Dimension(distributions.CategoricalDistribution(numbers), axis.values)
+    try:
+        found: Any = OverridesParser.create().parse_override(f"key={given}").value()
+        ends = found.start, found.end
+    except (HydraException, ValueError):
+        raise Refusal(f"{key}: expected {_FORMS}, got {given!r}") from None
+    is_log, is_whole = "log" in found.tags, "int(" in given.replace(" ", "")
+    if not (-math.inf < ends[0] < ends[1] < math.inf) or (is_log and ends[0] <= 0):
+        raise Refusal(f"{key}: must go from low to high{', above 0' * is_log}, got {given}")
+    if is_whole:
+        return Dimension(distributions.IntDistribution(int(ends[0]), int(ends[1]), is_log), [])
+    return Dimension(distributions.FloatDistribution(float(ends[0]), float(ends[1]), is_log), [])
+
+
+def has_effect(key: str, config: Config, searched: list[str]) -> bool:
+    """So that one space can serve several policies, and none spends its trials on nothing."""
+    if (kind := kind_of(config.policy)) is None:
+        group, name = key.split(".")[:2]
+        return group == "policy" and name not in ("alpha", "weights", "model")
+    part = PART.fullmatch(key)
+    if part and part[2] and part[1] not in searched and not lookup(config, f"{part[1]}._target_"):
+        return False
+    return kind in next((v for k, v in _ONLY_FOR.items() if f"{key}.".startswith(f"{k}.")), KINDS)
