@@ -129,8 +129,8 @@ def _has_proposal(manifest: dict[str, Any], entry: dict[str, Any]) -> bool:
 def _is_search(record: Any) -> bool:
     try:
         mappings = [values for trials in record["trials"].values() for values in trials]
-        mappings += [record["goal"]["at_most"], record["goal"]["at_least"]]
-        for winner in record.get("winners", {}).values():
+        mappings += [record["goal"]["at_most"], record["goal"]["at_least"], record["spaces"]]
+        for winner in record["winners"].values():
             mappings.append({"file", "is_feasible"} <= winner.keys() and winner["values"])
         return all(isinstance(mapping, dict) for mapping in mappings)
     except (AttributeError, KeyError, TypeError):

@@ -11,12 +11,13 @@ import numpy as np
 from rakempc.envs.stories import Story
 from rakempc.envs.stories.proposal import Draws, Proposal, Tilt
 
-_ELITE = 0.12  # of a round
+_ELITE = 0.18  # of a round
 _FEWEST_ELITE = 15
 # Several mixtures are fitted and all are kept, which is safer than choosing how many ways to fail.
-_MIXTURES, _EACH_NEEDS, _SWEEPS = (1, 2, 4), 12, 6
-_SIGNIFICANT = 2.0  # standard errors. Tilting a number that does not matter only adds variance
+_MIXTURES, _EACH_NEEDS, _SWEEPS = (1, 3, 6), 10, 6
+_SIGNIFICANT = 2.3  # standard errors. Tilting a number that does not matter only adds variance
 _SPREAD = 0.2, 1.5  # of a score's variance. Narrower tails than the failures' give large weights
+_HEDGE = 0.2
 _DIGITS = 4
 
 
@@ -46,7 +47,8 @@ def fitted(story: Story, rounds: Sequence[Round], share: float) -> list[Tilt]:
         if part
         for tilt in _mixtures(story, draws.take(elite), _tempered(weights[elite]))
     ]
-    return merged([tilts])
+    aimed = [tilt._replace(share=(1 - _HEDGE) * tilt.share) for tilt in tilts]
+    return merged([aimed + [_hedge(story, tilt) for tilt in tilts]])
 
 
 def merged(proposals: Sequence[Sequence[Tilt]]) -> list[Tilt]:
@@ -58,6 +60,16 @@ def merged(proposals: Sequence[Sequence[Tilt]]) -> list[Tilt]:
         for tilt in tilts
     )
     return [tilt for tilt in tilts if tilt.share]
+
+
+def _hedge(story: Story, tilt: Tilt) -> Tilt:
+    """A wider copy, for the failures nearby that the pilot happened not to meet."""
+    odds = [
+        [(own + plain) / 2 for own, plain in zip(tilted, prior.values(), strict=True)]
+        for tilted, prior in zip(tilt.odds, story.odds.values(), strict=True)
+    ]
+    root = np.eye(len(tilt.numbers)).tolist()
+    return tilt._replace(share=_HEDGE * tilt.share, odds=odds, root=root)
 
 
 def _lowest(margin: np.ndarray, count: int) -> np.ndarray:

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import itertools
-import json
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -119,13 +118,6 @@ class Request:
             raise Refusal("cluster.rounds: a search is no benchmark")
         if (self.config.sampling.pilot or 0) > (self.budget.fresh_episodes or MAX_POINTS**2):
             raise Refusal("sampling.pilot: must be at most tune.fresh_episodes")
-
-    @property
-    def definition(self) -> dict[str, Any]:
-        """What a resumed search must agree on."""
-        space = {key: dimension.text for key, dimension in self.space.items()}
-        found = {"space": space, "goal": vars(self.goal), "seed": self.config.seed}
-        return json.loads(json.dumps(found))
 
 
 def _parted(overrides: Overrides) -> tuple[Overrides, Overrides]:

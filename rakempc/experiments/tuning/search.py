@@ -15,7 +15,7 @@ from rakempc.experiments.preflight import preflight
 from rakempc.experiments.results import Run, file_name
 from rakempc.experiments.resume import remainder
 from rakempc.experiments.runner import complete, store_for, writing
-from rakempc.experiments.statistics import estimates
+from rakempc.experiments.statistics import estimates, study_of
 from rakempc.experiments.tuning.request import Request
 from rakempc.experiments.tuning.study import Study, Trial, winners
 from rakempc.platform.errors import Refusal
@@ -88,7 +88,8 @@ class _Search:
 
     def confirm(self) -> None:
         request, points, files = self.request, {}, {}
-        self.record["winners"] = {}
+        for name in [name for name in self.record["winners"] if study_of(name) in self.values]:
+            del self.record["winners"][name]
         for study in request.studies:
             numbers, is_feasible = winners(
                 request.goal, self._trials(study), request.budget.winners
@@ -134,15 +135,19 @@ class _Search:
 
 
 def _record_in(store: Store, request: Request) -> dict[str, Any]:
-    if (manifest := read_manifest(store)) is None:
-        return request.definition | {"trials": {}}
-    if "tuning" not in manifest:
+    """A command may add studies to a folder, but must agree with those that are there."""
+    common = {"goal": vars(request.goal), "seed": request.config.seed}
+    manifest = read_manifest(store) or {"tuning": common | {"spaces": {}, "trials": {}, "winners": {}}}
+    if (record := manifest.get("tuning")) is None:
         raise Refusal(f"output: {store.folder} holds a run, not a search; choose another")
-    record = manifest["tuning"]
-    for part, now in request.definition.items():
-        if record.get(part) != now:
+    parts = [(part, record.get(part), now) for part, now in common.items()]
+    for study in request.studies:
+        space = {key: dimension.text for key, dimension in study.space.items()}
+        parts.append(("space", record["spaces"].setdefault(study.name, space), space))
+    for part, before, now in parts:
+        if before != now:
             raise Refusal(
-                f"output: the search in {store.folder} has another {part}: {record.get(part)}. "
+                f"output: the search in {store.folder} has another {part}: {before}. "
                 "Choose another output"
             )
     for study in request.studies:

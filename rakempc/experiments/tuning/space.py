@@ -1,6 +1,5 @@
 """The keys that a search may change, and the values that each may take, in Hydra's grammar."""
 
-import json
 import math
 from typing import Any, NamedTuple
 
@@ -40,7 +39,8 @@ class Dimension(NamedTuple):
 
     @property
     def text(self) -> str:
-        return json.dumps(self.choices) if self.choices else repr(self.distribution)
+        is_log = not self.choices and self.distribution.log
+        return f"{'choice' if self.choices else 'log ' * is_log + 'interval'} {self.extremes}"
 
     def value_of(self, param: Any) -> Any:
         """A number is rounded to the digits that matter, so that a person can read it."""
