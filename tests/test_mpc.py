@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, episodes
+from helpers import ROOT, config_for, episodes
 from scenario_files import scenario, value
 
 from rakempc.envs import Route, Scene, Vehicle, bicycle
@@ -330,8 +330,9 @@ def test_guarded_is_a_chain_whose_guard_is_a_number():
     compiles = compiled_program.cache_info().misses
     progress = [
         episodes(range(8), *chain, f"policy.model.guard_time={time}")[1]["progress"].mean()
-        for time in (0, 1.8, 5)
+        for time in (0, 1, 5)
     ]
     assert progress[0] > progress[1] > progress[2] + 20
     assert compiled_program.cache_info().misses <= compiles + 1
+    assert TreePolicy("guarded").numbers.model == vars(config_for("policy=guarded").policy.model)
     assert TreePolicy("guarded").layout == TreePolicy("robust", tree=TreeShape(depth=0)).layout

@@ -20,7 +20,7 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
         "branching": {"name": "relevance", "_target_": None, "options": {}},
         "vehicle": {"name": "kinematic", "_target_": None, "options": {}},
         "terms": {},
-        "model": {"likely_share": 0.4, "guard_time": 1.8},
+        "model": {"likely_share": 0.4, "guard_time": 1.8, "guard_fade": 0.0},
     },
     "sampling": {"name": "plain", "pilot": None, "plain_share": 0.2, "shared": True},
 }

@@ -60,3 +60,8 @@ class Model:
     # one's probability. The rest count for `guard_time`, within which there is no time to replan.
     likely_share: float = 0.4
     guard_time: float = 1.8
+    guard_fade: float = 0.0  # seconds in which their penalty then falls to 1/e
+
+
+# `guarded` has no branches to fall back on, and does best with a short guard that fades.
+GUARDED = Model(likely_share=0.25, guard_time=1.0, guard_fade=0.5)

@@ -137,7 +137,9 @@ class _Search:
 def _record_in(store: Store, request: Request) -> dict[str, Any]:
     """A command may add studies to a folder, but must agree with those that are there."""
     common = {"goal": vars(request.goal), "seed": request.config.seed}
-    manifest = read_manifest(store) or {"tuning": common | {"spaces": {}, "trials": {}, "winners": {}}}
+    manifest = read_manifest(store) or {
+        "tuning": common | {"spaces": {}, "trials": {}, "winners": {}}
+    }
     if (record := manifest.get("tuning")) is None:
         raise Refusal(f"output: {store.folder} holds a run, not a search; choose another")
     parts = [(part, record.get(part), now) for part, now in common.items()]

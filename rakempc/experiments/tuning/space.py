@@ -22,8 +22,10 @@ _ONLY_FOR = {
     "policy.options": ("idm",),
     **dict.fromkeys(("policy.branching", "tree.width", "tree.max_nodes"), BRANCHING_KINDS),
     "tree.depth": (*BRANCHING_KINDS, "robust"),
-    "policy.model.guard_time": (*BRANCHING_KINDS, "robust", "guarded"),
-    "policy.model.likely_share": (*BRANCHING_KINDS, "robust", "guarded"),
+    **{
+        f"policy.model.{name}": (*BRANCHING_KINDS, "robust", "guarded")
+        for name in ("guard_time", "guard_fade", "likely_share")
+    },
 }
 
 

@@ -41,6 +41,12 @@ class Context(NamedTuple):
         return jnp.cumsum(self.dt) <= self.model.guard_time
 
     @property
+    def guard(self) -> Array:
+        """At each step, the share of its penalty that a track keeps if it does not last."""
+        late, fade = jnp.cumsum(self.dt) - self.model.guard_time, self.model.guard_fade
+        return jnp.where(self.soon, 1, (fade > 0) * jnp.exp(-late / jnp.maximum(fade, 1e-3)))
+
+    @property
     def is_last(self) -> Array:
         return jnp.arange(len(self.dt)) == len(self.dt) - 1
 

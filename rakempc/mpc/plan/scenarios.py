@@ -44,7 +44,7 @@ def lay_out(
     heads = np.unique(committed, return_index=True)[1][1:]
     anchor = manoeuvres.choose(options, probability[heads], weights[:, heads], lasting)
     frames = context.road.at(anchor.distance)
-    weights *= lasting[:, None] | context.soon[before][None]
+    weights *= jnp.where(lasting[:, None], 1, context.guard[before][None])
 
     place = stage * anchor.speed.shape[1] + topology.branch
     road = Frame(*(field.ravel()[place] for field in frames))

@@ -21,7 +21,7 @@ from rakempc.mpc.policy import Decision
 from rakempc.mpc.predict.belief import Belief
 from rakempc.mpc.predict.interface import BatchPredictor, Predictor
 from rakempc.mpc.predict.oracle import Oracle
-from rakempc.mpc.settings import BRANCHING_KINDS, KINDS, Model, TreeShape, Weights
+from rakempc.mpc.settings import BRANCHING_KINDS, GUARDED, KINDS, Model, TreeShape, Weights
 from rakempc.solvers import PRESETS, Settings
 from rakempc.solvers.backends.choice import require_backend
 from rakempc.solvers.lqr.methods import resolve_method
@@ -89,7 +89,7 @@ class TreePolicy:
         self.nodes = self.tree.size
         self.numbers = Numbers(
             asdict(weights or Weights()),
-            asdict(model or Model()),
+            asdict(model or (GUARDED if kind == "guarded" else Model())),
             shape.horizon,
             alpha,
             kind == "nominal",
