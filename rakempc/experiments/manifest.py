@@ -37,6 +37,8 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
         ]
     if "tuning" in manifest and not _is_search(manifest["tuning"]):
         damaged.append("its search")
+    if not isinstance(manifest.get("trials_of", []), list):
+        damaged.append("its studies")
     if damaged:
         raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
     for entry in manifest["points"].values():

@@ -17,6 +17,7 @@ _PACKAGES = (
     "pyarrow",
     "hydra-core",
     "highway-env",
+    "optuna",
 )
 
 

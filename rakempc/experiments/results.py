@@ -57,6 +57,13 @@ class Run:
     def is_benchmark(self) -> bool:
         return bool(set(BENCHMARK_KEYS) & set(self.swept) or self.store.files(TIMINGS))
 
+    def study_of(self, point: str) -> str:
+        """The study that a point is a trial of, or nothing."""
+        studies = self.manifest.get("tuning", {}).get("trials") or self.manifest.get(
+            "trials_of", ()
+        )
+        return study if (study := point.rpartition("-trial")[0]) in studies else ""
+
     def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
         """`where` is a pyarrow.compute expression."""
         schema = schemas.with_swept(schemas.EPISODES, self.swept)

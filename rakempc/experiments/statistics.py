@@ -5,7 +5,6 @@ Every figure uses the episodes' weights.
 """
 
 import json
-import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -149,11 +148,6 @@ def paired(
     return pa.Table.from_pylist(rows, pa.schema(names | _ESTIMATE | evidence.COLUMNS))
 
 
-def study_of(point: str) -> str:
-    """The search that a point is a trial of, or nothing."""
-    return match[1] if (match := re.fullmatch(r"(.+)-trial\d+", point)) else ""
-
-
 def rivals(run: Run) -> list[tuple[str, str]]:
     """Among points with the same environment: `tree`, or else the first, against each of the rest.
 
@@ -163,14 +157,14 @@ def rivals(run: Run) -> list[tuple[str, str]]:
     """
     several_policies = len({entry["config"]["policy"]["name"] for entry in run.points.values()}) > 1
     contests: dict[str, list[str]] = {}
-    winners = Counter(map(study_of, run.points))
+    winners = Counter(map(run.study_of, run.points))
     for name, entry in run.points.items():
         config = entry["config"]
         swept = {key: lookup(config, key) for key in run.swept if key.startswith(_SETTINGS)}
         settings = {**config, "policy": swept}
-        is_free = study_of(name) or not several_policies
+        is_free = any(winners) or not several_policies
         common = json.dumps(config["env"] if is_free else settings, sort_keys=True)
-        if not study_of(name) or winners[study_of(name)] == 1:
+        if not (study := run.study_of(name)) or winners[study] == 1:
             contests.setdefault(common, []).append(name)
     pairs = []
     for names in contests.values():

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.config.parts import OURS
 from rakempc.experiments.intervals import Interval
 from rakempc.experiments.results import Run, as_run, grouped
-from rakempc.experiments.statistics import RARE, episodes_for, study_of, values_of
+from rakempc.experiments.statistics import RARE, episodes_for, values_of
 
 _LADDER = [digit * 10.0**power for power in range(-6, 0) for digit in (1, 2, 5)] + [1.0]
 _LEVELS = 3
@@ -24,7 +24,9 @@ _FEWEST_SEEDS = 10
 _SCHEMA = pa.schema(
     dict.fromkeys(("env", "policy", "baseline"), pa.string())
     | dict.fromkeys(("settings", "baseline_settings", "n"), pa.int64())
-    | dict.fromkeys(("collisions", *Interval._fields), pa.float64())
+    | dict.fromkeys(
+        ("collisions", "riskiest", "baseline_riskiest", *Interval._fields), pa.float64()
+    )
     | evidence.COLUMNS
 )
 
@@ -50,7 +52,7 @@ def contests(run: Run) -> dict[str, dict[str, Settings]]:
             config = entry["config"]
             setting = json.dumps([config["env"], config["sampling"]], sort_keys=True)
             title = titles.setdefault(setting, _unused(_title(run, config), titles))
-            name = study_of(point).removeprefix(f"{config['env']['name']}-") or _name(config)
+            name = run.study_of(point).removeprefix(f"{config['env']['name']}-") or _name(config)
             found.setdefault(title, {}).setdefault(name, []).append(episodes[point,])
     return {
         env: policies for env, policies in found.items() if max(map(len, policies.values())) > 1
@@ -60,7 +62,7 @@ def contests(run: Run) -> dict[str, dict[str, Settings]]:
 def frontiers_of(
     policies: Sequence[Settings], metric: str = "collided", **options: int
 ) -> list[Frontier]:
-    """On the seeds that all have. None, if those are too few."""
+    """On the seeds that all have. Empty, if those are too few."""
     seeds = reduce(np.intersect1d, (t["seed"].to_numpy() for own in policies for t in own))
     if len(seeds) < _FEWEST_SEEDS:
         return []
@@ -93,7 +95,8 @@ def answers(asked: Sequence[Question], comparisons: int) -> pa.Table:
     for env, names, (ours, theirs), level in asked:
         lead = ours.lead_over(theirs, level, confidence)
         lead = lead if np.isfinite(lead.estimate) else Interval(np.nan, np.nan, np.nan)
-        facts = env, *names, len(ours.risk), len(theirs.risk), ours.seeds, level
+        facts: tuple[Any, ...] = env, *names, len(ours.risk), len(theirs.risk), ours.seeds, level
+        facts += ours.riskiest, theirs.riskiest
         ends = (value if np.isfinite(value) else None for value in lead)
         row = dict(zip(_SCHEMA.names, (*facts, *ends), strict=False))
         rows.append(row | evidence.evidence(lead, ours.seeds, confidence))
@@ -102,7 +105,8 @@ def answers(asked: Sequence[Question], comparisons: int) -> pa.Table:
 
 def at_equal_safety(run: Run | str | Path, at: Sequence[float] | None = None) -> pa.Table:
     """The metres that `policy` gains on `baseline` at a rate of `collisions`, with paired intervals
-    that hold together. Null where a policy may have no setting that is so safe."""
+    that hold together. Null where a policy may have no setting that is so safe. `riskiest` is
+    the rate of its furthest setting, which may lie well below `collisions`."""
     asked = list(questions(as_run(run), at))
     return answers(asked, len(asked))
 
@@ -114,14 +118,14 @@ def _levels(pair: list[Frontier]) -> list[float]:
     return levels[:1] + [level for last, level in itertools.pairwise(levels) if last < riskiest]
 
 
-def _name(config: dict) -> str:
+def _name(config: dict[str, Any]) -> str:
     """A policy with another part is another policy."""
     policy = config["policy"]
     parts = [policy[role]["name"] for role, ours in OURS.items() if policy[role]["name"] != ours[0]]
     return "+".join([policy["name"], *parts, *policy["terms"]])
 
 
-def _title(run: Run, config: dict) -> str:
+def _title(run: Run, config: dict[str, Any]) -> str:
     keys = [key for key in run.swept if key.startswith(("env.", "sampling")) and key != "env.story"]
     return " ".join([config["env"]["name"], *(f"{key}={lookup(config, key)}" for key in keys)])
 

@@ -16,7 +16,7 @@ from rakempc.experiments.intervals import CONFIDENCE, Interval
 _REPLICATES, _BLOCKS = 4000, 1000
 _FINEST_TAIL = 0.005  # that so many replicates resolve. Beyond it an interval is stretched
 _MOST_SETTINGS = 20
-_SELDOM = 0.01
+_SELDOM = 0.01  # of the replicates
 
 
 class Outcomes(NamedTuple):
@@ -47,7 +47,9 @@ class Frontier:
         rng, blocks = np.random.default_rng(0), min(self.seeds, _BLOCKS)
         sums = np.add.reduceat(terms[..., kept], np.arange(blocks) * self.seeds // blocks, 1)
         hits, count, distance, mass = rng.standard_exponential((replicates, blocks)) @ sums
-        extra = rng.standard_exponential((replicates, 1)) * weighted.unseen(failed, weights)
+        heaviest = (weights * failed).max(0)[kept]
+        heaviest = np.where(heaviest > 0, heaviest, weighted.unseen(failed, weights))
+        extra = rng.standard_exponential((replicates, 1)) * heaviest[None]
         self._distances, self._risks = distance / mass, hits / count
         self._worst_risks = (hits + extra) / (count + extra)
         self._count = min(map(weighted.effective, weights.T))
@@ -74,10 +76,7 @@ class Frontier:
         (low, high), (their_low, their_high) = self._bounds(risk), other._bounds(risk)
         with np.errstate(invalid="ignore"):  # where neither is that safe, nothing is known
             lows, highs = low - their_high, high - their_low
-        lows, highs = (
-            np.where(np.isnan(lows), -np.inf, lows),
-            np.where(np.isnan(highs), np.inf, highs),
-        )
+        lows[np.isnan(lows)], highs[np.isnan(highs)] = -np.inf, np.inf
         estimate, count = self.at(risk) - other.at(risk), min(self._count, other._count)
         return _interval(estimate, lows, highs, count, confidence)
 
@@ -85,11 +84,8 @@ class Frontier:
         """Replicates for a lower and for an upper bound."""
         high, chosen = _best(self._risks, self._distances, risk)
         rivals = _contenders(chosen[high > -np.inf], self._worst_risks.mean(0).argmin())
-        risks, distances = (
-            _luckiest(self._worst_risks, rivals),
-            -_luckiest(-self._distances, rivals),
-        )
-        return _best(risks, distances, risk)[0], high
+        distances = -_luckiest(-self._distances, rivals)
+        return _best(_luckiest(self._worst_risks, rivals), distances, risk)[0], high
 
 
 def _best(risk: np.ndarray, progress: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
@@ -110,12 +106,8 @@ def _best(risk: np.ndarray, progress: np.ndarray, limit: float) -> tuple[np.ndar
 
 def _contenders(chosen: np.ndarray, otherwise: int) -> np.ndarray:
     """The settings that more than a few replicates choose."""
-    settings, counts = np.unique(chosen, return_counts=True)
-    return (
-        settings[counts >= min(_SELDOM * chosen.size, counts.max(initial=0))]
-        if chosen.size
-        else np.array([otherwise])
-    )
+    settings, counts = np.unique(chosen if chosen.size else otherwise, return_counts=True)
+    return settings[counts >= min(_SELDOM * chosen.size, counts.max())]
 
 
 def _luckiest(replicates: np.ndarray, rivals: np.ndarray) -> np.ndarray:

@@ -43,9 +43,9 @@ def _draw(ax: Any, curves: dict[str, Frontier], colours: dict[str, str], collisi
     for name, curve in curves.items():
         risks = np.union1d(grid, np.quantile(curve.risk, np.linspace(0, 1, 20), method="lower"))
         best, low, high = np.array([curve.band(risk) for risk in risks]).T
-        colour, low, high = colours[name], np.maximum(low, left), np.maximum(high, left)
+        colour, is_bounded = colours[name], low > -np.inf
         ax.plot(np.where(best > -np.inf, best, np.nan), shown(risks), c=colour, label=f" {name}")
-        ax.fill_betweenx(shown(risks), low, high, color=colour, alpha=0.13, linewidth=0)
+        ax.fill_betweenx(shown(risks), low, high, is_bounded, color=colour, alpha=0.13, linewidth=0)
         ax.plot(curve.progress, shown(curve.risk), "o", c=colour, markersize=3, clip_on=False)
     ax.set(xlim=(left, None), ylabel="comfortable, %", ylim=(0, 100))
     if collisions:  # on a root scale, which has room for both zero and many

@@ -13,7 +13,7 @@ from rakempc.experiments.performance import performance
 from rakempc.experiments.report import figures, sentences, tables, winners
 from rakempc.experiments.report.frontier_figure import frontier_figure
 from rakempc.experiments.results import Run, as_run
-from rakempc.experiments.statistics import paired, rivals, study_of, summary
+from rakempc.experiments.statistics import paired, rivals, summary
 from rakempc.platform.errors import Refusal
 
 _WORST_PER_POINT = 3
@@ -91,7 +91,7 @@ def render(run: Run, at: Sequence[float] | None = None) -> str:
         errors=run.errors,
         thin=sentences.thin_samples(outcomes),
         is_weighted="proposals" in run.manifest,
-        is_search=any(map(study_of, run.points)) and "tuning" not in run.manifest,
+        is_search="trials_of" in run.manifest,
         tuned=winners.winners_grid(run),
         leads=sentences.at_equal_safety(frontiers.answers(asked, comparisons)),
         verdicts=verdicts,

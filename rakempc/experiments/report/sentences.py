@@ -75,7 +75,12 @@ def _lead(row: dict[str, Any]) -> str:
         )
     interval = f"[{row['low']:+.1f}, {row['high']:+.1f}]"
     found = f"{where} {ours} gets {row['estimate']:+.1f} m {interval} further than {theirs}"
-    return f"{found}: {'established' if row['established'] else _unsettled(row)}."
+    found += f": {'established' if row['established'] else _unsettled(row)}."
+    if min(rates := (row["riskiest"], row["baseline_riskiest"])) < row["collisions"]:
+        found += " Their furthest settings collide in {:.3g}% and {:.3g}%.".format(
+            *(100 * rate for rate in rates)
+        )
+    return found
 
 
 def _unsettled(row: dict[str, Any]) -> str:

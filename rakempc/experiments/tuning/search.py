@@ -15,7 +15,7 @@ from rakempc.experiments.preflight import preflight
 from rakempc.experiments.results import Run, file_name
 from rakempc.experiments.resume import remainder
 from rakempc.experiments.runner import complete, store_for, writing
-from rakempc.experiments.statistics import estimates, study_of
+from rakempc.experiments.statistics import estimates
 from rakempc.experiments.tuning.request import Request
 from rakempc.experiments.tuning.study import Study, Trial, winners
 from rakempc.platform.errors import Refusal
@@ -82,14 +82,16 @@ class _Search:
         if self.distinct:
             self.inner.folder.make()
             work = remainder(self.inner, list(self.distinct.values()))
+            work.manifest["trials_of"] = list(self.record["trials"])
             reached, trials = max(map(len, self.values.values())), self.request.budget.trials
             complete(self.inner, work, self.crew, f"up to trial {reached} of {trials}: ")
             self.found = estimates(Run(self.inner.folder.location), self.request.goal.metrics)
 
     def confirm(self) -> None:
         request, points, files = self.request, {}, {}
-        for name in [name for name in self.record["winners"] if study_of(name) in self.values]:
-            del self.record["winners"][name]
+        for name in list(self.record["winners"]):
+            if name.rpartition("-trial")[0] in self.values:
+                del self.record["winners"][name]
         for study in request.studies:
             numbers, is_feasible = winners(
                 request.goal, self._trials(study), request.budget.winners
