@@ -43,7 +43,7 @@ class Question(NamedTuple):
 
 
 def contests(run: Run) -> dict[str, dict[str, Settings]]:
-    """By env and policy, for each env in which some policy ran under several settings."""
+    """By env and policy, if some policy ran under several settings."""
     episodes = grouped(episodes_for(run, ["collided", "comfortable", "progress"]), ["point"])
     found: dict[str, dict[str, Settings]] = {}
     titles: dict[str, str] = {}
@@ -54,9 +54,7 @@ def contests(run: Run) -> dict[str, dict[str, Settings]]:
             title = titles.setdefault(setting, _unused(_title(run, config), titles))
             name = run.study_of(point).removeprefix(f"{config['env']['name']}-") or _name(config)
             found.setdefault(title, {}).setdefault(name, []).append(episodes[point,])
-    return {
-        env: policies for env, policies in found.items() if max(map(len, policies.values())) > 1
-    }
+    return found if any(map(_has_a_curve, found.values())) else {}
 
 
 def frontiers_of(
@@ -84,7 +82,7 @@ def questions(run: Run, at: Sequence[float] | None = None) -> Iterator[Question]
     rates that both are shown to keep to."""
     for env, policies in contests(run).items():
         leader = min(policies, key=lambda name: (name != "tree", "oracle" in name))
-        for name in (name for name in policies if name != leader):
+        for name in (name for name in policies if name != leader and _has_a_curve(policies)):
             if pair := frontiers_of([policies[leader], policies[name]]):
                 for level in at or _levels(pair):
                     yield Question(env, (leader, name), (pair[0], pair[1]), level)
@@ -109,6 +107,10 @@ def at_equal_safety(run: Run | str | Path, at: Sequence[float] | None = None) ->
     the rate of its furthest setting, which may lie well below `collisions`."""
     asked = list(questions(as_run(run), at))
     return answers(asked, len(asked))
+
+
+def _has_a_curve(policies: dict[str, Settings]) -> bool:
+    return max(map(len, policies.values())) > 1
 
 
 def _levels(pair: list[Frontier]) -> list[float]:
