@@ -142,7 +142,8 @@ def test_a_sweep_is_compared_at_equal_safety(tmp_path, capsys):
     assert beyond["estimate"] > 1
     assert main(["report", f"{tmp_path}/run", "--at", "0.05", "0.3"]) == 0
     page = Path(capsys.readouterr().out.strip()).read_text()
-    assert all(words in page for words in ("Frontiers", "not established", "corrected for 2 "))
+    # Two rates, and two metrics for each of five pairs of points.
+    assert all(words in page for words in ("Frontiers", "not established", "corrected for 12 "))
 
 
 def test_winners():
