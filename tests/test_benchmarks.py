@@ -58,4 +58,4 @@ def test_the_driver_benchmark(tmp_path):
     rakempc("bench", "driver", "--quick", "-o", tmp_path)
     cpu, wall = pq.read_table(tmp_path / "driver.parquet").to_pylist()
     assert cpu["ms"] > 0
-    assert cpu["peer_ms"] == wall["peer_ms"] == 50
+    assert cpu["peer_ms"] == wall["peer_ms"] == 500  # a chunk of 10 s from each of 20 actors
