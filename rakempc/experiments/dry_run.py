@@ -16,12 +16,13 @@ from rakempc.platform.store import Store
 def describe(points: list[Point]) -> None:
     preflight(points)
     left = sum(point.episodes for point in points)
-    manifest = with_proposals(extended(None, points), points)
     if output := points[0].config.output:
         work = remainder(Store(output), points)
         points, left = work.points, work.episodes
         manifest = work.manifest
         print(*work.notes, sep="\n", end="\n" * bool(work.notes))
+    else:
+        manifest = with_proposals(extended(None, points), points)
     first, total = points[0], sum(point.episodes for point in points)
     print(
         yaml.safe_dump(first.identity, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rakempc.envs.stories import Story
 from rakempc.envs.stories.proposal import Draws, Proposal, Tilt
+from rakempc.experiments.analysis.weighted import effective
 
 _ELITE = 0.18  # of a round
 _FEWEST_ELITE = 15
@@ -79,18 +80,14 @@ def _lowest(margin: np.ndarray, count: int) -> np.ndarray:
 
 def _tempered(weights: np.ndarray) -> np.ndarray:
     """Capped, until no few episodes decide the fit alone."""
-    while _effective(weights) < len(weights) / 3:
+    while effective(weights) < len(weights) / 3:
         weights = np.minimum(weights, 0.7 * weights.max())
     return weights / weights.sum()
 
 
-def _effective(weights: np.ndarray) -> float:
-    return weights.sum() ** 2 / (weights**2).sum()
-
-
 def _mixtures(story: Story, draws: Draws, weights: np.ndarray) -> list[Tilt]:
     prior = Proposal(story).prior
-    sizes = [size for size in _MIXTURES if size == 1 or size * _EACH_NEEDS <= _effective(weights)]
+    sizes = [size for size in _MIXTURES if size == 1 or size * _EACH_NEEDS <= effective(weights)]
     found = []
     for size in sizes:
         belongs = _first_groups(prior, draws, weights, size)
@@ -119,7 +116,7 @@ def _first_groups(
 
 def _tilt(prior: list[np.ndarray], draws: Draws, weights: np.ndarray) -> Tilt:
     """The likeliest for these draws, but for what so few of them cannot tell from chance."""
-    count, share, weights = _effective(weights), weights.sum(), weights / weights.sum()
+    count, share, weights = effective(weights), weights.sum(), weights / weights.sum()
     odds = [
         _odds(plain, np.bincount(value, weights, len(plain)), count)
         for plain, value in zip(prior, draws.truths.T, strict=True)
