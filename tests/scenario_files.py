@@ -1,5 +1,7 @@
 """Small CommonRoad files of our own: two lanes, straight for 60 m and then bending left."""
 
+from xml.etree import ElementTree
+
 import numpy as np
 
 
@@ -72,3 +74,31 @@ def scenario(version="2020a", lanes=2, speed=8.0, parked=(), moving=(), goal=Non
         timeStepSize=dt,
     )
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + body
+
+
+STOP_SIGN = tag("trafficSign", tag("trafficSignElement", tag("trafficSignID", 206)), id=72)
+
+
+def light(*phases, offset=0, more="", name=70):
+    cycle = (tag("cycleElement", tag("duration", n), tag("color", colour)) for colour, n in phases)
+    return tag("trafficLight", tag("cycle", *cycle, tag("timeOffset", offset)), more, id=name)
+
+
+def signalled(*controls):
+    """One lane, with lights and signs at x = 60, where the bend begins."""
+    named = map(ElementTree.fromstring, controls)
+    links = "".join(tag(f"{element.tag}Ref", ref=element.get("id")) for element in named)
+    text = scenario(lanes=1).replace('<lanelet id="1">', f'<lanelet id="1">{links}')
+    return text.replace("<planningProblem", f"{''.join(controls)}<planningProblem")
+
+
+def official(text, name):
+    """With what else CommonRoad's own reader insists on."""
+    root = ElementTree.fromstring(text)
+    root.attrib |= {"benchmarkID": name, "author": "", "affiliation": "", "source": ""}
+    root.append(ElementTree.Element("scenarioTags"))
+    for lanelet in root.findall("lanelet"):
+        lanelet.append(ElementTree.fromstring(tag("laneletType", "urban")))
+    for field in ("yawRate", "slipAngle"):
+        root.find("planningProblem/initialState").append(ElementTree.fromstring(value(field, 0)))
+    return ElementTree.tostring(root, "unicode")

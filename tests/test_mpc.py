@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import ROOT, config_for, episodes
-from scenario_files import scenario, value
+from scenario_files import point, rectangle, scenario, tag, value
 
 from rakempc.envs import Route, Scene, Vehicle, bicycle
 from rakempc.envs.batching import stack
@@ -24,7 +24,7 @@ from rakempc.mpc.policies.controller import Controller
 from rakempc.mpc.policies.idm_policy import IdmPolicy
 from rakempc.mpc.policies.program import Program, compiled_program
 from rakempc.mpc.policies.tree_policy import TreePolicy
-from rakempc.mpc.settings import TreeShape
+from rakempc.mpc.settings import Model, TreeShape
 from rakempc.solvers import PRESETS
 
 pytestmark = pytest.mark.xdist_group("controller")
@@ -54,9 +54,9 @@ def tense_moment():
 @pytest.mark.parametrize(
     ("shape", "nodes"),
     [
-        (TreeShape(), 107),
+        (TreeShape(), 71),
         (TreeShape(depth=0), 17),
-        (TreeShape(steps=88, depth=4, width=4, max_nodes=8192), 8174),
+        (config_for("tree=n8192").tree, 8174),
     ],
 )
 def test_trees_fit_their_budget_and_lose_no_intent(shape, nodes):
@@ -147,11 +147,9 @@ def test_a_failed_solve_falls_back_to_the_plan_and_then_brakes():
 
 def test_the_first_control_matches_ipopts(tense_moment):
     policy, scene, scenarios, guess = tense_moment
-    theirs = DrivingTwin(policy.tree, scenarios.params, 1e-8).solve(
-        scenarios, scene.ego[0], guess.x, guess.u
-    )
+    theirs = DrivingTwin(policy.tree, scenarios.params, 1e-8).solve(scenarios, guess.x, guess.u)
     assert theirs.converged
-    np.testing.assert_allclose(policy.act(scene, ONE).control[0, 0], theirs.u[0, 0], atol=5e-3)
+    np.testing.assert_allclose(policy.act(scene, ONE).control[0], theirs.x[1, 4:], atol=5e-3)
 
 
 def test_the_plans_first_step_is_the_simulators():
@@ -162,32 +160,37 @@ def test_the_plans_first_step_is_the_simulators():
             np.testing.assert_allclose(predicted, scene.ego[0], atol=1e-6)
         memory = policy.program.recall(policy.memories, 0)
         step = Step(dt=0.2, grip=1.0, half_wheelbase=1.4, course=0.0, stretch=0.0, substeps=1)
-        predicted = KinematicBicycle().step(scene.ego[0], Control(*memory.control), step)
-        np.testing.assert_allclose(memory.solution.x[1], predicted, atol=2e-4)
+        predicted = KinematicBicycle().step(scene.ego[0], Control.of(*memory.sent[0]), step)
+        np.testing.assert_allclose(memory.solution.x[1, :4], predicted, atol=2e-4)
 
 
-def epigraph_optimum(tree, scenarios, ego, alpha, guess):
+def epigraph_optimum(tree, scenarios, alpha, guess):
     """Rockafellar and Uryasev's form, with one sum per scenario and no extra state."""
     params = risk.risk_weighted(scenarios.params, scenarios.probability, alpha)
     rows, problem = flat_params(params).tolist(), casadi_problem(tree, params)
-    opti, (limits,) = casadi.Opti(), problem.node_constraints
-    x, u, threshold = opti.variable(4, tree.size), opti.variable(2, tree.size), opti.variable()
+    opti, (lower, upper) = casadi.Opti(), scenarios.control_bounds
+    x, u, threshold = opti.variable(6, tree.size), opti.variable(2, tree.size), opti.variable()
     objective, spent = threshold, {-1: 0}
     for j in tree.top_down:
         i, p, weight = int(tree.parents[j]), rows[j], float(scenarios.probability[j])
-        opti.subject_to(
-            opti.bounded(scenarios.control_bounds[0][j], u[:, j], scenarios.control_bounds[1][j])
-        )
+        opti.subject_to(opti.bounded(lower, u[:, j], upper))
         spent[j] = spent[i] + problem.node_cost(x[:, j], p)
         if i < 0:
-            opti.subject_to(x[:, j] == ego)
+            opti.subject_to(x[:, j] == scenarios.start)
         else:
-            excess = opti.variable(len(limits.penalty(p)))
             opti.subject_to(
                 [x[:, j] == casadi.vertcat(*problem.dynamics(x[:, i], u[:, i], p)), x[3, j] >= 0]
             )
-            opti.subject_to([excess >= 0, casadi.vertcat(*limits.function(x[:, j], p)) <= excess])
-            objective += casadi.dot(weight * np.array(limits.penalty(p)) + 1e-10, excess)
+            limits = [(c, c.function(x[:, j], p)) for c in problem.node_constraints]
+            limits += [(c, c.function(x[:, i], u[:, i], p)) for c in problem.edge_constraints]
+            for limit, values in limits:
+                excess = 0
+                if limit.penalty:
+                    excess = opti.variable(len(values))
+                    opti.subject_to(excess >= 0)
+                    prices = np.broadcast_to(limit.penalty(p), len(values))
+                    objective += casadi.dot(weight * prices + 1e-10, excess)
+                opti.subject_to(casadi.vertcat(*values) <= excess)
         if tree.is_leaf[j]:
             tail = opti.variable()
             opti.subject_to([tail >= 0, tail >= spent[j] - threshold])
@@ -210,25 +213,25 @@ def test_cvar_matches_ipopt_equals_the_tree_at_one_and_tends_to_the_worst_case(t
     policy, scene, scenarios, guess = tense_moment
     settings = replace(PRESETS["accurate"], tolerance=1e-7)
     controller = Controller(policy.structure(scene)._replace(cvar=True, settings=settings))
-    blank, ego, tree = controller.blank_memory().solution, scene.ego[0], policy.tree
-    start = blank._replace(x=blank.x.at[:, :4].set(guess.x), u=blank.u.at[:, :2].set(guess.u))
+    blank, tree = controller.blank_memory().solution, policy.tree
+    start = blank._replace(x=blank.x.at[:, :6].set(guess.x), u=blank.u.at[:, :2].set(guess.u))
     solve = jax.jit(
         lambda alpha: controller.solve(scenarios, jax.tree.map(jnp.asarray, start), alpha)
     )
     neutral, averse, extreme = solutions = [solve(alpha) for alpha in (1.0, 0.3, 1e-3)]
     assert all(solution.converged for solution in solutions)
 
-    objective, control = epigraph_optimum(tree, scenarios, ego, 0.3, guess)
+    objective, control = epigraph_optimum(tree, scenarios, 0.3, guess)
     assert averse.objective == pytest.approx(objective, rel=1e-5)
     np.testing.assert_allclose(averse.u[0, :2], control, atol=2e-3)
     expected = DrivingTwin(tree, scenarios.params, 1e-9, bound_relax_factor=0).solve(
-        scenarios, ego, guess.x, guess.u
+        scenarios, guess.x, guess.u
     )
     assert neutral.objective == pytest.approx(expected.objective, rel=1e-5)
     np.testing.assert_allclose(neutral.u[0, :2], expected.u[0], atol=2e-3)
     assert neutral.objective < averse.objective < extreme.objective
-    last_cost = jax.vmap(controller.neutral.node_cost)(extreme.x[:, :4], scenarios.params)
-    beyond_threshold = extreme.x[:, 4] + last_cost
+    last_cost = jax.vmap(controller.neutral.node_cost)(extreme.x[:, :6], scenarios.params)
+    beyond_threshold = extreme.x[:, 6] + last_cost
     assert beyond_threshold[tree.is_leaf].max() == pytest.approx(0, abs=1e-4)
 
 
@@ -281,14 +284,74 @@ def test_commonroad_manoeuvres(tmp_path):
             lanes=1, moving=[[(35, -14 + 0.6 * k, np.pi / 2, 6) for k in range(60)]]
         ),
     }
-    (tmp_path / "a.xml").touch()
-    contents = [(Path(name), text.encode()) for name, text in files.items()]
-    trace, metrics = episodes(range(5), "env=commonroad", f"env.path={tmp_path}", files=contents)
+    trace, metrics = on_commonroad(tmp_path, files.values())
     assert metrics["goal_reached"].tolist() == [True, True, True, False, True]
     assert metrics["collided"].tolist() == [False, False, False, True, False]
     assert not (metrics["at_fault"] | metrics["off_road"]).any()
     assert trace.states["ego"][-1, 2, 3] < 0.5
     assert (np.diff(trace.states["ego"][:, 2, 0]) >= 0).all()
+
+
+def on_commonroad(folder, texts, *overrides):
+    (folder / "a.xml").touch()
+    files = [(Path("a.xml"), text.encode()) for text in texts]
+    words = "env=commonroad", f"env.path={folder}", *overrides
+    return episodes(range(len(files)), *words, files=files)
+
+
+def test_a_goals_place_time_speed_and_heading_are_met_together(tmp_path):
+    def goal(x, y, time, speed):
+        box = tag("position", rectangle(4, 1.5, point(x, y, "center")))
+        rest = value("time", time), value("velocity", speed), value("orientation", (-0.1, 0.1))
+        return scenario(goal=box + "".join(rest))
+
+    slow_and_late, in_a_hurry = goal(45, 3.5, (70, 72), (1, 3)), goal(52, 3.5, (35, 37), (11, 15))
+    texts = slow_and_late, in_a_hurry, goal(40, 0, (80, 90), (0, 0.5))
+    assert on_commonroad(tmp_path, texts)[1]["goal_reached"].all()
+
+
+def test_comfort_holds_until_safety_needs_more_and_the_cars_limits_always_do(tmp_path):
+    wait = value("time", (50, 50))
+    texts = [scenario(lanes=1, speed=14, parked=[x], goal=wait) for x in (58, 31)]
+    trace, metrics = on_commonroad(tmp_path, [*texts, scenario(speed=20, parked=[48], goal=wait)])
+    assert not (metrics["collided"] | metrics["off_road"]).any()
+    assert metrics["max_braking"][0] < 4.05 < 7 < metrics["max_braking"][1]
+    acceleration, steering = trace.decisions["control"].T
+    speed = trace.states["ego"][1:, :, 3].T
+    assert np.hypot(acceleration, speed**2 * np.tan(steering) / 2.579).max() <= 11.5
+    assert abs(np.diff(steering)).max() <= 0.04 + 1e-9
+    assert abs(np.diff(acceleration))[speed[:, 1:] > 1].max() <= 3 + 1e-9
+
+
+@pytest.mark.parametrize("story", ["cut_in", "merge", "crossing"])
+def test_most_rides_are_comfortable(story):
+    assert episodes(range(32), f"env={story}")[1]["comfortable"].mean() >= 0.5
+
+
+def test_with_a_delay_the_plan_starts_where_the_car_will_be():
+    env, policy, foreseen, egos = TrafficVectorEnv(4, "merge", delay=0.6), TreePolicy(), [], []
+    scene = Scene.of(env.reset(seed=0)[0])
+    policy.reset(scene)
+    for _ in range(35):
+        egos.append(scene.ego.copy())
+        scene = Scene.of(env.step(policy.act(scene, np.ones(4, bool)).control)[0])
+        foreseen.append([policy.insight(k).states[0] for k in range(4)])
+    np.testing.assert_allclose(foreseen[:-3], egos[3:], atol=1e-6)
+    assert scene.ego[:, 1].min() > -3  # all have left the ramp
+
+
+def test_the_belief_chooses_when_the_tree_branches():
+    def branch_time(**model):
+        policy = TreePolicy(model=Model(reaction_time=0.3, **model))
+        list(steps_of(policy, "cut_in", 1, 14))
+        dt = policy.program.recall(policy.memories, 0).dt
+        assert (dt[0], dt.sum()) == pytest.approx((0.2, 4))
+        return dt[: policy.layout.branch_stages[0]].sum()
+
+    fixed = branch_time(branch_leeway=0.0)
+    assert fixed == pytest.approx(0.2 + 2 * 3.8 / 15)
+    assert fixed - 0.25 <= branch_time(velocity_noise=0.05) < branch_time(velocity_noise=0.3) - 0.2
+    assert branch_time(velocity_noise=3.0) == pytest.approx(fixed + 0.25)
 
 
 def test_the_example_env_plugs_in(monkeypatch):

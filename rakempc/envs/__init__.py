@@ -4,12 +4,13 @@ import gymnasium
 
 from rakempc.envs.adapter import Adapter, Outcome, SceneEnv
 from rakempc.envs.route import Route
-from rakempc.envs.scene import Kind, Road, RoadUser, Scene, Users, Vehicle
+from rakempc.envs.scene import Goal, Kind, Road, RoadUser, Scene, Signal, Users, Vehicle
 from rakempc.envs.slots import fill_slots
 from rakempc.envs.stories import STORIES
 
 __all__ = [
     "Adapter",
+    "Goal",
     "Kind",
     "Outcome",
     "Road",
@@ -17,6 +18,7 @@ __all__ = [
     "Route",
     "Scene",
     "SceneEnv",
+    "Signal",
     "Users",
     "Vehicle",
     "fill_slots",

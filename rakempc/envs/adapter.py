@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import gymnasium
 
 from rakempc.envs import scene
+from rakempc.envs.delay import Delay
 from rakempc.envs.render import render
 from rakempc.envs.scene import Array, Scene, Vehicle
 
@@ -19,6 +20,7 @@ class Outcome:
     off_road: bool = False
     goal_reached: bool = False
     in_junction: bool = False
+    violations: int = 0  # of red lights and stop signs, so far
 
 
 class Adapter(Protocol):
@@ -43,8 +45,15 @@ class SceneEnv(gymnasium.Env[Any, Array]):
     metadata = {"render_modes": ["rgb_array"], "render_fps": 5}  # noqa: RUF012
 
     def __init__(
-        self, env: Any, adapter: Adapter, duration: float = 60.0, render_mode: str | None = None
+        self,
+        env: Any,
+        adapter: Adapter,
+        duration: float = 60.0,
+        render_mode: str | None = None,
+        delay: float = 0.0,
     ) -> None:
+        self.vehicle = adapter.vehicle._replace(delay=delay)
+        self.delay = Delay(self.vehicle)
         self.inner = env
         self.adapter = adapter
         self.render_mode = render_mode
@@ -57,12 +66,12 @@ class SceneEnv(gymnasium.Env[Any, Array]):
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         observation, _ = self.inner.reset(seed=seed, options=options)
-        self.step_count = 0
+        self.step_count, self.delay = 0, Delay(self.vehicle)
         self.adapter.start(self.inner.unwrapped)
         return self._observe(observation)
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        command = self.adapter.action(self.inner.unwrapped, float(action[0]), float(action[1]))
+        command = self.adapter.action(self.inner.unwrapped, *self.delay.arriving(action).tolist())
         observation, reward, ended, cut, _ = self.inner.step(command)
         self.step_count += 1
         observation, info = self._observe(observation)
@@ -82,5 +91,6 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         self.inner.close()
 
     def _observe(self, observation: Any) -> tuple[Any, dict[str, Any]]:
-        self.scene = self.adapter.scene(self.inner.unwrapped, observation)
+        seen = self.adapter.scene(self.inner.unwrapped, observation)
+        self.scene = seen._replace(vehicle=seen.vehicle._replace(delay=self.vehicle.delay))
         return self.scene.observation(), asdict(self.adapter.outcome(self.inner.unwrapped))

@@ -19,6 +19,11 @@ def steering_angle(slip: Array, xp: Any = np) -> Array:
     return xp.arctan(2 * xp.tan(slip))
 
 
+def pivot_of(vehicle: Vehicle, xp: Any = np) -> Array:
+    """How far behind the centre the point lies that moves along the heading."""
+    return xp.where(vehicle.rear_axle > 0, vehicle.rear_axle, vehicle.half_wheelbase)
+
+
 def advance(
     state: Any,
     acceleration: Array,
@@ -39,10 +44,30 @@ def advance(
     return [x, y, heading, speed]
 
 
+def roll(
+    state: Any,
+    acceleration: Array,
+    steering: Array,
+    dt: Array,
+    wheelbase: Array,
+    rear_axle: Array,
+    xp: Any = np,
+) -> list[Array]:
+    """The single-track model, by the midpoint rule. `steering` is the angle at mid-step."""
+    x, y, heading, speed = state
+    distance = dt * (speed + acceleration * dt / 2)
+    turn = distance * xp.tan(steering) / wheelbase
+    cos, sin, swing = xp.cos(heading + turn / 2), xp.sin(heading + turn / 2), rear_axle * turn
+    return [
+        x + distance * cos - swing * sin,
+        y + distance * sin + swing * cos,
+        heading + turn,
+        speed + acceleration * dt,
+    ]
+
+
 def drive(ego: Array, action: Array, vehicle: Vehicle, grip: Array = 1.0) -> Array:
     """One step under the actuator limits. Brakes stop the car and do not reverse it."""
-    if not np.isfinite(action).all():
-        raise ValueError(f"the action must be a finite (acceleration, steering), got {action}")
     acceleration = grip * np.clip(action[..., 0], -vehicle.max_braking, vehicle.max_acceleration)
     acceleration = np.maximum(acceleration, -ego[..., 3] / vehicle.dt)
     slip = slip_angle(np.clip(action[..., 1], -vehicle.max_steering, vehicle.max_steering))

@@ -8,7 +8,7 @@ from rakempc.envs.scene import Array
 
 ACCELERATION = 2.0
 _COMFORTABLE_BRAKING = 2.5
-_STANDSTILL_GAP = 2.0
+STANDSTILL_GAP = 2.0
 
 
 def free_road(speed: Array, desired: Array) -> Array:
@@ -18,5 +18,5 @@ def free_road(speed: Array, desired: Array) -> Array:
 def following(speed: Array, leader_speed: Array, gap: Array, headway: Array, xp: Any = np) -> Array:
     """The braking, as a negative acceleration, that a leader at `gap` adds."""
     closing = (speed - leader_speed) / (2 * (ACCELERATION * _COMFORTABLE_BRAKING) ** 0.5)
-    wanted = _STANDSTILL_GAP + xp.maximum(speed * (headway + closing), 0)
+    wanted = STANDSTILL_GAP + xp.maximum(speed * (headway + closing), 0)
     return -ACCELERATION * (wanted / xp.maximum(gap, 0.1)) ** 2

@@ -17,6 +17,9 @@ EGO_POINT = 2  # the sample of the road that lies beside the ego
 USER_SLOTS = 8
 PATHS = 3
 PATH_POINTS = 16
+STOP_LINES = 2
+MAX_DELAY_STEPS = 10
+UNLIMITED = 1e6
 LOOK_AHEAD = 5.5  # seconds that the road and the users' paths cover
 _PATH_SHARES = np.linspace(0, 1, PATH_POINTS)
 
@@ -30,8 +33,22 @@ class Kind(IntEnum):
     STATIC = 3
 
 
+class Signal(IntEnum):
+    """What a stop line asks of the ego."""
+
+    NONE = 0
+    GO = 1  # a green light, or a stop sign at which it has stopped
+    YELLOW = 2
+    RED = 3
+    STOP = 4  # a sign
+
+
 class Vehicle(NamedTuple):
-    """The ego: a kinematic bicycle about its centre, advanced by `substeps` Euler steps."""
+    """The ego: a kinematic bicycle about its centre, advanced by `substeps` Euler steps.
+
+    With a `rear_axle` it is a single-track model instead: the speed is that axle's, time is
+    continuous, and the wheels turn to the commanded angle over the step.
+    """
 
     length: Array = 4.5
     width: Array = 1.8
@@ -41,6 +58,26 @@ class Vehicle(NamedTuple):
     max_steering: Array = 0.6
     dt: Array = 0.2
     substeps: Array = 1.0
+    max_steering_rate: Array = UNLIMITED
+    friction: Array = 9.0  # the radius of the friction circle on a dry road, in m/s^2
+    rear_axle: Array = 0.0  # metres behind the centre
+    steering: Array = 0.0  # the wheels' present angle, if their rate is limited
+    delay: Array = 0.0  # seconds until an action takes effect
+
+
+class Goal(NamedTuple):
+    """Ranges that must all hold at one moment. Distances and times are from here and now."""
+
+    near: Array = -UNLIMITED  # along the route
+    far: Array = UNLIMITED
+    right: Array = -UNLIMITED  # offsets from it
+    left: Array = UNLIMITED
+    slowest: Array = -UNLIMITED
+    fastest: Array = UNLIMITED
+    least_yaw: Array = -UNLIMITED  # the heading, less the route's
+    most_yaw: Array = UNLIMITED
+    opens: Array = -UNLIMITED
+    closes: Array = UNLIMITED
 
 
 class Road(NamedTuple):
@@ -54,6 +91,9 @@ class Road(NamedTuple):
     speed: Array  # the speed to hold: the limit, lowered in and before curves
     spacing: Array
     lane_width: Array
+    # (STOP_LINES, 2) the next ones: each one's distance ahead of the ego's centre, and its Signal
+    stop_lines: Array = np.zeros((STOP_LINES, 2))
+    goal: Array = np.array(Goal())  # the fields of a Goal
 
 
 class Users(NamedTuple):
@@ -87,7 +127,23 @@ class Scene(NamedTuple):
                 "the observation is not a Scene: wrap the environment in SceneEnv(env, adapter)"
             )
         ego, vehicle, road, users = (observation[name] for name in Scene._fields)
-        return Scene(ego, Vehicle(**vehicle), Road(**road), Users(**users))
+        return Scene(ego, Vehicle(**vehicle), Road(**road), Users(**users)).whole()
+
+    def whole(self) -> "Scene":
+        """In a batch, with a row for each episode also in the fields left at their defaults."""
+        batch = np.shape(self.ego)[:-1]
+
+        def spread(part: Any) -> Any:
+            lacking = {
+                name: np.broadcast_to(value, (*batch, *np.shape(default)))
+                for name, default in part._field_defaults.items()
+                if np.ndim(value := getattr(part, name)) == np.ndim(default)
+            }
+            return part._replace(**lacking) if lacking else part
+
+        if not batch:
+            return self
+        return self._replace(vehicle=spread(self.vehicle), road=spread(self.road))
 
 
 @dataclass(frozen=True)
@@ -118,7 +174,7 @@ def path_distances(speed: Array) -> Array:
 
 
 def blank_scene() -> Scene:
-    road = Road._make([np.zeros((ROAD_POINTS, 2)), *np.zeros((5, ROAD_POINTS)), 0.0, 0.0])
+    road = Road(np.zeros((ROAD_POINTS, 2)), *np.zeros((5, ROAD_POINTS)), 0.0, 0.0)  # type: ignore[call-arg]
     return Scene(np.zeros(4), Vehicle(), road, empty_slots())
 
 

@@ -104,6 +104,19 @@ def _parser() -> argparse.ArgumentParser:
     replay.add_argument("-o", "--output", help="default: a GIF in the run folder")
     replay.set_defaults(command=_replay)
 
+    export = commands.add_parser("export", help="write a run's CommonRoad solution files")
+    export.add_argument("run", metavar="RUN")
+    export.add_argument("-o", "--output", metavar="FOLDER", required=True)
+    export.add_argument("--point", help="only this point; else several get a folder each")
+    export.add_argument("--scenarios", help="where the scenario files are, if they have moved")
+    export.set_defaults(command=_export)
+
+    score = commands.add_parser("score", help="judge solution files with CommonRoad's own checker")
+    score.add_argument("scenarios", metavar="SCENARIOS", help="a scenario file, or a folder")
+    score.add_argument("solutions", metavar="SOLUTIONS", help="a folder that `export` wrote")
+    score.add_argument("--venv", help="the checker's, made if need be. Default: in the cache")
+    score.set_defaults(command=_score)
+
     bench = commands.add_parser("bench", help="time the solvers beside IPOPT, Fatrop and HPIPM")
     bench.add_argument(
         "suites",
@@ -241,6 +254,24 @@ def _replay(options: argparse.Namespace) -> int:
         )
     print(path)
     return OK
+
+
+def _export(options: argparse.Namespace) -> int:
+    from rakempc.experiments.solutions.export import export
+
+    files, missing, older = export(options.run, options.output, options.point, options.scenarios)
+    for sentence in missing:
+        _complain(f"not exported: {sentence}", FAILED)
+    if older:
+        _complain(f"warning: {older} are by a version before 0.5, and not the benchmark's car", OK)
+    print(f"{len(files)} solution(s) in {options.output}")
+    return FAILED if missing else OK
+
+
+def _score(options: argparse.Namespace) -> int:
+    from rakempc.experiments.solutions.score import score
+
+    return OK if score(options.scenarios, options.solutions, options.venv) else FAILED
 
 
 def _bench(options: argparse.Namespace) -> int:

@@ -46,11 +46,12 @@ def make_envs(
     """With `tilts`, a story is drawn from that proposal."""
     env = config.env
     if isinstance(env, TrafficConfig):
-        return TrafficVectorEnv(count, story_document(env), env.duration, env.noise, tilts=tilts)
+        story = story_document(env)
+        return TrafficVectorEnv(count, story, env.duration, env.noise, tilts=tilts, delay=env.delay)
     if isinstance(env, CommonRoadConfig):
         return Lockstep(
             [
-                partial(_make, "rakempc/CommonRoad-v0", path=path, content=content)
+                partial(_make, "rakempc/CommonRoad-v0", path=path, content=content, delay=env.delay)
                 for path, content in files
             ]
         )

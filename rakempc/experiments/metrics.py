@@ -14,7 +14,6 @@ from rakempc.experiments.nuplan import (
     TTC_FLAG,
     TTC_HORIZON,
 )
-from rakempc.mpc.settings import Weights
 
 STANDSTILL_SPEED = 0.05
 
@@ -41,6 +40,7 @@ def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.nda
         "nuplan_comfortable": _nuplan_comfort(trace),
         "starts_in_collision": final.get("starts_in_collision", np.zeros(count, bool)),
         "starts_off_road": final.get("starts_off_road", np.zeros(count, bool)),
+        "violations": final.get("violations", np.zeros(count, int)),
     }
 
 
@@ -106,7 +106,6 @@ def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
     ego = trace.states["ego"]
     road = trace.states["road"][1:]
     dt = trace.vehicle.dt
-    weights = Weights()
     acceleration, yaw_rate = (ran * np.diff(ego[..., k], axis=0) / dt for k in (3, 2))
     lateral = ego[:-1, :, 3] * yaw_rate
     jerk = ran * np.diff(acceleration, axis=0, prepend=acceleration[:1]) / dt
@@ -126,12 +125,12 @@ def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
     )
     offset = boxes.in_frame(road, ego[1:, :, 0], ego[1:, :, 1])[1]
     lane_width = road[..., 4]
-    # The default weights for every policy, so that costs can be compared.
+    # The same weights for every policy and version, so that costs can be compared.
     running = (
-        weights.speed * (ego[1:, :, 3] - road[..., 3]) ** 2
-        + weights.offset * (offset - np.rint(offset / lane_width) * lane_width) ** 2
-        + weights.acceleration * acceleration**2
-        + weights.lateral_acceleration * lateral**2
+        0.5 * (ego[1:, :, 3] - road[..., 3]) ** 2
+        + (offset - np.rint(offset / lane_width) * lane_width) ** 2
+        + 0.4 * acceleration**2
+        + 0.4 * lateral**2
     )
     within = [peak <= limit + ROUNDING for peak, limit in zip(peaks.values(), limits, strict=True)]
     return {

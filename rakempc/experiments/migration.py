@@ -10,8 +10,8 @@ import pyarrow.dataset as ds
 from rakempc.experiments import schemas
 
 FIRST_VERSION = "0.1.0"
-# Every key that format 1 lacks, with the value that drives as its episodes were driven. That is not
-# today's default, which may change. The back ends differ only by rounding.
+# Every key that format 1 lacks, with the value that drives most as its episodes were driven.
+# That is not today's default, which may change. The back ends differ only by rounding.
 ADDED_KEYS: dict[str, dict[str, Any]] = {
     "solver": {"backend": "auto"},
     "policy": {
@@ -20,15 +20,34 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
         "branching": {"name": "relevance", "_target_": None, "options": {}},
         "vehicle": {"name": "kinematic", "_target_": None, "options": {}},
         "terms": {},
-        "model": {"likely_share": 0.4, "guard_time": 1.8, "guard_fade": 0.0},
+        "weights": {"discomfort": 0.0, "arrival": 80.0},
+        "model": {
+            "likely_share": 0.4,
+            "guard_time": 1.8,
+            "guard_fade": 0.0,
+            "conviction": 0.0,
+            "follower_share": 0.02,
+            "branch_reach": 60.0,
+            "branch_leeway": 0.0,
+            "reaction_time": 0.55,
+            "max_jerk": 30.0,
+            "max_steering_rate": 1.5,
+            "comfortable_braking": 4.0,
+            "comfortable_acceleration": 2.4,
+            "comfortable_lateral_acceleration": 4.6,
+            "comfortable_jerk": 4.0,
+            "comfortable_yaw_rate": 0.9,
+        },
     },
     "sampling": {"name": "plain", "pilot": None, "plain_share": 0.2, "shared": True},
 }
 
 
 def with_added_keys(config: dict[str, Any]) -> dict[str, Any]:
-    added = ADDED_KEYS | ({"env": {"story": None}} if "noise" in config["env"] else {})
-    return _filled(config, added)
+    env: dict[str, Any] = {"story": None} if "noise" in config["env"] else {}
+    if any(key in config["env"] for key in ("noise", "scenario", "path")):  # one of our envs
+        env["delay"] = 0.0
+    return _filled(config, ADDED_KEYS | {"env": env})
 
 
 def _filled(given: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:

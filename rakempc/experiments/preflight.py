@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rakempc.envs import Scene
+from rakempc.envs import Scene, Vehicle
 from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes, read_scenario
+from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.delay import delay_steps
 from rakempc.envs.stories import STORIES
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments import targets
@@ -103,7 +104,9 @@ def _check_env(point: Point) -> None:
             envs.reset(seed=0)
             envs.step(np.zeros((1, 2)))
         elif point.files and str(point.files[0]) == env.path:
-            read_scenario(point.files[0])
+            make_envs(point.config, 1, [(point.files[0], read_bytes(point.files[0]))])
+        elif isinstance(env, TrafficConfig):
+            delay_steps(Vehicle(delay=env.delay))
     except ScenarioError as error:
         raise Refusal(f"env.path: {error}") from None
     except Exception as error:  # highway-env has no error class of its own

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from rakempc.experiments import schemas
+from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.points import BENCHMARK_KEYS
 from rakempc.experiments.manifest import read_manifest
 from rakempc.experiments.migration import added_columns
@@ -56,6 +57,12 @@ class Run:
     @property
     def is_benchmark(self) -> bool:
         return bool(set(BENCHMARK_KEYS) & set(self.swept) or self.store.files(TIMINGS))
+
+    def entry(self, point: str) -> dict[str, Any]:
+        if point not in self.points:
+            similar = nearest(point, self.points)
+            raise Refusal(f"{self} has no point {point!r}; did you mean {similar}?")
+        return self.points[point]
 
     def study_of(self, point: str) -> str:
         """The study that a point is a trial of, or nothing."""

@@ -25,6 +25,7 @@ EPISODES = _schema(
     ("float", "nuplan_min_ttc"),
     ("bool", "oracle"),
     ("float", "weight"),
+    ("int", "violations"),
 )
 STEPS = _schema(
     ("str", "point env policy"),

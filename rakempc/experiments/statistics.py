@@ -47,6 +47,7 @@ MEANS = {
     "solver_failures": np.nan,
     "fallbacks": np.nan,
     "deadline_misses": np.nan,
+    "violations": np.nan,
 }
 TAILS = {
     "progress_p05": ("progress", 0.05),

@@ -1,11 +1,15 @@
 """Looking up the road, in JAX. Points and directions are pairs of arrays (x, y)."""
 
+import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Road
+
+_SLOWING = 2.0  # for a stop line
 
 
 class Frame(NamedTuple):
@@ -49,12 +53,27 @@ class RoadTable:
             road.speed,
         )
         self.beside_ego = Frame(*(field[EGO_POINT] for field in self.samples))
+        self.origin: Array | float = 0.0
+
+    def seen_from(self, ego: Array, room: Array) -> "RoadTable":
+        """From a little further on, and with speeds that end within the `room` left."""
+        table = copy.copy(self)
+        table.origin = self.beside_ego.local(ego[0], ego[1])[0]
+        to_go = jnp.maximum(
+            table.origin + room - self.spacing * (np.arange(ROAD_POINTS) - EGO_POINT), 0
+        )
+        speed = jnp.minimum(self.samples.speed, jnp.sqrt(2 * _SLOWING * to_go))
+        table.samples = self.samples._replace(speed=speed)
+        table.beside_ego = table.at(jnp.zeros(()))
+        return table
 
     def at(self, distance: Array) -> Frame:
         """Past the last sample the road goes on straight."""
         index, share = self._between(distance)
         frame = Frame(*(f[index] * (1 - share) + f[index + 1] * share for f in self.samples))
-        beyond = jnp.maximum(distance - (ROAD_POINTS - 1 - EGO_POINT) * self.spacing, 0)
+        beyond = jnp.maximum(
+            self.origin + distance - (ROAD_POINTS - 1 - EGO_POINT) * self.spacing, 0
+        )
         return frame._replace(x=frame.x + beyond * frame.cos, y=frame.y + beyond * frame.sin)
 
     def speed_at(self, distance: Array) -> Array:
@@ -69,6 +88,8 @@ class RoadTable:
         return Frame(*(field[index] for field in self.samples))
 
     def _between(self, distance: Array) -> tuple[Array, Array]:
-        position = jnp.clip(distance / self.spacing + EGO_POINT, 0, ROAD_POINTS - 1 - 1e-9)
+        position = jnp.clip(
+            (self.origin + distance) / self.spacing + EGO_POINT, 0, ROAD_POINTS - 1 - 1e-9
+        )
         index = position.astype(jnp.uint32)
         return index, position - index

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import USER_SLOTS, Kind, Scene
+from rakempc.mpc.settings import Model
 from rakempc.solvers.backends.passes import each
-
-_FOLLOWER_WEIGHT = 0.02  # a car behind in our lane has to keep its distance; we need not flee
 
 
 def joint_sizes(scene: Scene) -> Array:
@@ -19,7 +18,7 @@ def joint_sizes(scene: Scene) -> Array:
     return (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T
 
 
-def duty_of_care(scene: Scene) -> Array:
+def duty_of_care(scene: Scene, model: Model) -> Array:
     """(USER_SLOTS,) the share of the collision penalty that each user counts for."""
     x, y, heading, _ = scene.users.state.T
     dx, dy = x - scene.ego[0], y - scene.ego[1]
@@ -27,7 +26,13 @@ def duty_of_care(scene: Scene) -> Array:
     lengths, widths = joint_sizes(scene)
     behind = (cos * dx + sin * dy < -lengths / 2) & (abs(cos * dy - sin * dx) < 0.4 * widths)
     follows = behind & (jnp.cos(heading - scene.ego[2]) > 0.8) & (scene.users.kind == Kind.VEHICLE)
-    return jnp.where(follows, _FOLLOWER_WEIGHT, 1.0) * (scene.users.kind != Kind.EMPTY)
+    return jnp.where(follows, model.follower_share, 1.0) * (scene.users.kind != Kind.EMPTY)
+
+
+def faded(late: Array, model: Model) -> Array:
+    """The share of its penalty that an unlikely future keeps, `late` seconds past its time."""
+    fade = model.guard_fade
+    return jnp.where(late <= 0, 1, (fade > 0) * jnp.exp(-late / jnp.maximum(fade, 1e-3)))
 
 
 def by_track(of_users: Array, tracks: int) -> Array:

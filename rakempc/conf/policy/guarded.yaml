@@ -2,4 +2,4 @@
 defaults: [base_policy]
 name: guarded
 kind: guarded
-model: {likely_share: 0.25, guard_time: 1.0, guard_fade: 0.5}
+model: {likely_share: 0.25, guard_time: 1.5, guard_fade: 0.3}

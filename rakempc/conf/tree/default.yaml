@@ -1,3 +1,3 @@
-# About 100 nodes: two road users, eight scenarios.
+# 71 nodes: two road users, five scenarios.
 defaults: [base_tree]
 name: default

@@ -3,3 +3,4 @@ defaults: [base_tree]
 name: n128
 steps: 17
 max_nodes: 128
+branch_times: [0.5, 1.25, 2.0, 2.75]

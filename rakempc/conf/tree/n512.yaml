@@ -4,3 +4,4 @@ name: n512
 steps: 32
 depth: 3
 max_nodes: 512
+branch_times: [0.5, 1.25, 2.0, 2.75]

@@ -5,3 +5,4 @@ steps: 88
 depth: 4
 width: 4
 max_nodes: 8192
+branch_times: [0.5, 1.25, 2.0, 2.75]

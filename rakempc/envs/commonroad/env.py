@@ -1,46 +1,41 @@
 """One scenario file as an episode. Recorded traffic is replayed and does not react."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from rakempc.envs import bicycle, boxes, scene
+from rakempc.envs import boxes, scene
 from rakempc.envs.adapter import Outcome
+from rakempc.envs.commonroad.car import VEHICLE_2, Car
 from rakempc.envs.commonroad.elements import disc
 from rakempc.envs.commonroad.mission import Mission, reached
 from rakempc.envs.commonroad.reader import read_scenario
+from rakempc.envs.commonroad.warden import Warden
+from rakempc.envs.delay import delay_steps
 from rakempc.envs.render import render
-from rakempc.envs.scene import Array, RoadUser, Scene, Vehicle
+from rakempc.envs.scene import Array, RoadUser, Scene
 from rakempc.envs.slots import fill_slots
-
-_LONGEST_SUBSTEP = 0.25
 
 
 class CommonRoadEnv(gymnasium.Env[Any, Array]):
-    """The ego has the size of CommonRoad's vehicle 2. `content` stands in for reading `path`."""
+    """`content` stands in for reading `path`."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
 
     def __init__(
-        self, path: str | Path, content: bytes | None = None, render_mode: str | None = None
+        self,
+        path: str | Path,
+        content: bytes | None = None,
+        render_mode: str | None = None,
+        delay: float = 0.0,
     ) -> None:
         self.scenario = read_scenario(Path(path), content)
         self.mission = Mission(self.scenario)
         self.render_mode = render_mode
-        dt = self.scenario.dt
-        self.vehicle = Vehicle(
-            length=4.508,
-            width=1.61,
-            half_wheelbase=1.29,
-            max_braking=8.0,
-            max_acceleration=3.5,
-            max_steering=0.9,
-            dt=dt,
-            substeps=math.ceil(dt / _LONGEST_SUBSTEP),
-        )
+        self.vehicle = VEHICLE_2._replace(dt=self.scenario.dt, delay=delay)
+        delay_steps(self.vehicle)
         self.size = np.array([self.vehicle.length, self.vehicle.width])
         # How far off the lanes the centre may be, while an ego that started off the road still is.
         self.leeway = (
@@ -53,10 +48,12 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        self.ego = self.scenario.ego.copy()
+        scenario, mission = self.scenario, self.mission
+        self.car = Car(scenario.ego, scenario.yaw_rate, scenario.dt, self.vehicle.delay)
+        self.ego = self.car.state
+        self.warden = Warden(scenario.stop_lines, mission.way, mission.route.line, self.size[0] / 2)
         self.step_count = self.scenario.first_step
         self.s = self.mission.start
-        self.ego[3] = max(self.ego[3], 0)
         # Some files start the ego like this. That is no policy's doing, so it may drive clear.
         self.excused, self.may_be_off_road = self._touched(self._users()), self._is_off_road()
         self.start = {
@@ -66,7 +63,8 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         return self._observe()
 
     def step(self, action: Array) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        self.ego = bicycle.drive(self.ego, np.asarray(action, float), self.vehicle)
+        self.car.drive(action)
+        self.ego = self.car.state
         before = self.s
         self.step_count += 1
         observation, info = self._observe()
@@ -88,9 +86,12 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         route = self.mission.route
         lanes = self.scenario.lanes
         self.s = route.line.project(ego, self.s)[0]
-        road = route.ahead(self.s, ego[3], self.mission.speed(self.step_count, self.s))
+        self.warden.watch(self.step_count, ego)
+        road = self.mission.road(self.step_count, self.s, ego[3])
+        road = road._replace(stop_lines=self.warden.ahead(self.step_count, self.s))
         users = self._users()
-        self.scene = Scene(ego, self.vehicle, road, fill_slots(ego, road, users, lanes.with_paths))
+        slots = fill_slots(ego, road, users, lanes.with_paths)
+        self.scene = Scene(ego, self.car.vehicle, road, slots)
         touched, is_off_road = self._touched(users), self._is_off_road()
         self.excused &= touched
         self.may_be_off_road &= is_off_road
@@ -100,6 +101,7 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
             is_off_road and not (self.may_be_off_road and lanes.beyond_edge(ego[:2]) < self.leeway),
             any(reached(goal, self.step_count, ego) for goal in self.scenario.goals),
             lanes.in_junction(ego[0], ego[1]),
+            self.warden.violations,
         )
         return self.scene.observation(), vars(outcome) | self.start
 

@@ -4,15 +4,18 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from rakempc.envs import scene
 from rakempc.envs.commonroad.reader import Goal, Scenario
+from rakempc.envs.lanes import wrapped
 from rakempc.envs.routing import find_way, route_along
-from rakempc.envs.scene import Array
+from rakempc.envs.scene import Array, Road
 
 _UNSIGNED_SPEED = 13.9  # on a road with no limit, unless the ego starts faster
 _START_MARGIN = 1.5
 _SMALL_GOAL = 6.0
 _FINAL_APPROACH = 2.5  # seconds in which the goal's speed matters more than its place
 _END_MARGIN = 5.0
+_OFFSETS = np.linspace(-12, 12, 241)
 
 
 def reached(goal: Goal, step: int, ego: Array) -> bool:
@@ -38,7 +41,7 @@ class Mission:
         targets = [_goal_lanes(scenario, goal) for goal in scenario.goals]
         if not any(targets):
             starts = dict([next(iter(starts.items()))])
-        way = find_way(lanes, starts, set().union(*targets))
+        self.way = way = find_way(lanes, starts, set().union(*targets))
         self.goal = next(
             (g for g, t in zip(scenario.goals, targets, strict=True) if t & set(way)),
             scenario.goals[0],
@@ -65,6 +68,33 @@ class Mission:
         first, last = (stretch[0], stretch[-1]) if len(stretch) else (-np.inf, line.length)
         margin = min((last - first) / 2, _END_MARGIN)
         self.stretch = first + margin, last - margin
+        self.ranges = self._ranges(first, last) if len(stretch) else None
+
+    def road(self, step: int, s: float, ego_speed: float) -> Road:
+        road = self.route.ahead(s, ego_speed, self.speed(step, s))
+        if self.ranges is None:
+            return road
+        opens, closes = ((bound - step) * self.dt for bound in self.goal.steps)
+        goal = self.ranges._replace(
+            near=self.ranges.near - s, far=self.ranges.far - s, opens=opens, closes=closes
+        )
+        return road._replace(goal=np.array(goal))
+
+    def _ranges(self, first: float, last: float) -> scene.Goal:
+        """The goal as seen along the route, from its start."""
+        line, middle = self.route.line, np.array((first + last) / 2)
+        heading = np.interp(middle, line.distance, self.route.heading)
+        across = line.at(middle) + _OFFSETS[:, None] * [-np.sin(heading), np.cos(heading)]
+        outside = _OFFSETS[~np.any([r.contains(across) for r in self.goal.regions], axis=0)]
+        right = outside[outside < 0].max(initial=_OFFSETS[0])
+        ranges = scene.Goal(first, last, right, outside[outside > 0].min(initial=_OFFSETS[-1]))
+        if self.goal.speed:
+            ranges = ranges._replace(slowest=self.goal.speed[0], fastest=self.goal.speed[1])
+        if self.goal.heading:
+            low, high = self.goal.heading
+            yaw, half = wrapped((low + high) / 2 - heading), (high - low) / 2
+            ranges = ranges._replace(least_yaw=yaw - half, most_yaw=yaw + half)
+        return ranges
 
     def speed(self, step: int, s: float) -> float:
         """Cruise, unless that would reach the goal too early, too late or at the wrong speed."""

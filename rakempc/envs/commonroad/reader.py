@@ -13,6 +13,7 @@ from rakempc.envs.commonroad import elements
 from rakempc.envs.commonroad.elements import Region, ScenarioError, child, interval, regions
 from rakempc.envs.commonroad.lanelets import read_lanelets
 from rakempc.envs.commonroad.obstacles import Obstacle, read_obstacles, read_state
+from rakempc.envs.commonroad.stop_lines import StopLine, read_stop_lines
 from rakempc.envs.lanes import LaneMap
 from rakempc.envs.scene import Array
 
@@ -41,6 +42,10 @@ class Scenario:
     ego: Array
     goals: list[Goal]
     surface: list[Region]  # the lanelets' outlines
+    stop_lines: list[StopLine]
+    yaw_rate: float  # the ego's, at the start
+    benchmark: str  # the scenario's id and format, as a solution names them
+    problem: str  # the planning problem's id
 
 
 def read_bytes(path: Path) -> bytes:
@@ -103,14 +108,26 @@ def _scenario(root: Element) -> Scenario:
     if not (problems := elements.by_id(root.findall("planningProblem"))):
         raise ScenarioError("has no planning problem, so there is no ego to drive")
     lanes, outlines = read_lanelets(root)
-    step, *ego = read_state(child(problems[0], "initialState"), outlines)
+    step, *ego = read_state(start := child(problems[0], "initialState"), outlines)
     goals = sorted((_goal(g, outlines) for g in problems[0].findall("goalState")), key=repr)
     if not goals:
         raise ScenarioError("its planning problem has no <goalState>")
     if max(goal.steps[1] for goal in goals) - step > MAX_STEPS:
         raise ScenarioError(f"its goal lies more than the limit of {MAX_STEPS} steps ahead")
     obstacles, surface = read_obstacles(root, outlines, dt), list(outlines.values())
-    return Scenario(dt, lanes, obstacles, round(step), np.nan_to_num(ego), goals, surface)
+    return Scenario(
+        dt,
+        lanes,
+        obstacles,
+        round(step),
+        np.nan_to_num(ego),
+        goals,
+        surface,
+        read_stop_lines(root, lanes),
+        float(np.nan_to_num(elements.middle(start, "yawRate"))),
+        f"{root.get('benchmarkID', '').strip()}:{version}",
+        problems[0].get("id", "").strip(),
+    )
 
 
 def _goal(state: Element, outlines: dict[str, Region]) -> Goal:

@@ -29,6 +29,7 @@ def make_highway_env(
     policy_frequency: int = 5,
     options: dict[str, Any] | None = None,
     render_mode: str | None = None,
+    delay: float = 0.0,
 ) -> SceneEnv:
     """`options` go to highway-env's own config. `destination` is a node of its road network."""
     entry_point = str(gymnasium.spec(scenario).entry_point)
@@ -69,7 +70,7 @@ def make_highway_env(
             raise ValueError(f"the option {unread[0]} has no effect: {scenario} does not read it")
     destination = ours["destination"] or defaults.get("destination", _OWN_DESTINATIONS.get(module))
     adapter = HighwayAdapter(vehicle, destination, speed_limit)
-    return IsolatedEnv(inner, adapter, ours["duration"], render_mode)
+    return IsolatedEnv(inner, adapter, ours["duration"], render_mode, delay)
 
 
 class _Watched(dict[str, Any]):

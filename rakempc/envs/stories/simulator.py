@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode
 
 from rakempc.envs import bicycle, boxes, scene
 from rakempc.envs.batching import Episodes, Seeds, chosen_for_reset, episode_seeds, member
+from rakempc.envs.delay import Delay
 from rakempc.envs.render import render
 from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
 from rakempc.envs.stories import sight
@@ -52,6 +53,7 @@ class TrafficVectorEnv(Episodes):
         noise: float = 1.0,
         render_mode: str | None = None,
         tilts: Sequence[Any] | None = None,
+        delay: float = 0.0,
     ) -> None:
         """`story` is the name of one of ours, the path of a file, or what such a file holds. With
         `tilts` it is drawn from that proposal, and `info` has each episode's `weight`."""
@@ -61,7 +63,8 @@ class TrafficVectorEnv(Episodes):
         self.weights = np.ones(num_envs)
         self.noise = noise
         self.render_mode = render_mode
-        self.vehicle = Vehicle()
+        self.vehicle = Vehicle(delay=delay)
+        self.delay = Delay(self.vehicle, (num_envs,))
         self.steps = max(round(duration / self.vehicle.dt), 1)
         self.single_action_space = scene.action_space(self.vehicle)
         self.generators: list[Any] = [None] * num_envs
@@ -76,6 +79,7 @@ class TrafficVectorEnv(Episodes):
     ) -> tuple[Any, dict[str, Any]]:
         seeds, count = episode_seeds(seed, self.num_envs), self.num_envs
         chosen, options = chosen_for_reset(options, count, all(self.setups))
+        self.delay.restart(chosen)
         noise = []
         for k in chosen:
             if seeds[k] is not None or self.generators[k] is None:
@@ -111,8 +115,9 @@ class TrafficVectorEnv(Episodes):
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         running = ~(self.collided | self.off_road)
+        actions = self.delay.arriving(actions)
         self.traffic.step(self.step_count[:, None] * self.vehicle.dt, self.ego, self.vehicle)
-        moved = bicycle.drive(self.ego, np.asarray(actions, float), self.vehicle, self.grip)
+        moved = bicycle.drive(self.ego, actions, self.vehicle, self.grip)
         advance = running * (self._distance(moved) - self._distance(self.ego))
         self.ego = np.where(running[:, None], moved, self.ego)
         self.step_count += 1
@@ -170,15 +175,13 @@ class TrafficVectorEnv(Episodes):
         """The parts of the observation that no step changes."""
         spacing, self.distances = scene.road_distances(self.speed_limit)
         ones = np.ones(self.num_envs)
-        road = Road._make([*[None] * 6, spacing, LANE * ones])
+        road = Road(None, None, None, None, None, None, spacing, LANE * ones)
         users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
         count = self.traffic.size.shape[1]
         users.id[:, :count] = np.arange(1, count + 1)
         users.kind[:, :count] = self.traffic.script.kind
         users.size[:, :count] = self.traffic.size
-        self.scene = Scene(
-            self.ego, Vehicle(*(value * ones for value in self.vehicle)), road, users
-        )
+        self.scene = Scene(self.ego, self.vehicle, road, users).whole()
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         distance = self._distance(self.ego)

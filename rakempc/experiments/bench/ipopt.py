@@ -70,7 +70,9 @@ class IpoptTwin:
                 value = _mapped(constraint.function, *arguments)
                 penalty = constraint.penalty
                 if penalty is not None:
-                    price = _mapped(penalty, p[:, inner]) if callable(penalty) else penalty
+                    price: Any = _mapped(penalty, p[:, inner]) if callable(penalty) else penalty
+                    if callable(penalty):  # it may give one price for all rows
+                        price = ca.repmat(price, value.shape[0] // price.shape[0], 1)
                     weight = price * ca.repmat(probability[inner], value.shape[0], 1)
                     for sign in (1, -1) if constraint.equality else (1,):
                         slack = ca.SX.sym("slack", *value.shape)

@@ -114,7 +114,7 @@ class _Comparison:
             )
             decision = policy.act(scene, np.ones(1, bool))
             began = time.perf_counter()
-            theirs = self.twin.solve(scenarios, alone.ego, memory.solution.x, memory.solution.u)
+            theirs = self.twin.solve(scenarios, memory.solution.x, memory.solution.u)
             elapsed = 1e3 * (time.perf_counter() - began)
             gap = abs(policy.program.recall(policy.memories, 0).solution.u[0] - theirs.u[0]).max()
             self.records.append((elapsed, theirs.iterations, theirs.converged, gap))

@@ -1,5 +1,6 @@
 """Our closed-loop driving problem stated for IPOPT, with the same numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi
@@ -8,10 +9,10 @@ import numpy as np
 
 from rakempc.experiments.bench.ipopt import IpoptTwin, Result
 from rakempc.mpc.parts import Part
-from rakempc.mpc.plan.driving import Driving
 from rakempc.mpc.plan.problem import Params, Statement
 from rakempc.mpc.plan.scenarios import Scenarios
 from rakempc.mpc.plan.vehicle import KinematicBicycle
+from rakempc.mpc.policies.lineup import OUR_TERMS
 from rakempc.solvers import Constraint, Problem, Tree
 
 # IPOPT's documented recipe for a primal-dual warm start.
@@ -24,12 +25,12 @@ _WARM = {
 }
 
 
-class _Bicycle(KinematicBicycle):
+class _Statement(Statement):
     xp = casadi
 
 
-class _Driving(Driving):
-    xp = casadi
+def _for_casadi(part: Any) -> Part:
+    return Part("twin", type(type(part).__name__, (type(part),), {"xp": casadi})())
 
 
 def casadi_problem(tree: Tree, example: Params) -> Problem:
@@ -48,7 +49,13 @@ def casadi_problem(tree: Tree, example: Params) -> Problem:
 
         return call
 
-    ours = Statement(tree, 1, Part("vehicle", _Bicycle()), [Part("term", _Driving())]).problem()
+    def flattened(constraints: Sequence[Constraint]) -> list[Constraint]:
+        return [
+            Constraint(flat(c.function), penalty=c.penalty and flat(c.penalty)) for c in constraints
+        ]
+
+    terms = [_for_casadi(term) for term in OUR_TERMS]
+    ours = _Statement(tree, 1, _for_casadi(KinematicBicycle()), terms).problem()
     return Problem(
         tree,
         2,
@@ -56,9 +63,8 @@ def casadi_problem(tree: Tree, example: Params) -> Problem:
         node_cost=flat(ours.node_cost),
         control_cost=flat(ours.control_cost),
         state_bounds=ours.state_bounds,
-        node_constraints=[
-            Constraint(flat(c.function), penalty=flat(c.penalty)) for c in ours.node_constraints
-        ],
+        node_constraints=flattened(ours.node_constraints),
+        edge_constraints=flattened(ours.edge_constraints),
     )
 
 
@@ -72,7 +78,7 @@ class DrivingTwin:
     def __init__(self, tree: Tree, example: Params, tolerance: float, **options: Any) -> None:
         self.twin = IpoptTwin(
             casadi_problem(tree, example),
-            4,
+            6,
             flat_params(example).shape[1],
             tolerance,
             **_WARM,
@@ -80,11 +86,17 @@ class DrivingTwin:
         )
         self.multipliers: dict[str, Any] = {}
 
-    def solve(self, scenarios: Scenarios, ego: np.ndarray, x: np.ndarray, u: np.ndarray) -> Result:
+    def solve(self, scenarios: Scenarios, x: np.ndarray, u: np.ndarray) -> Result:
         params = flat_params(scenarios.params)
         bounds = scenarios.control_bounds
         result = self.twin.solve(
-            ego, params, scenarios.probability, x, u, self.multipliers, control_bounds=bounds
+            scenarios.start,
+            params,
+            scenarios.probability,
+            x,
+            u,
+            self.multipliers,
+            control_bounds=bounds,
         )
         self.multipliers = result.multipliers
         return result

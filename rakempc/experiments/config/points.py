@@ -186,15 +186,19 @@ def _shown(value: Any) -> str:
 def _scenario_files(config: Config) -> list[Path]:
     if not getattr(config.env, "path", None):
         return []
-    path = absolute_path(config.env.path)
-    config.env.path = str(path)
+    config.env.path = str(absolute_path(config.env.path))
+    return scenario_files(Path(config.env.path), "env.path")
+
+
+def scenario_files(path: Path, key: str) -> list[Path]:
+    """The file, or those of the folder. `key` is what the user gave it as."""
     if not os.path.exists(path):
-        raise Refusal(f"env.path: {path} does not exist")
+        raise Refusal(f"{key}: {path} does not exist")
     if not path.is_dir():
         return [path]
     files = sorted(
         f for f in path.iterdir() if f.suffix.lower() == ".xml" and not f.name.startswith(".")
     )
     if not files:
-        raise Refusal(f"env.path: {path} holds no .xml files")
+        raise Refusal(f"{key}: {path} holds no .xml files")
     return files

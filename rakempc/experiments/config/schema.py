@@ -19,6 +19,7 @@ class TrafficConfig(EnvConfig):
     duration: float = 8.0
     noise: float = 1.0
     story: str | None = None  # by default the `name`. A file's path gives way to what it holds
+    delay: float = 0.0  # seconds until an action takes effect
 
 
 @dataclass
@@ -28,6 +29,7 @@ class HighwayConfig(EnvConfig):
     destination: str | None = None
     speed_limit: float | None = None
     policy_frequency: int = 5
+    delay: float = 0.0
 
 
 # The keys of those that highway-env has as options too, with the same meaning.
@@ -37,6 +39,7 @@ TWINS = ("duration", "destination", "policy_frequency")
 @dataclass
 class CommonRoadConfig(EnvConfig):
     path: str | None = None
+    delay: float = 0.0
 
 
 @dataclass

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from PIL import Image
 
 from rakempc.envs import Kind, Scene, boxes
-from rakempc.envs.render import COLOURS, offset_line, outline
+from rakempc.envs.render import COLOURS, offset_line, outline, stop_lines
 from rakempc.experiments.report.plotting import as_png, panels
 from rakempc.mpc.policies.tree_policy import Insight
 from rakempc.mpc.predict.intents import INTENT_NAMES
@@ -43,6 +43,8 @@ def _draw_road(ax: Any, scene: Scene, insight: Insight | None) -> None:
         inside = (offset < road.left - 1) & (offset > road.right + 1)
         marking = offset_line(road, np.where(inside, offset, np.nan))
         ax.plot(*seen(marking).T, "w--", linewidth=1)
+    for corners, colour in stop_lines(road):
+        ax.fill(*seen(corners).T, color=colour, zorder=2)
     for slot in np.flatnonzero(users.kind != Kind.EMPTY):
         ax.fill(
             *seen(boxes.corners(users.state[slot], np.maximum(users.size[slot], 0.8))).T,

@@ -14,7 +14,6 @@ from rakempc.envs.batching import member
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.experiments.closed_loop import drive
-from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.factory import make_envs, make_policy
 from rakempc.experiments.manifest import config_of
 from rakempc.experiments.preflight import check_targets
@@ -31,9 +30,7 @@ def write_replay(
     run: Run, point: str, seed: int, output: str | Path | None = None
 ) -> tuple[str, float]:
     """Write a GIF. Return where it is, and how far the rerun strayed from the record, in metres."""
-    if point not in run.points:
-        raise Refusal(f"{run} has no point {point!r}; did you mean {nearest(point, run.points)}?")
-    entry = run.points[point]
+    entry = run.entry(point)
     if not any(start <= seed < stop for start, stop in entry["seeds"]):
         ranges = ", ".join(f"{start} to {stop - 1}" for start, stop in entry["seeds"])
         raise Refusal(f"point {point} has no seed {seed}; it has {ranges}")

@@ -12,6 +12,7 @@ TITLES = {
     "at_fault": "at fault",
     "off_road": "off road",
     "goal_reached": "goal reached",
+    "violations": "lights and stop signs run",
     "progress": "progress, m",
     "mean_speed": "speed, m/s",
     "min_gap_p05": "least gap (5th pct), m",
@@ -26,6 +27,8 @@ TITLES = {
     "deadline_misses": "late steps per episode",
     "error": "errors",
 }
+_ONLY_IF_SEEN = ("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error")
+_IN_HUNDREDTHS = ("min_gap_p05", "mean_speed", "fallbacks", "deadline_misses", "violations")
 _COSTS = {
     "nodes": ("nodes", "{}"),
     "method": ("method", "{}"),
@@ -62,9 +65,7 @@ def estimate(row: dict[str, Any], signed: bool = False) -> tuple[str, str]:
     if row["estimate"] is None:
         return "-", ""
     scale, unit = (100, "%") if row["metric"] in RATES else (1, "")
-    digits = (
-        2 if row["metric"] in ("min_gap_p05", "mean_speed", "fallbacks", "deadline_misses") else 1
-    )
+    digits = 2 if row["metric"] in _IN_HUNDREDTHS else 1
     if unit and (reach := max(abs(row[k] or 0) for k in ("estimate", "low", "high"))):
         digits = max(digits, 1 - math.floor(math.log10(scale * reach)) if reach < 3e-3 else 0)
     value, low, high = (
@@ -81,8 +82,7 @@ def outcomes(summary: pa.Table) -> Grid:
     shown = [
         metric
         for metric in dict.fromkeys(summary["metric"].to_pylist())
-        if metric not in ("goal_reached", "starts_in_collision", "starts_off_road", "error")
-        or any(p[metric]["estimate"] for p in points.values())
+        if metric not in _ONLY_IF_SEEN or any(p[metric]["estimate"] for p in points.values())
     ]
     is_weighted = any(is_from_weights(p["collided"]) for p in points.values())
 

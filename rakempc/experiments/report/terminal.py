@@ -12,7 +12,7 @@ from rakempc.experiments.report.winners import winners_grid
 from rakempc.experiments.results import Run
 from rakempc.experiments.statistics import summary
 
-_METRICS = ("collided", "off_road", "goal_reached", "progress", "error")
+_METRICS = ("collided", "off_road", "goal_reached", "violations", "progress", "error")
 _NARROW_COSTS = (
     "point",
     "replans/s per actor",

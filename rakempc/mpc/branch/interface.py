@@ -1,7 +1,7 @@
 """What a branching rule is given, and what it returns."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,8 @@ class Prospects(NamedTuple):
     modes: Modes
     cost: Array  # (manoeuvres,) of each coarse manoeuvre, on an empty road
     danger: Array  # (slots, futures, manoeuvres) what it costs more if that future comes true
-    likely_share: Any = Model.likely_share
+    dt: Array  # (steps,)
+    model: Model
 
 
 class Branching(NamedTuple):
@@ -33,6 +34,7 @@ class Branching(NamedTuple):
     weights: Array  # (slots, futures, nodes) the probability of each future, given the node
     # (slots, futures) those that count up to the horizon, beyond `guard_time`. By default all.
     lasting: Array = None
+    times: Array = None  # (levels,) when our tree should branch from the next replan on
 
     @staticmethod
     def by_scenario(topology: Topology, futures: Futures, scenario: Array) -> "Branching":

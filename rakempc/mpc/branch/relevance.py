@@ -6,42 +6,66 @@ from jax import Array, lax
 
 from rakempc.envs.scene import USER_SLOTS, Scene
 from rakempc.mpc.branch.interface import LEAST_PROBABILITY, Branching, Prospects
+from rakempc.mpc.branch.timing import told_after
 from rakempc.mpc.branch.topology import Topology
-from rakempc.mpc.predict.interface import Futures
+from rakempc.mpc.predict.interface import Futures, Tracks
 from rakempc.mpc.predict.modes import Modes
 from rakempc.mpc.settings import MODES
-from rakempc.mpc.slots import duty_of_care
+from rakempc.mpc.slots import duty_of_care, faded
 from rakempc.solvers.backends.passes import each
+
+_AT_STAKE = 1e-3
 
 
 class MostRelevant:
     def branch(self, scene: Scene, futures: Futures, prospects: Prospects) -> Branching:
         topology, modes = prospects.topology, prospects.modes
         odds = modes.probability
-        relevance = duty_of_care(scene) * (1e-6 + _relevance(prospects, futures.by_slot))
-        foremost = lax.top_k(relevance, prospects.depth)[1]
+        stakes = _stakes(prospects, futures.by_slot)
+        foremost = lax.top_k(
+            duty_of_care(scene, prospects.model) * (1e-6 + stakes.sum(1)), prospects.depth
+        )[1]
+        levels = foremost[: len(topology.layout.branch_stages)]
+        times = [_time_to_tell(scene, futures, prospects, stakes, user) for user in levels]
         is_foremost = (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0)
-        is_likely = odds >= prospects.likely_share * odds.max(1)[:, None]
+        is_likely = odds >= prospects.model.likely_share * odds.max(1)[:, None]
         lasting = modes.spread(is_foremost[:, None] | is_likely)
         if futures.is_joint:
             scenario = _scenarios(topology, modes, foremost)
-            return Branching.by_scenario(topology, futures, scenario)._replace(lasting=lasting)
-        probability, given = _condition(topology, odds, foremost)
-        if modes.index is not None:
-            share = futures.probability / jnp.maximum(modes.spread(odds), 1e-12)
-            given = modes.spread(given) * share[..., None]
-        return Branching(probability, given, lasting)
+            probability, given, *_ = Branching.by_scenario(topology, futures, scenario)
+        else:
+            probability, given = _condition(topology, odds, foremost)
+            if modes.index is not None:
+                share = futures.probability / jnp.maximum(modes.spread(odds), 1e-12)
+                given = modes.spread(given) * share[..., None]
+        # To hedge now against the far end of an unlikely future costs ground and gains no safety.
+        late = jnp.append(0, jnp.cumsum(prospects.dt)) - prospects.model.branch_reach
+        kept = faded(late, prospects.model)[topology.stage][None, None]
+        given *= jnp.where(modes.spread(is_likely | ~is_foremost[:, None])[..., None], 1, kept)
+        return Branching(probability, given, lasting, times)
 
 
-def _relevance(prospects: Prospects, probability: Array) -> Array:
-    """How much knowing a user's future would change the danger of the attractive manoeuvres."""
+def _stakes(prospects: Prospects, probability: Array) -> Array:
+    """(slots, futures) how much each, in place of the likeliest, would change the danger of the
+    attractive manoeuvres."""
     appeal = 1 / (1 + (prospects.cost - prospects.cost.min()) / 20)
 
     def of_user(danger: Array, probability: Array) -> Array:
-        surprise = abs(danger - (probability @ danger)[None])
-        return probability @ (surprise @ appeal)
+        surprise = abs(danger - danger[probability.argmax()][None])
+        return probability * (surprise @ appeal)
 
     return each(of_user, prospects.danger, probability)
+
+
+def _time_to_tell(
+    scene: Scene, futures: Futures, prospects: Prospects, stakes: Array, user: Array
+) -> Array:
+    """The mean over the futures that would be a surprise, by their stakes. NaN without any."""
+    odds, model = prospects.modes.spread(prospects.modes.probability)[user], prospects.model
+    tracks = Tracks(*(field[user] for field in futures.tracks))
+    weights = jnp.where(odds < odds.max(), stakes[user], 0)
+    told = weights @ told_after(tracks, odds, prospects.dt, scene.vehicle.dt, model) / weights.sum()
+    return jnp.where(weights.sum() > _AT_STAKE, told + model.reaction_time, jnp.nan)
 
 
 def _ranks(odds: Array) -> Array:

@@ -10,11 +10,13 @@ from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.predict.interface import Futures, Tracks
 from rakempc.mpc.predict.modes import Modes
 from rakempc.mpc.settings import Model, Weights
-from rakempc.mpc.slots import by_track
+from rakempc.mpc.slots import by_track, faded
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
 _FINAL_BRAKING = 4.0
+# A car that crosses ahead may yet turn. It gets this much room per metre beyond a bicycle's length.
+_TURNING_ROOM, _BICYCLE = 1.4, 2.5
 
 
 class Context(NamedTuple):
@@ -43,8 +45,7 @@ class Context(NamedTuple):
     @property
     def guard(self) -> Array:
         """At each step, the share of its penalty that a track keeps if it does not last."""
-        late, fade = jnp.cumsum(self.dt) - self.model.guard_time, self.model.guard_fade
-        return jnp.where(self.soon, 1, (fade > 0) * jnp.exp(-late / jnp.maximum(fade, 1e-3)))
+        return faded(jnp.cumsum(self.dt) - self.model.guard_time, self.model)
 
     @property
     def is_last(self) -> Array:
@@ -75,7 +76,9 @@ class Encounter(NamedTuple):
     reach_across: Array
     cos: Array  # of the track's heading relative to the road
     sin: Array
-    stopping: Array  # the share of `reach_along` that is there to brake in
+    stopping: Array  # the share of `reach_along` that is there to brake or to turn in
+    margin: Array  # the share that is there to keep a distance
+    impact: Array  # how fast they would meet
 
 
 def encounter(
@@ -84,6 +87,7 @@ def encounter(
     frame: Frame,
     speed: Array,
     track: Tracks,
+    dt: Array,
     last: Array,
     model: Model,
 ) -> Encounter:
@@ -94,15 +98,20 @@ def encounter(
     sin = frame.cos * track.sin - frame.sin * track.cos
     closing = jnp.maximum(speed - jnp.maximum(track.speed * cos, 0), 0)
     stopping = jnp.where(last, closing**2 / (2 * _FINAL_BRAKING), 0)
+    stopping += _TURNING_ROOM * jnp.maximum(length - _BICYCLE, 0) * sin**2
     margin = caution * model.margin_along + jnp.where(
         along > 0, caution * model.headway * speed + stopping, 0
     )
+    passing = abs(speed - track.speed * cos)
+    swept = passing * dt / 2  # or they could meet between two stages
     return Encounter(
         along,
         across,
-        (scene.vehicle.length + length * abs(cos) + width * abs(sin)) / 2 + margin,
+        (scene.vehicle.length + length * abs(cos) + width * abs(sin)) / 2 + margin + swept,
         (scene.vehicle.width + length * abs(sin) + width * abs(cos)) / 2 + model.margin_across,
         cos,
         sin,
         stopping,
+        margin,
+        passing + abs(track.speed * sin),
     )

@@ -1,17 +1,16 @@
-"""Our term, which every MPC policy has: follow the lane smoothly, and keep clear of all else."""
+"""Our first term: follow the lane, and keep clear of all else."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from rakempc.envs.bicycle import pivot_of
 from rakempc.envs.scene import Array, Scene
-from rakempc.mpc.plan.interface import Control, Nodes
-from rakempc.mpc.plan.walls import Walls
+from rakempc.mpc.plan.interface import Nodes
+from rakempc.mpc.plan.walls import YAW_ROUNDING, Walls
 
 _EDGE_MARGIN = 0.15
-_STEERING_WEIGHT = 40.0  # keeps the wheel calm at speeds where lateral acceleration does not
 _SPEED_TOLERANCE = 0.3
-_YAW_ROUNDING = 0.1
 
 
 class Stage(NamedTuple):
@@ -22,7 +21,8 @@ class Stage(NamedTuple):
     y: Any
     cos: Any
     sin: Any
-    heading: Any
+    tangent: Any
+    heading: Any  # of a car that follows it
     curvature: Any
     left: Any
     right: Any
@@ -33,10 +33,6 @@ class Stage(NamedTuple):
     lane: Any
     lane_weight: Any
     heading_weight: Any
-    acceleration: Any
-    acceleration_weight: Any
-    slip: Any
-    slip_weight: Any
     speeding_penalty: Any
     road_penalty: Any
     walls: Walls  # whose weights are their penalties
@@ -47,32 +43,26 @@ class Driving:
 
     def prepare(self, scene: Scene, nodes: Nodes) -> Stage:
         vehicle, road, weights, dt = scene.vehicle, nodes.road, nodes.costs, nodes.dt
-        slip = road.curvature * vehicle.half_wheelbase
-        lateral_gain = nodes.coarse[:, 3] ** 2 / vehicle.half_wheelbase  # per radian of slip
-        steering = weights.lateral_acceleration * lateral_gain**2 + _STEERING_WEIGHT
-
-        # The root's control also pays for differing from the last one; two squares make one.
-        jerk, last = (nodes.stage == 0) * weights.jerk / nodes.dt_out, nodes.last_control
-        effort = weights.acceleration + jerk
-        smooth_steering = jerk * (lateral_gain**2 + _STEERING_WEIGHT)
-        clearance = vehicle.width / 2 + _EDGE_MARGIN
-        middle = (road.left + road.right) / 2
+        pivot, half_length = pivot_of(vehicle, jnp), vehicle.length / 2
+        # In a bend the car's nose swings out, and its flank in.
+        outer = abs(road.curvature) * half_length * (half_length / 2 + pivot)
+        inner = abs(road.curvature) * pivot**2 / 2
+        clearance, bends_left = vehicle.width / 2 + _EDGE_MARGIN, road.curvature > 0
+        left = road.left - clearance - jnp.where(bends_left, inner, outer)
+        right = road.right + clearance + jnp.where(bends_left, outer, inner)
+        middle = (left + right) / 2
         return Stage(
-            *road[:4],
-            heading=road.heading - slip,
+            *road[:5],
+            heading=road.heading - road.curvature * pivot,
             curvature=road.curvature,
-            left=jnp.maximum(road.left - clearance, middle),
-            right=jnp.minimum(road.right + clearance, middle),
-            half_length=jnp.full_like(dt, vehicle.length / 2),
+            left=jnp.maximum(left, middle),
+            right=jnp.minimum(right, middle),
+            half_length=jnp.full_like(dt, half_length),
             speed=road.speed,
             speed_weight=weights.speed * dt,
             lane=nodes.lane,
             lane_weight=weights.offset * dt,
             heading_weight=weights.heading * dt,
-            acceleration=jerk * last.acceleration / effort,
-            acceleration_weight=effort * nodes.dt_out,
-            slip=slip + smooth_steering * (last.slip - slip) / (steering + smooth_steering),
-            slip_weight=(steering + smooth_steering) * nodes.dt_out,
             speeding_penalty=weights.speeding * dt,
             road_penalty=weights.off_road * dt,
             walls=nodes.walls._replace(weight=weights.collision * dt[:, None] * nodes.walls.weight),
@@ -86,24 +76,20 @@ class Driving:
             + p.heading_weight * (x[2] - p.heading - p.curvature * along) ** 2
         )
 
-    def control_cost(self, x: Array, u: Control, p: Stage) -> Array:
-        return (
-            p.acceleration_weight * (u.acceleration - p.acceleration) ** 2
-            + p.slip_weight * (u.slip - p.slip) ** 2
-        )
-
     def constraint(self, x: Array, p: Stage) -> list[Array]:
         """Both edges of the road, the speed limit, and the walls."""
         along, across, offset = _road_coordinates(x, p)
         walls = zip(*p.walls[:4], strict=True)
-        yaw = x[2] - p.heading - p.curvature * along
-        # Of the corners.
-        swing = p.half_length * (self.xp.sqrt(yaw**2 + _YAW_ROUNDING**2) - _YAW_ROUNDING)
+        # How far the corners swing out from the lane, and from the tangent.
+        swing, askew = (
+            p.half_length * (self.xp.sqrt(yaw**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+            for yaw in (x[2] - p.heading - p.curvature * along, x[2] - p.tangent)
+        )
         return [
             offset + swing - p.left,
             p.right - offset + swing,
             x[3] - p.speed - _SPEED_TOLERANCE,
-        ] + [a * along + b * across + c * x[3] - limit for a, b, c, limit in walls]
+        ] + [a * along + b * across + c * x[3] + b**2 * askew - limit for a, b, c, limit in walls]
 
     def penalty(self, p: Stage) -> list[Array]:
         return [p.road_penalty, p.road_penalty, p.speeding_penalty, *p.walls.weight]

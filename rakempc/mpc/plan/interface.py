@@ -1,6 +1,7 @@
 """What a term of the problem and a vehicle model are given, and what they return.
 
-A state `x` is a vector: x, y, heading and speed, and then the vehicle model's own states.
+A state `x` is a vector: x, y, heading and speed, then the vehicle model's own states, and last the
+acceleration and the steering angle with which the car arrives. The model sees all but those two.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -17,12 +18,17 @@ from rakempc.mpc.settings import Model, Weights
 
 
 class Control(NamedTuple):
-    acceleration: Array
-    slip: Array  # the angle between a kinematic bicycle's heading and its centre's velocity
+    """For one step. The solver chooses the two rates, which lead to the rest."""
 
-    @property
-    def steering(self) -> Array:
-        return bicycle.steering_angle(self.slip, jnp)
+    acceleration: Array
+    steering: Array
+    slip: Array  # the angle between a kinematic bicycle's heading and its centre's velocity
+    jerk: Array = 0.0
+    steering_rate: Array = 0.0
+
+    @staticmethod
+    def of(acceleration: Array, steering: Array, *rates: Array, xp: Any = jnp) -> "Control":
+        return Control(acceleration, steering, bicycle.slip_angle(steering, xp), *rates)
 
 
 class Nodes(NamedTuple):
@@ -35,12 +41,14 @@ class Nodes(NamedTuple):
     probability: Array
     road: Frame  # where the coarse manoeuvre, near which the plan will lie, puts the node
     coarse: Array  # (nodes, 4) that manoeuvre's states
+    distance: Array  # how far along the road that is
     lane: Array  # the offset that it steers for
     users: Tracks  # (nodes, slots, futures) at the node's time
     weights: Array  # (nodes, slots, futures) what each future counts for there
     walls: Walls  # (nodes, tree.slots) the nearest of them, as half-planes
     # These are the same for all nodes.
     last_control: Control
+    grip: Array
     costs: Weights
     model: Model
 
@@ -66,6 +74,7 @@ class Step(NamedTuple):
     half_wheelbase: Array
     course: Array  # that the coarse manoeuvre takes
     stretch: Array  # zero on the first step, which is exact
+    rear_axle: Any = None  # as in the Scene, but None where that has none
     substeps: Any = None  # the Euler steps that the environment takes, as an int
 
     def without_weaving(self, x: Array, u: Control, new: list[Array]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 The interior point method only finds a local optimum, so this picks the basin. It obeys the same
 information pattern as the tree: the lane and the first phase of the speed profile are common to
-all branches, and each branch then has its own second phase.
+all branches. Each branch then has its own second phase, and may dodge within the ego's lane.
 """
 
 from typing import Any, NamedTuple
@@ -11,35 +11,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rakempc.envs.bicycle import pivot_of
 from rakempc.envs.scene import Scene
-from rakempc.mpc.frames import Frame, RoadTable
+from rakempc.mpc.frames import Frame
+from rakempc.mpc.plan import targets
 from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import each_track
 from rakempc.solvers.backends.passes import each, summed
 
-# Shares of the actuator's limit.
-_FIRST_PHASE = np.array([-1.0, -0.4, 0.0, 1.0])
-_SECOND_PHASE = np.array([-1.0, -0.5, -0.2, 0.0, 1.0])
-_LANES = np.array([-1.0, 0.0, 1.0])
-_LANE_CHANGE_RATE = 1.6  # 1/s of a critically damped move
+# Shares of the comfortable acceleration or braking. An emergency takes all that the car has.
+_EMERGENCY = -np.inf
+_FIRST_PHASE = np.array([_EMERGENCY, -0.7, 0.0, 1.0])
+_SECOND_PHASE = np.array([_EMERGENCY, -0.8, -0.3, 0.0, 1.0])
+# The ways across the road: the lane of each, and the side of that lane to which it dodges.
+_LANES = np.array([-1.0, 0.0, 0.0, 0.0, 1.0])
+_DODGES = np.array([0.0, -1.0, 0.0, 1.0, 0.0])
+_RATES = np.where(_DODGES, 4.5, 2.1)  # 1/s of a critically damped move of third order
+_DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED = 13.0
 _ONCOMING_COST = 40.0
 _INDECISION_COST = 1.0
+# Contact with a mode that is `_CREDIBLE` counts as `_CRASH` metres of overlap, from `_GRAZE` on.
+_CRASH, _CREDIBLE, _GRAZE = 3.0, 0.25, 0.15
 _SHORTEST_HIT = 1.0  # seconds for which one counts, even if the guard leaves less of the horizon
 
 
 class Candidates(NamedTuple):
-    """Speed profiles are (steps + 1, profiles), and offsets (steps + 1, lanes, profiles)."""
+    """Speed profiles are (steps + 1, profiles), and offsets (steps + 1, ways, profiles)."""
 
     distance: Array
     speed: Array
     offset: Array
     slope: Array
-    lane: Array  # (lanes,) the offset steered for
-    cost: Array  # (lanes, profiles) on an empty road
-    danger: Array  # (tracks, lanes, profiles) if that track is the true one
+    lane: Array  # (ways,) the offset of each one's lane
+    cost: Array  # (ways, profiles) on an empty road
+    danger: Array  # (tracks, ways, profiles) if that track is the true one
     near_danger: Array  # the same, if the track is followed only while it is `soon`
 
 
@@ -54,26 +62,25 @@ class Anchor(NamedTuple):
 
 
 def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
-    dt, grip, _, last_lane, road, _, _, weights, model = context
-    distance, speed = _speed_profiles(scene, road, dt, commit_stage, grip)
+    dt, _, _, last_lane, road, _, _, weights, model = context
+    distance, speed = _speed_profiles(scene, context, commit_stage)
     frame = road.at(distance)
     now = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
     lane = (jnp.round(now / road.lane_width) + _LANES) * road.lane_width
-    rate = _LANE_CHANGE_RATE / jnp.maximum(scene.ego[3], 3.5)
-    error, s = (now - lane)[None, :, None], distance[:, None]
-    drift = jnp.clip(scene.ego[2] - road.beside_ego.heading, -0.6, 0.6) + rate * error
-    decay = jnp.exp(-rate * s)
-    offset = lane[None, :, None] + (error + drift * s) * decay
-    slope = (drift - rate * (error + drift * s)) * decay
+    half_width = scene.vehicle.width / 2
+    dodge = _DODGES * jnp.maximum(road.lane_width / 2 - half_width - _DODGE_MARGIN, 0)
+    target = (lane + dodge)[None, :, None]
+    offset, slope = _lane_changes(scene, context, now - target, distance[:, None])
+    offset += target
 
     ahead = Frame(*(field[1:, None] for field in frame))
     side = offset[1:]
-    half_width = scene.vehicle.width / 2
     outside = jnp.maximum(jnp.maximum(side - ahead.left, ahead.right - side) + half_width, 0)
     acceleration = (jnp.diff(speed, axis=0) / dt[:, None])[:, None]
     running = (
         weights.speed * (speed[1:, None] - ahead.speed) ** 2
         + weights.acceleration * acceleration**2
+        + weights.discomfort * jnp.maximum(-acceleration / model.comfortable_braking - 1, 0)
         + weights.off_road * outside
         + _ONCOMING_COST * jnp.maximum(side - ahead.oncoming + half_width, 0)
     )
@@ -82,8 +89,13 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
         frame.left[:, None] - lane[None, :, None], lane[None, :, None] - frame.right[:, None]
     )
     missing = (room.max(0) < 0.5 * half_width) & (_LANES != 0)[:, None]
-    preference = dt.sum() * weights.off_route * abs(lane) + _INDECISION_COST * abs(lane - last_lane)
+    preference = dt.sum() * (weights.off_route * abs(lane) + weights.offset * dodge**2)
+    preference += _INDECISION_COST * abs(lane - last_lane)
     cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
+    time, into, out = jnp.stack([jnp.cumsum(dt), dt, jnp.append(dt[1:], dt[-1])])[..., None, None]
+    along, pace = distance[1:, None], speed[1:, None]
+    wanted = targets.ranges(scene, time, into, out, along, pace)
+    cost += weights.arrival * wanted.missed_by((along, side, pace, slope[1:])).sum(0)
 
     by_profile = Frame(*(field[1:].T for field in frame)), speed[1:].T, jnp.moveaxis(side, -1, 0)
 
@@ -105,16 +117,21 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
 def _danger(
     scene: Scene, context: Context, obstacle: Obstacle, track: Tracks, profile: Any, model: Model
 ) -> tuple[Array, Array]:
-    """In each lane, how deep one speed profile runs into one track: over time, and while `soon`."""
+    """On each way, how deep one speed profile runs into one track: over time, and while `soon`."""
+    # A graze is a crash, and must lose to a stop. But to stop for each unlikely one would be to
+    # creep up to everybody, since waiting reveals no intent.
+    price = _CRASH * jnp.minimum(obstacle.caution**2 / _CREDIBLE, 1) ** 3
 
     def accumulate(carry: tuple[Array, ...], stage: Any) -> tuple[tuple[Array, ...], None]:
         worst, danger, near = carry
         (frame, speed, offset), track, dt, last, soon = stage
-        met = encounter(scene, obstacle, frame, speed, track, last, model)
+        met = encounter(scene, obstacle, frame, speed, track, dt, last, model)
         along = (met.reach_along - abs(met.along)) / ALONG_SCALE
         across = met.reach_across - abs(met.across - offset)
         # A hit counts until the horizon, so driving through quickly gains nothing.
-        worst = jnp.maximum(worst, jnp.minimum(along, across))
+        contact = jnp.minimum(along - met.margin / ALONG_SCALE, across - model.margin_across)
+        harm = price * jnp.clip(contact / _GRAZE + 0.3, 0, 1) * (0.3 + met.impact / _URBAN_SPEED)
+        worst = jnp.maximum(worst, jnp.minimum(along, across) + harm)
         return (worst, danger + dt * worst, jnp.where(soon, worst, near)), None
 
     start: tuple[Array, ...] = (jnp.zeros(len(_LANES)),) * 3
@@ -132,38 +149,57 @@ def choose(
         return summed(weights[:, None, None] * jnp.where(lasts, danger, near)[None])
 
     risk = each(expected, options.danger, options.near_danger, lasting, track_weights)
-    cost = options.cost[None] + risk
-    cost = cost.reshape(len(cost), len(_LANES) * len(_FIRST_PHASE), len(_SECOND_PHASE))
-    common = jnp.argmin((branch_probability[:, None] * cost.min(-1)).sum(0))
+    cost = (options.cost[None] + risk).reshape(len(risk), len(_LANES), -1, len(_SECOND_PHASE))
+    by_way = cost.min(-1)
+    by_lane = jnp.stack([by_way[:, lane == _LANES].min(1) for lane in (-1, 0, 1)], axis=1)
+    common = jnp.argmin((branch_probability[:, None, None] * by_lane).sum(0))
     lane, first = jnp.divmod(common, len(_FIRST_PHASE))
-    profile = first * len(_SECOND_PHASE) + cost[:, common].argmin(-1)
+    own = jnp.where((lane - 1 == _LANES)[None, :, None], cost[:, :, first], jnp.inf)
+    way, second = jnp.divmod(own.reshape(len(own), -1).argmin(-1), len(_SECOND_PHASE))
+    profile = first * len(_SECOND_PHASE) + second
     return Anchor(
         options.distance[:, profile],
         options.speed[:, profile],
-        options.offset[:, lane][:, profile],
-        options.slope[:, lane][:, profile],
-        options.lane[lane],
+        options.offset[:, way, profile],
+        options.slope[:, way, profile],
+        options.lane[way[0]],
     )
 
 
-def _speed_profiles(
-    scene: Scene, road: RoadTable, dt: Array, commit_stage: int, grip: Array
-) -> tuple[Array, Array]:
+def _lane_changes(scene: Scene, context: Context, error: Array, s: Array) -> tuple[Array, Array]:
+    """The offset from a target that is `error` away, and its slope, `s` metres on."""
+    road, vehicle = context.road.beside_ego, scene.vehicle
+    rate = _RATES[None, :, None] / jnp.maximum(scene.ego[3], 3.5)
+    turning = jnp.tan(context.last_control[1]) / (2 * vehicle.half_wheelbase)
+    course = scene.ego[2] + turning * pivot_of(vehicle, jnp)
+    drift = jnp.clip(course - road.heading, -0.6, 0.6) + rate * error
+    bend = (turning - road.curvature + 2 * rate * drift - rate**2 * error) / 2
+    shape, decay = error + (drift + bend * s) * s, jnp.exp(-rate * s)
+    return shape * decay, (drift + 2 * bend * s - rate * shape) * decay
+
+
+def _speed_profiles(scene: Scene, context: Context, commit_stage: int) -> tuple[Array, Array]:
+    dt, grip, model, vehicle = context.dt, context.grip, context.model, scene.vehicle
     first, second = (
         grid.ravel() for grid in np.meshgrid(_FIRST_PHASE, _SECOND_PHASE, indexing="ij")
     )
     share = np.where(np.arange(len(dt))[:, None] < commit_stage, first, second)
-    braking = grip * scene.vehicle.max_braking
-    accelerating = grip * scene.vehicle.max_acceleration
+    hardest = grip * vehicle.max_braking
+    braking = jnp.minimum(hardest, model.comfortable_braking)
+    accelerating = jnp.minimum(grip * vehicle.max_acceleration, model.comfortable_acceleration)
+    wanted = jnp.maximum(share * jnp.where(share < 0, braking, accelerating), -hardest)
+    jerk = jnp.where(share == _EMERGENCY, grip * model.max_jerk / 2, model.comfortable_jerk)
 
-    def advance(state: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[Any, Any]:
-        (distance, speed), (acceleration, dt) = state, stage
+    def advance(state: tuple[Array, ...], stage: tuple[Array, ...]) -> tuple[Any, Any]:
+        (distance, speed, acceleration), (wanted, jerk, dt) = state, stage
         distance = distance + dt * speed
-        allowed = jnp.maximum(road.speed_at(distance), speed - 0.6 * braking * dt)
-        state = distance, jnp.clip(speed + dt * acceleration, 0, allowed)
-        return state, state
+        acceleration += jnp.clip(wanted - acceleration, -dt * jerk, dt * jerk)
+        allowed = jnp.maximum(context.road.speed_at(distance), speed - 0.9 * braking * dt)
+        new = jnp.clip(speed + dt * acceleration, 0, allowed)
+        acceleration = jnp.minimum(acceleration, jnp.maximum((new - speed) / dt, 0))
+        return (distance, new, acceleration), (distance, new)
 
-    start = jnp.zeros(len(first)), jnp.full(len(first), jnp.maximum(scene.ego[3], 0))
-    acceleration = share * jnp.where(share < 0, braking, accelerating)
-    later: Any = lax.scan(advance, start, (acceleration, dt))[1]
+    now = 0.0, jnp.maximum(scene.ego[3], 0), grip * context.last_control[0]
+    start = tuple(jnp.full(len(first), value) for value in now)
+    later: Any = lax.scan(advance, start, (wanted, jerk, dt))[1]
     return jnp.concatenate([start[0][None], later[0]]), jnp.concatenate([start[1][None], later[1]])

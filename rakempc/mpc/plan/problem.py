@@ -28,10 +28,14 @@ class Params(NamedTuple):
     vehicle: Share
     terms: tuple[Share, ...]  # ours is the first
     above: tuple[Share | None, ...]  # the parent's, for terms with a control constraint
+    dt_out: Any
 
 
 class Statement:
-    """Its functions use plain arithmetic, so that with parts for CasADi they state the same."""
+    """The controls are the jerk and the steering rate. The functions use plain arithmetic, so that
+    with parts for CasADi they state the same."""
+
+    xp: Any = jnp
 
     def __init__(self, tree: Tree, substeps: int, vehicle: Part, terms: Sequence[Part]) -> None:
         self.tree, self.substeps, self.vehicle, self.terms = tree, substeps, vehicle, terms
@@ -41,16 +45,17 @@ class Statement:
         names = getattr(vehicle.instance, "own_states", ())
         if not isinstance(names, tuple | list):
             raise PartError(f"{vehicle}.own_states: expected a tuple of names, got {names!r}")
-        self.states = 4 + len(names)
+        self.own = 4 + len(names)
+        self.states = self.own + 2
 
-    def start(self, scene: Scene, expected: Array, numbers: Any) -> Array:
+    def start(self, scene: Scene, expected: Array, actuators: Array, numbers: Any) -> Array:
         """The root's state."""
-        own = expected[4 : self.states]
+        own = expected[4 : self.own]
         if self.vehicle.has("observe"):
             with self.vehicle.blamed("observe"):
                 own = jnp.asarray(self.vehicle.with_numbers(numbers).observe(scene, own), float)
-                require_shape("its result", own, "(own_states,)", (self.states - 4,))
-        return jnp.concatenate([scene.ego, own])
+                require_shape("its result", own, "(own_states,)", (self.own - 4,))
+        return jnp.concatenate([scene.ego, own, actuators])
 
     def params(
         self, scene: Scene, nodes: Nodes, step: Step, of_vehicle: Any, of_terms: Sequence[Any]
@@ -72,7 +77,7 @@ class Statement:
             self.at_parent(share) if term.has("control_constraint") else None
             for term, share in zip(self.terms, shares, strict=True)
         )
-        return Params(Share(rows(of_vehicle), step), tuple(shares), above)
+        return Params(Share(rows(of_vehicle), step), tuple(shares), above, nodes.dt_out)
 
     def at_parent(self, rows: Any) -> Any:
         return jax.tree.map(lambda field: field[self.tree.parent_or_self], rows)
@@ -80,7 +85,7 @@ class Statement:
     def problem(self) -> Problem:
         return Problem(
             self.tree,
-            len(Control._fields),
+            2,
             dynamics=self.dynamics,
             node_cost=partial(self._cost, "cost"),
             control_cost=partial(self._cost, "control_cost"),
@@ -92,17 +97,22 @@ class Statement:
 
     def dynamics(self, x: Array, u: Array, p: Params) -> list[Array]:
         step = p.vehicle.data._replace(substeps=self.substeps)
+        control = self._control(x, u, step.dt)
         with self.vehicle.blamed("step"):
-            new = self.vehicle.with_numbers(p.vehicle.numbers).step(x, Control(u[0], u[1]), step)
-            if (found := _shape(new)) != (self.states,):
+            new = self.vehicle.with_numbers(p.vehicle.numbers).step(x[: self.own], control, step)
+            if (found := _shape(new)) != (self.own,):
                 raise PartError(
                     f"its result has shape {found}, expected x, y, heading, speed and "
-                    f"its own_states: ({self.states},)"
+                    f"its own_states: ({self.own},)"
                 )
-        return list(new)
+        return [*new, control.acceleration, control.steering]
+
+    def _control(self, x: Array, u: Array, dt: Array) -> Control:
+        return Control.of(x[-2] + dt * u[0], x[-1] + dt * u[1], u[0], u[1], xp=self.xp)
 
     def _cost(self, method: str, *arguments: Any) -> Array:
-        *vectors, params = arguments
+        x, *u, params = arguments
+        vectors = x, *(self._control(x, rates, params.dt_out) for rates in u)
         pairs = zip(self.terms, params.terms, strict=True)
         return reduce(add, [_called(t, method, s, *vectors) for t, s in pairs if t.has(method)])
 
@@ -111,9 +121,14 @@ class Statement:
             def share(params: Params) -> Any:
                 return (params.terms if method == "constraint" else params.above)[k]
 
+            def function(x: Array, *rest: Any) -> Any:
+                *u, params = rest
+                controls = (self._control(x, rates, params.vehicle.data.dt) for rates in u)
+                return _called(term, method, share(params), x, *controls)
+
             is_soft = getattr(term.instance, "penalty", None) is not None
             return Constraint(
-                lambda *given: _called(term, method, share(given[-1]), *given[:-1]),
+                function,
                 bool(getattr(term.instance, "equality", False)),
                 (lambda params: _penalty(term, share(params))) if is_soft else None,
             )
@@ -121,10 +136,10 @@ class Statement:
         return [constraint(k, term) for k, term in enumerate(self.terms) if term.has(method)]
 
 
-def _called(term: Part, method: str, share: Share, x: Array, *u: Array) -> Any:
+def _called(term: Part, method: str, share: Share, x: Array, *u: Control) -> Any:
     with term.blamed(method):
         function = getattr(term.with_numbers(share.numbers), method)
-        result = function(x, *(Control(v[0], v[1]) for v in u), share.data)
+        result = function(x, *u, share.data)
         if result is None:
             raise PartError("it returns None")
         if method in _COSTS and isinstance(x, jax.Array) and _shape(result) != ():

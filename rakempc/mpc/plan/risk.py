@@ -79,7 +79,7 @@ def solve_cvar(
     )
     # Costs are not negative, and at alpha = 1 any lower threshold would do as well.
     lowest = np.where(tree.depth == 0, -1.0, -np.inf)
-    lower, upper = scenarios.control_bounds
+    lower, upper = (jnp.tile(side, (tree.size, 1)) for side in scenarios.control_bounds)
     bounds = (
         jnp.column_stack([lower, lowest]),
         jnp.column_stack([upper, np.full(tree.size, np.inf)]),

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.envs import bicycle
 from rakempc.envs.scene import Scene
 from rakempc.mpc.branch.interface import Branching
 from rakempc.mpc.branch.topology import Topology
@@ -14,6 +13,7 @@ from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan import manoeuvres
 from rakempc.mpc.plan.clearance import Context
 from rakempc.mpc.plan.interface import Control, Nodes, Step
+from rakempc.mpc.plan.limits import rate_bounds
 from rakempc.mpc.plan.problem import Params, Statement
 from rakempc.mpc.plan.walls import build_walls
 from rakempc.mpc.predict.interface import Tracks
@@ -38,17 +38,20 @@ def lay_out(
     """Choose each branch's coarse manoeuvre, and see the road and its users from there."""
     stage, layout, probability = topology.stage, topology.layout, branching.probability
     before, lasting = np.maximum(stage - 1, 0), branching.lasting.ravel()
-    weights = (branching.weights * duty_of_care(scene)[:, None, None]).reshape(len(lasting), -1)
+    duty = duty_of_care(scene, context.model)[:, None, None]
+    weights = (branching.weights * duty).reshape(len(lasting), -1)
+    odds = context.modes.spread(context.modes.probability).reshape(-1, 1)
+    gravity = 1 + context.model.conviction * odds**2
     # The first node of each branch, from the stage at which their manoeuvres may differ.
     committed = np.where(stage >= layout.commit_stage, topology.branch, -1)
     heads = np.unique(committed, return_index=True)[1][1:]
-    anchor = manoeuvres.choose(options, probability[heads], weights[:, heads], lasting)
+    anchor = manoeuvres.choose(options, probability[heads], gravity * weights[:, heads], lasting)
     frames = context.road.at(anchor.distance)
     weights *= jnp.where(lasting[:, None], 1, context.guard[before][None])
 
     place = stage * anchor.speed.shape[1] + topology.branch
     road = Frame(*(field.ravel()[place] for field in frames))
-    speed, offset, slope = (field.ravel()[place] for field in anchor[1:4])
+    distance, speed, offset, slope = (field.ravel()[place] for field in anchor[:4])
     return Nodes(
         stage,
         jnp.append(0, jnp.cumsum(context.dt))[stage],
@@ -57,11 +60,13 @@ def lay_out(
         probability,
         road,
         jnp.stack([*road.world(offset), road.heading + slope, speed], axis=1),
+        distance,
         jnp.full(len(stage), anchor.lane),
         _users_at(stage, scene, context.futures.tracks),
         weights.T.reshape(len(stage), *branching.lasting.shape),
-        build_walls(scene, topology, anchor, frames, context, weights),
-        Control(*context.last_control),
+        build_walls(scene, topology, anchor, frames, context, gravity * weights),
+        Control.of(*context.last_control),
+        context.grip,
         context.weights,
         context.model,
     )
@@ -75,6 +80,7 @@ def build_scenarios(
     nodes: Nodes,
     start: Array,
     numbers: tuple[Any, Any],
+    has_rear_axle: bool,
 ) -> Scenarios:
     """`numbers` are the vehicle model's and the terms'."""
     vehicle, (_, _, heading, speed) = scene.vehicle, nodes.coarse.T
@@ -85,17 +91,15 @@ def build_scenarios(
         vehicle.half_wheelbase * ones,
         course=statement.at_parent(heading),
         stretch=(nodes.stage > 1) * ones,
+        rear_axle=vehicle.rear_axle * ones if has_rear_axle else None,
     )
-    lateral_gain = speed**2 / vehicle.half_wheelbase  # lateral acceleration per radian of slip
-    tyres = context.model.max_lateral_acceleration / jnp.maximum(lateral_gain, 1e-3)
-    most_slip = jnp.minimum(bicycle.slip_angle(vehicle.max_steering, jnp), tyres)
-    bounds = (
-        jnp.stack([-vehicle.max_braking * ones, -most_slip], axis=1),
-        jnp.stack([vehicle.max_acceleration * ones, most_slip], axis=1),
-    )
-    acceleration = (speed[topology.successor] - speed) / (nodes.dt_out * context.grip)
-    controls = jnp.stack([acceleration, nodes.road.curvature * vehicle.half_wheelbase], axis=1)
-    states = jnp.concatenate([nodes.coarse, ones[:, None] * start[None, 4:]], axis=1)
+    acceleration = (speed - statement.at_parent(speed)) / (nodes.dt * context.grip)
+    steering = jnp.arctan(2 * vehicle.half_wheelbase * nodes.road.curvature)
+    actuators = jnp.stack([acceleration, steering], axis=1).at[0].set(start[-2:])
+    controls = (actuators[topology.successor] - actuators) / nodes.dt_out[:, None]
+    own = ones[:, None] * start[None, 4:-2]
+    states = jnp.concatenate([nodes.coarse, own, actuators], axis=1)
+    bounds = rate_bounds(vehicle, context.model)
     params = statement.params(scene, nodes, step, *numbers)
     return Scenarios(params, nodes.probability, bounds, (states, controls), start)
 

@@ -1,4 +1,4 @@
-"""Our vehicle model: the kinematic bicycle that the simulators integrate."""
+"""Our vehicle model: the kinematic bicycle, as the Scene says that the simulator integrates it."""
 
 from typing import Any
 
@@ -14,7 +14,11 @@ class KinematicBicycle:
 
     def step(self, x: Array, u: Control, step: Step) -> list[Array]:
         state, felt = [x[k] for k in range(4)], step.grip * u.acceleration
-        new = bicycle.advance(
-            state, felt, u.slip, step.dt, step.half_wheelbase, step.substeps, self.xp
-        )
+        if step.rear_axle is None:
+            geometry = step.half_wheelbase, step.substeps
+            new = bicycle.advance(state, felt, u.slip, step.dt, *geometry, self.xp)
+        else:
+            midway = u.steering - u.steering_rate * step.dt / 2
+            geometry = 2 * step.half_wheelbase, step.rear_axle
+            new = bicycle.roll(state, felt, midway, step.dt, *geometry, self.xp)
         return step.without_weaving(x, u, new)

@@ -16,6 +16,7 @@ from rakempc.mpc.settings import MODES, Model
 from rakempc.mpc.slots import each_track
 from rakempc.solvers.backends.passes import each
 
+YAW_ROUNDING = 0.1  # a wall allows for this much yaw, and the plan for the rest
 _NEGLIGIBLE = 0.003
 _FAR = 12.0
 # Once a user has a slot, its other tracks count as this much further away.
@@ -50,7 +51,9 @@ def build_walls(
             def at_stage(order: Array, stage: Any) -> Any:
                 return _plane(scene, model, obstacle, order, *stage)
 
-            return lax.scan(at_stage, jnp.zeros(()), (track, context.is_last, *manoeuvre))[1]
+            return lax.scan(
+                at_stage, jnp.zeros(()), (track, context.dt, context.is_last, *manoeuvre)
+            )[1]
 
         return each(of_branch, *by_branch)
 
@@ -88,6 +91,7 @@ def _plane(
     obstacle: Obstacle,
     order: Array,
     track: Tracks,
+    dt: Array,
     last: Array,
     frame: Frame,
     speed: Array,
@@ -99,7 +103,10 @@ def _plane(
     Nobody passes through anybody: while they share a lane, who was ahead stays ahead. `order` keeps
     that from stage to stage.
     """
-    met, caution = encounter(scene, obstacle, frame, speed, track, last, model), obstacle.caution
+    met, caution = (
+        encounter(scene, obstacle, frame, speed, track, dt, last, model),
+        obstacle.caution,
+    )
     aside = met.across - offset
     gap_across = abs(aside) - met.reach_across
     clear_along = abs(met.along) > met.reach_along - caution * model.margin_along
@@ -117,6 +124,7 @@ def _plane(
             length * abs(along * cos + across * sin) + width * abs(across * cos - along * sin)
         ) / 2
 
+    yaw = jnp.clip(yaw, -YAW_ROUNDING / 2, YAW_ROUNDING / 2)
     ego = support(scene.vehicle.length, scene.vehicle.width, 1 - yaw**2 / 2, yaw)
     other = support(obstacle.length, obstacle.width, met.cos, met.sin)
     margin = caution * model.margin_along * abs(along) + model.margin_across * abs(across)

@@ -10,30 +10,36 @@ from jax import Array
 from rakempc.mpc.branch.topology import Topology
 from rakempc.mpc.plan.driving import Driving, Stage
 from rakempc.mpc.plan.scenarios import Scenarios
-from rakempc.solvers import Multipliers, Solution
+from rakempc.solvers import Solution
 from rakempc.solvers.backends.passes import each, summed
 
 # A branch starts from the coarse manoeuvre once that is better by this many metres of violation.
 _WORTH_RESTARTING = 0.5
 
 
-def shifted(topology: Topology, solution: Solution, dt: Array) -> Solution:
-    """Read each node off the path to its likeliest leaf, one environment step later."""
+def shares(old_dt: Array, dt: Array, xp: Any = jnp) -> Array:
+    """How far along its old step each stage lies, one environment step later."""
+    drift = xp.concatenate([0 * dt[..., :1], (dt - old_dt).cumsum(-1)], -1)
+    return xp.clip((dt[..., :1] + drift) / xp.concatenate([old_dt, old_dt[..., -1:]], -1), 0, 1)
+
+
+def shifted(topology: Topology, solution: Solution, old_dt: Array, dt: Array) -> Solution:
+    """Read each node off the path to its likeliest leaf, one environment step later.
+
+    The multipliers stay. A surprise is always just ahead, so the same nodes' rows bind again.
+    """
     tree, successor = topology.tree, topology.successor
-    share = jnp.where(topology.stage == 0, 1, jnp.minimum(dt[0] / dt[-1], 1))[:, None]
+    share = shares(old_dt, dt)[topology.stage, None]
     with_control = np.where(tree.is_leaf[successor], np.arange(tree.size), successor)
 
-    def later(values: Array, towards: np.ndarray = successor) -> Array:
+    def later(values: Array, towards: np.ndarray) -> Array:
         return values + share * (values[towards] - values)
 
-    x, old = solution.x, solution.multipliers
+    x = solution.x
     beyond = x + share * (x - x[tree.parent_or_self])
     return solution._replace(
-        x=jnp.where(tree.is_leaf[:, None], beyond, later(x)),
+        x=jnp.where(tree.is_leaf[:, None], beyond, later(x, successor)),
         u=later(solution.u, with_control),
-        multipliers=Multipliers(*map(later, old))._replace(
-            control_bounds=later(old.control_bounds, with_control)
-        ),
     )
 
 

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 
 from rakempc.envs.scene import Array, Scene
+from rakempc.mpc.branch.timing import time_steps
 from rakempc.mpc.parts import Part, PartError
-from rakempc.mpc.policies.controller import Numbers, time_steps
+from rakempc.mpc.plan.warm_start import shares
+from rakempc.mpc.policies.controller import Memory, Numbers
 from rakempc.mpc.policies.lineup import Given
 from rakempc.mpc.predict.checks import unpacked
 from rakempc.mpc.predict.interface import Futures, Outlook
@@ -17,21 +19,22 @@ class BatchPrediction:
 
     def __init__(self, part: Part, scene: Scene, steps: int, numbers: Numbers) -> None:
         self.part, self.steps, self.model = part, steps, Model(**numbers.model)
-        self.dt = time_steps(steps, scene.vehicle.dt[:, None], numbers.horizon, np)
+        self.dt = self.even = time_steps(steps, scene.vehicle.dt[:, None], numbers.horizon, np)
         with part.blamed("start"):
             self.memory = part.instance.start(scene) if part.has("start") else None
         self.given: Given | None = None
         self.first: Futures | None = self._predict(scene, self._coasting(scene))
 
-    def futures(self, scene: Scene, planned: Array, started: Array) -> Futures:
-        """`planned` are the states along the first scenario of the last step's plans."""
+    def futures(self, scene: Scene, memory: Memory) -> Futures:
+        """`memory` is the compiled program's, for the same episodes."""
         if (first := self.first) is not None:
             self.first = None
             return first
-        share = np.minimum(self.dt[:, :1] / self.dt[:, -1:], 1)[..., None]
+        started, planned = memory.started[:, None] > 0, memory.solution.x[:, : self.steps + 1, :4]
+        self.dt = np.where(started, memory.next_dt, self.even)
         advance = np.diff(planned, axis=1)[:, [*range(self.steps), -1]]
-        later = planned + np.where(np.arange(self.steps + 1)[:, None], share, 1) * advance
-        return self._predict(scene, np.where(started[:, None, None], later, self._coasting(scene)))
+        later = planned + shares(memory.dt, self.dt, np)[..., None] * advance
+        return self._predict(scene, np.where(started[..., None], later, self._coasting(scene)))
 
     def _coasting(self, scene: Scene) -> Array:
         _, _, heading, speed = scene.ego.T
@@ -42,6 +45,8 @@ class BatchPrediction:
     def _predict(self, scene: Scene, plan: Array) -> Futures:
         # Copies, so that a predictor that works in place cannot move the road users.
         outlook, own = Outlook(self.dt.copy(), plan, self.model), jax.tree.map(np.array, scene)
+        outlook.dt[:, 0] += (late := scene.vehicle.delay)
+        plan[late > 0, 0] = scene.ego[late > 0]
         with self.part.blamed("predict_batch"):
             answer = self.part.instance.predict_batch(own, self.memory, outlook)
             futures, self.memory = unpacked(answer, self.steps, (len(plan),))

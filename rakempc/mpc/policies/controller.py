@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.envs import bicycle
-from rakempc.envs.scene import USER_SLOTS, Scene, blank_scene
+from rakempc.envs.scene import MAX_DELAY_STEPS, USER_SLOTS, Scene, blank_scene
+from rakempc.envs.signals import room_to_stop
 from rakempc.mpc.branch import checks as branch_checks
 from rakempc.mpc.branch.interface import Branching, Prospects
+from rakempc.mpc.branch.timing import retimed, time_steps
 from rakempc.mpc.branch.topology import Layout, build_topology
 from rakempc.mpc.frames import RoadTable
-from rakempc.mpc.plan import manoeuvres, risk, warm_start
+from rakempc.mpc.plan import delay, limits, manoeuvres, risk, warm_start
 from rakempc.mpc.plan.clearance import Context
 from rakempc.mpc.plan.grip import Grip
 from rakempc.mpc.plan.problem import Statement
 from rakempc.mpc.plan.scenarios import Scenarios, build_scenarios, lay_out
 from rakempc.mpc.policies.fallback import LastPlan, control_from
-from rakempc.mpc.policies.lineup import Given, Lineup
+from rakempc.mpc.policies.lineup import OUR_TERMS, Given, Lineup
 from rakempc.mpc.predict import checks as predict_checks
 from rakempc.mpc.predict.interface import Futures, Outlook, Tracks
 from rakempc.mpc.predict.modes import likeliest_only, modes_of
@@ -38,6 +39,7 @@ class Structure(NamedTuple):
     settings: Settings
     backend: str = "auto"
     parts: Lineup = Lineup.of()
+    has_rear_axle: bool = False
 
 
 class Numbers(NamedTuple):
@@ -57,8 +59,10 @@ class Memory(NamedTuple):
     modes: Array  # the probabilities of each slot's, as last predicted
     grip: Grip
     speed: Array
-    control: Array  # acceleration and slip angle, as last applied
+    sent: Array  # the last few controls, newest first; NaN before the first
     solution: Solution
+    dt: Array  # its steps
+    next_dt: Array  # those that the next replan will take
     probability: Array  # of the solution's nodes
     last_plan: LastPlan
 
@@ -75,7 +79,7 @@ class Branched(NamedTuple):
     """A replan after its first two stages. What the parts returned is not yet vetted."""
 
     memory: Memory
-    scene: Scene
+    scene: Scene  # as it will be when the control acts
     predicted: Futures
     context: Context
     options: manoeuvres.Candidates
@@ -111,14 +115,18 @@ class Controller:
         self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
     ) -> Branched:
         weights, model = Weights(**numbers.weights), Model(**numbers.model)
-        scene, layout = _within_bounds(scene, model), self.structure.layout
-        dt = time_steps(layout.steps, scene.vehicle.dt, numbers.horizon)
+        scene = scene._replace(vehicle=limits.within(scene.vehicle, model))
+        layout, sent = self.structure.layout, _sent(memory, scene)
+        even = time_steps(layout.steps, scene.vehicle.dt, numbers.horizon)
+        dt = jnp.where(memory.started > 0, memory.next_dt, even).at[0].set(even[0])
         road = RoadTable(scene.road, scene.ego[2])
-        shifted = warm_start.shifted(self.topology, memory.solution, dt)
+        shifted = warm_start.shifted(self.topology, memory.solution, memory.dt, dt)
         plan = shifted.x[: layout.steps + 1, :4]
         plan = jnp.where(memory.started > 0, plan, _cruising(scene, road, dt))
 
-        outlook = Outlook(dt, plan, model, road)
+        late = scene.vehicle.delay
+        plan = plan.at[0].set(jnp.where(late > 0, scene.ego, plan[0]))
+        outlook = Outlook(dt.at[0].add(late), plan, model, road)
         predicted, remembered = (
             (given, None) if given else self._predict(scene, memory.predictor, outlook, numbers)
         )
@@ -133,21 +141,34 @@ class Controller:
         modes = modes_of(futures)
 
         rolling = scene.ego[3] > 0.1  # a car that has stopped says nothing about its brakes
-        grip = memory.grip.plus(rolling * memory.control[0], (scene.ego[3] - memory.speed) / dt[0])
+        asked = rolling * delay.acted(sent, scene)[0]
+        grip = memory.grip.plus(asked, (scene.ego[3] - memory.speed) / dt[0])
+        memory = memory._replace(speed=scene.ego[3], sent=sent)
+        actuators = _actuators(sent, scene)
+        scene = delay.when_it_acts(scene, sent, grip.value)
+        actuators = actuators.at[0].set(limits.releasable(actuators[0], scene.ego[3], model))
+        road = road.seen_from(scene.ego, room_to_stop(scene, jnp))
         end = plan[-1:].T
         last_lane = road.nearest(end[0], end[1]).local(end[0], end[1])[1][0]
         context = Context(
-            dt, grip.value, memory.control, last_lane, road, futures, modes, weights, model
+            dt, grip.value, actuators, last_lane, road, futures, modes, weights, model
         )
         options = manoeuvres.candidates(scene, context, layout.commit_stage)
         danger = options.danger.reshape(*futures.by_slot.shape, -1)
         stakes = options.cost.ravel(), danger
-        prospects = Prospects(self.topology, layout.depth, modes, *stakes, model.likely_share)
+        prospects = Prospects(self.topology, layout.depth, modes, *stakes, dt, model)
         with (rule := self.parts.branching).blamed("branch"):
             branching = rule.with_numbers(numbers.parts.branching).branch(scene, futures, prospects)
             branch_checks.require_shapes(branching, futures, self.topology.tree)
+        if branching.times is not None:
+            even = retimed(even, layout, branching.times, model.branch_leeway)
         memory = memory._replace(
-            predictor=remembered, modes=modes.probability, grip=grip, solution=shifted
+            predictor=remembered,
+            modes=modes.probability,
+            grip=grip,
+            solution=shifted,
+            dt=dt,
+            next_dt=even,
         )
         return Branched(memory, scene, predicted, context, options, branching, is_sound)
 
@@ -155,7 +176,10 @@ class Controller:
         self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
     ) -> tuple[Memory, Scenarios]:
         """All but the solve. The memory's solution becomes the guess."""
-        memory, scenarios = self._scenarios(self.branched(memory, scene, numbers, given), numbers)
+        return self._prepared(self.branched(memory, scene, numbers, given), numbers)
+
+    def _prepared(self, seen: Branched, numbers: Numbers) -> tuple[Memory, Scenarios]:
+        memory, scenarios = self._scenarios(seen, numbers)
         guess = warm_start.repaired(self.topology, memory.solution, scenarios, memory.started > 0)
         return memory._replace(solution=guess), scenarios
 
@@ -168,22 +192,25 @@ class Controller:
     def replan(
         self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
     ) -> tuple[Memory, Output]:
-        memory, scenarios = self.observe(memory, scene, numbers, given)
+        seen = self.branched(memory, scene, numbers, given)
+        memory, scenarios = self._prepared(seen, numbers)
         solution = self.solve(scenarios, memory.solution, numbers.alpha)
-        dt = time_steps(self.structure.layout.steps, scene.vehicle.dt, numbers.horizon)
-        last_plan = memory.last_plan.after(solution, dt)
-        control, fallback = control_from(last_plan, solution, scene, dt, memory.grip.value)
+        dt, own = seen.context.dt, self.statement.own
+        planned = solution.x[1 : len(dt) + 1, own : own + 2]
+        first = seen.context.last_control + dt[0] * solution.u[0, :2]
+        last_plan = memory.last_plan.after(solution.converged, planned.at[0].set(first), dt)
+        control, fallback = control_from(last_plan, solution.converged, seen.scene, seen.context)
         finite = jnp.isfinite(solution.objective)
         memory = memory._replace(
             started=finite.astype(float),
-            speed=scene.ego[3],
-            control=control,
+            sent=jnp.concatenate([control[None], memory.sent[:-1]]),
             solution=jax.tree.map(lambda a: jnp.where(finite, a, 0), solution),
             probability=scenarios.probability,
             last_plan=last_plan,
         )
-        steering = bicycle.steering_angle(control[1], jnp)
-        return memory, Output(control[0], steering, solution.iterations, solution.status, fallback)
+        return memory, Output(
+            control[0], control[1], solution.iterations, solution.status, fallback
+        )
 
     def _predict(
         self, scene: Scene, memory: Any, outlook: Outlook, numbers: Numbers
@@ -198,20 +225,20 @@ class Controller:
         memory, scene, _, context, options, branching, is_sound = seen
         branching, adds_up = branch_checks.vetted(branching, self.topology.tree)
         nodes = lay_out(self.topology, scene, context, options, branching)
-        start = self.statement.start(scene, memory.solution.x[0], numbers.parts.vehicle)
-        scenarios = build_scenarios(
-            self.statement, self.topology, scene, context, nodes, start, numbers.parts[2:]
-        )
+        expected, actuators = memory.solution.x[0], context.last_control
+        start = self.statement.start(scene, expected, actuators, numbers.parts.vehicle)
+        shared = self.statement, self.topology, scene, context, nodes
+        scenarios = build_scenarios(*shared, start, numbers.parts[2:], self.structure.has_rear_axle)
         # A NaN in a penalty or in a `where` would switch a term off without a word.
-        for data in jax.tree.leaves(scenarios.params.terms[1:]):
+        for data in jax.tree.leaves(scenarios.params.terms[len(OUR_TERMS) :]):
             is_sound &= ~jnp.isnan(data).any()
         return memory, scenarios._replace(start=jnp.where(is_sound & adds_up, start, jnp.nan))
 
     @cached_property
     def _rows(self) -> tuple[int, int]:
         """How many node and edge constraints there are. Counting them takes a trace."""
-        if len(self.parts.terms) == 1:
-            return 3 + self.structure.layout.slots + self.structure.cvar, 0
+        if len(self.parts.terms) == len(OUR_TERMS):
+            return 8 + self.structure.layout.slots + self.structure.cvar, 2
 
         def multipliers(memory: Memory, *given: Any) -> Multipliers:
             params = self._scenarios(self.branched(memory, *given), given[1])[1].params
@@ -237,8 +264,10 @@ class Controller:
             modes=zeros((USER_SLOTS, MODES)),
             grip=Grip(zero, zero),
             speed=zero,
-            control=zeros(2),
+            sent=zeros((MAX_DELAY_STEPS + 1, 2)) + np.nan,
             solution=Solution.starting_at(x, u, Multipliers(*multipliers)),
+            dt=zeros(steps) + 1,
+            next_dt=zeros(steps),
             probability=zeros(len(x)),
             last_plan=LastPlan(zeros((steps, 2)), zero + np.inf),
         )
@@ -251,12 +280,6 @@ def first_memory(predictor: Any) -> Any:
         return jax.tree.map(lambda a: np.asarray(jnp.asarray(a)), predictor.instance.start())
 
 
-def time_steps(steps: int, first: Any, horizon: Any, xp: Any = jnp) -> Any:
-    """The first step is the environment's own, so that its prediction is exact."""
-    rest = xp.maximum(horizon - first, 0.1 * first) / max(steps - 1, 1)
-    return xp.where(np.arange(steps) == 0, first, rest)
-
-
 def _cruising(scene: Scene, road: RoadTable, dt: Array) -> Array:
     """The ego's states if it keeps its speed and its offset."""
     ahead = road.at(scene.ego[3] * jnp.append(0, jnp.cumsum(dt)))
@@ -264,9 +287,12 @@ def _cruising(scene: Scene, road: RoadTable, dt: Array) -> Array:
     return jnp.stack([*ahead.world(offset), ahead.heading, scene.ego[3] + 0 * ahead.x], 1)
 
 
-def _within_bounds(scene: Scene, model: Model) -> Scene:
-    vehicle = scene.vehicle._replace(
-        max_braking=jnp.minimum(scene.vehicle.max_braking, -model.min_acceleration),
-        max_acceleration=jnp.minimum(scene.vehicle.max_acceleration, model.max_acceleration),
-    )
-    return scene._replace(vehicle=vehicle)
+def _sent(memory: Memory, scene: Scene) -> Array:
+    coasting = jnp.stack([0.0, scene.vehicle.steering])
+    return jnp.where(jnp.isnan(memory.sent), coasting[None], memory.sent)
+
+
+def _actuators(sent: Array, scene: Scene) -> Array:
+    """The acceleration and the steering angle from which the next control departs."""
+    is_measured = (scene.vehicle.steering != 0) & (scene.vehicle.delay == 0)
+    return sent[0].at[1].set(jnp.where(is_measured, scene.vehicle.steering, sent[0, 1]))

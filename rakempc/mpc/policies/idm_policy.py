@@ -5,7 +5,8 @@ from numbers import Real
 import numpy as np
 
 from rakempc.envs import bicycle, boxes, idm
-from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Array, Kind, Road, Scene, Vehicle
+from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, UNLIMITED, Array, Kind, Road, Scene, Vehicle
+from rakempc.envs.signals import room_to_stop
 from rakempc.mpc.policy import Decision
 
 _SAFE_BRAKING = 2.5  # the most that a lane change may ask of the new follower
@@ -57,6 +58,9 @@ class IdmPolicy:
         braking = np.minimum(
             self._in_lane(scene, own, *users)[0], self._in_lane(scene, lane, *users)[0]
         )
+        room = room_to_stop(scene)
+        at_line = idm.following(ego[:, 3], 0, room + idm.STANDSTILL_GAP, self.headway)
+        braking = np.minimum(braking, np.where(room < UNLIMITED, at_line, 0))
         acceleration = idm.free_road(ego[:, 3], road.speed[:, EGO_POINT]) + braking
         hardest = np.minimum(vehicle.max_braking, ego[:, 3] / vehicle.dt)
         acceleration = np.clip(acceleration, -hardest, vehicle.max_acceleration)

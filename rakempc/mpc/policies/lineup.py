@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 from rakempc.mpc.branch.relevance import MostRelevant
 from rakempc.mpc.parts import Part
+from rakempc.mpc.plan.arrival import Arrival
+from rakempc.mpc.plan.comfort import Comfort
 from rakempc.mpc.plan.driving import Driving
+from rakempc.mpc.plan.limits import Limits
 from rakempc.mpc.plan.vehicle import KinematicBicycle
 from rakempc.mpc.predict.intent_predictor import IntentPredictor
 from rakempc.solvers import Constraint
+
+OUR_TERMS = Driving(), Comfort(), Limits(), Arrival()
 
 
 class Given(NamedTuple):
@@ -36,7 +41,7 @@ class Lineup(NamedTuple):
         def part(key: str, given: Any, ours: type) -> Part:
             return Part(f"policy.{key}", ours() if given is None else given)
 
-        named = [("driving", Driving()), *(terms or {}).items()]
+        named = [*((type(term).__name__, term) for term in OUR_TERMS), *(terms or {}).items()]
         lineup = Lineup(
             part("predictor", predictor, IntentPredictor),
             part("branching", branching, MostRelevant),

@@ -99,7 +99,8 @@ class TreePolicy:
     def structure(self, scene: Scene) -> Structure:
         substeps = int(np.max(scene.vehicle.substeps))
         solver = self.method, self.settings, self._asked
-        return Structure(self.layout, self.kind == "cvar", substeps, *solver, self._compiled)
+        rest = self._compiled, bool(np.any(scene.vehicle.rear_axle))
+        return Structure(self.layout, self.kind == "cvar", substeps, *solver, *rest)
 
     def tell_oracle(self, simulator: Any) -> None:
         """The one exception to a policy seeing only the Scene."""
@@ -108,6 +109,7 @@ class TreePolicy:
 
     def begin(self, scene: Scene) -> Scene:
         """Start a predictor that runs outside the program, and so learn what to compile for."""
+        scene = scene.whole()
         scene = self.oracle.unhidden(scene) if self.oracle else scene
         if isinstance(self._compiled.predictor, Given):
             part, steps = self.lineup.predictor, self.layout.steps
@@ -131,12 +133,11 @@ class TreePolicy:
         self.packed_numbers = jax.device_put(self.program.numbers.pack(self.numbers))
 
     def act(self, scene: Scene, active: np.ndarray) -> Decision:
-        began, futures = time.perf_counter(), None
+        began, futures, scene = time.perf_counter(), None, scene.whole()
         if self.prediction:
             scene = self.oracle.unhidden(scene) if self.oracle else scene
             memory = self.program.recall(self.memories, slice(len(active)))
-            planned = memory.solution.x[:, : self.layout.steps + 1, :4]
-            futures = self.prediction.futures(scene, planned, memory.started > 0)
+            futures = self.prediction.futures(scene, memory)
         scenes = self.program.pack_scenes(scene, futures)
         self.memories, out = self.program.run(self.memories, scenes, self.packed_numbers, active)
         elapsed_ms = 1e3 * (time.perf_counter() - began)

@@ -26,19 +26,31 @@ class Belief(NamedTuple):
 
 
 def update(
-    belief: Belief, users: Users, tracks: Tracks, prior: Array, dt: Array, model: Model
+    belief: Belief,
+    users: Users,
+    tracks: Tracks,
+    prior: Array,
+    times: tuple[Array, Array],
+    model: Model,
 ) -> Belief:
-    """Users are followed by id from slot to slot, and newcomers start from the prior."""
+    """Users are followed by id from slot to slot, and newcomers start from the prior. The
+    `times` are those of the next observation, and of the tracks' first points."""
+    dt, first = times
     same = users.id[:, None] == belief.id[None]
     slot, known = same.argmax(1), same.any(1)[None]
     heading, speed = users.state[:, 2], users.state[:, 3]
     seen = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading)])[:, None]
-    error = ((seen - belief.velocity[..., slot]) ** 2).sum(0) / model.velocity_noise**2
-    likelihood = (1 + error / _TAIL) ** -round(_TAIL / 2 + 1)
-    posterior = _after(dt, belief.probability[:, slot], prior, model) * likelihood * (prior > 0)
+    fit = likelihood(((seen - belief.velocity[..., slot]) ** 2).sum(0), model)
+    posterior = _after(dt, belief.probability[:, slot], prior, model) * fit * (prior > 0)
     posterior = jnp.where(known, posterior / posterior.sum(0, keepdims=True), prior)
     expected = jnp.stack([tracks.speed[:, 0] * part[:, 0] for part in (tracks.cos, tracks.sin)])
-    return Belief(users.id, posterior, expected.reshape(2, USER_SLOTS, INTENTS).mT)
+    expected = expected.reshape(2, USER_SLOTS, INTENTS).mT
+    return Belief(users.id, posterior, seen + dt / first * (expected - seen))
+
+
+def likelihood(squared_error: Array, model: Model) -> Array:
+    """Of an observed velocity, relative to one that is just as predicted."""
+    return (1 + squared_error / (_TAIL * model.velocity_noise**2)) ** -round(_TAIL / 2 + 1)
 
 
 def forecast(belief: Belief, prior: Array, model: Model) -> Array:

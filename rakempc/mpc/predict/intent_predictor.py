@@ -16,6 +16,8 @@ class IntentPredictor:
     ) -> tuple[Futures, belief.Belief]:
         dt, plan, model, road = outlook
         tracks, prior = predict(scene, road, plan, dt, model)
-        believed = belief.update(memory, scene.users, tracks, prior, dt[0], model)
+        believed = belief.update(
+            memory, scene.users, tracks, prior, (scene.vehicle.dt, dt[0]), model
+        )
         by_slot = Tracks(*(field.reshape(USER_SLOTS, INTENTS, -1) for field in tracks))
         return Futures(by_slot, belief.forecast(believed, prior, model).T), believed

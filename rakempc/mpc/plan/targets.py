@@ -1,0 +1,63 @@
+"""Where the ego must be by when: within its goal, and short of a stop line."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from rakempc.envs.scene import UNLIMITED, Array, Goal, Scene
+from rakempc.envs.signals import room_to_stop
+
+# Of distance, offset, speed and yaw: how far inside its range to aim, and what counts as a metre.
+_MARGINS = (1.5, 0.5, 0.7, 0.05)
+_SCALES = (1.0, 1.5, 1.0, 10.0)
+_EARLY = 0.3  # seconds inside the goal's time to aim for
+
+
+class Ranges(NamedTuple):
+    """Each of distance, offset, speed and yaw."""
+
+    lowest: tuple[Any, ...]
+    highest: tuple[Any, ...]
+
+    def missed_by(self, values: tuple[Any, ...], xp: Any = jnp) -> Array:
+        """The square of the metres at first. Then it grows evenly, so as to yield to safety."""
+        squared = sum(
+            (scale * (xp.fmax(low - value, 0) + xp.fmax(value - high, 0))) ** 2
+            for scale, value, low, high in zip(_SCALES, values, *self, strict=True)
+        )
+        return 2 * (xp.sqrt(1 + squared) - 1)
+
+
+def ranges(
+    scene: Scene, time: Array, dt: Array, dt_out: Array, distance: Array, speed: Array
+) -> Ranges:
+    """For a stage that a manoeuvre reaches at that distance and speed.
+
+    Who is not past the goal when it opens, and not short of it when it closes, passes through it in
+    time. The other ranges apply meanwhile.
+    """
+    goal = Goal(*scene.road.goal)
+    (near, far), *others = (
+        _narrowed(goal[2 * k], goal[2 * k + 1], margin) for k, margin in enumerate(_MARGINS)
+    )
+    opens, closes = _narrowed(goal.opens, goal.closes, _EARLY)
+
+    def at(moment: Array, place: Array, otherwise: float) -> Array:
+        is_nearest = (time - dt / 2 <= moment) & (moment < time + dt_out / 2)
+        return jnp.where(is_nearest, place + speed * (time - moment), otherwise)
+
+    reach = speed * dt + 1
+    is_there = (distance > goal.near - reach) & (distance < goal.far + reach)
+    is_there &= (time > goal.opens - dt) & (time < goal.closes + dt)
+    furthest = jnp.minimum(at(opens, far, UNLIMITED), room_to_stop(scene, jnp))
+    # A red light outranks the goal's time.
+    least = jnp.minimum(at(closes, near, -UNLIMITED), furthest)
+    return Ranges(
+        (least, *(jnp.where(is_there, low, -UNLIMITED) for low, _ in others)),
+        (furthest, *(jnp.where(is_there, high, UNLIMITED) for _, high in others)),
+    )
+
+
+def _narrowed(low: Array, high: Array, margin: float) -> tuple[Array, Array]:
+    inset = jnp.minimum(margin, (high - low) / 2)
+    return low + inset, high - inset
