@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 from helpers import TESTS, config_for, rakempc, table, trajectories
 
@@ -55,9 +56,11 @@ def test_a_changed_default_keeps_its_old_value(is_released, tmp_path):
     edit(tmp_path, lambda config: config["tree"].update(horizon=3.5))
     work = work_in(tmp_path, *WORDS, "env.noise=0,1,2", "episodes=3")
     assert [job.config.tree.horizon for job in work.jobs] == [3.5] * 3
-    assert work.notes == [
+    note = (
         f"tree.horizon stays 3.5 as in this run; a new one would take {config_for().tree.horizon}"
-    ]
+    )
+    assert note in work.notes
+    assert is_released or len(work.notes) == 1
     for change in ("tree.horizon=4", "tree=n512"):
         with pytest.raises(Refusal, match="another config"):
             work_in(tmp_path, *WORDS, change)
@@ -94,4 +97,7 @@ def test_a_run_with_torn_parts_opens_and_is_mended(tmp_path):
     assert main(["report", str(folder)]) == 0
     assert "3 file(s)" in rakempc("run", "-m", *WORDS, f"output={folder}")
     assert len(table(folder, "episodes")) == 4
-    assert trajectories(table(folder, "steps")).equals(trajectories(table(RELEASED, "steps")))
+    # The released folder is from another CPU, on which NumPy's last bit may differ.
+    mended, released = (trajectories(table(f, "steps")) for f in (folder, RELEASED))
+    assert mended["point"].equals(released["point"])
+    np.testing.assert_allclose(mended.columns[1:], released.columns[1:], rtol=1e-13, atol=1e-13)

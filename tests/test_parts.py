@@ -21,7 +21,7 @@ from rakempc.mpc.branch.topology import build_topology, layout_of
 from rakempc.mpc.parts import Part
 from rakempc.mpc.policies.program import compiled_program
 from rakempc.mpc.predict.modes import modes_of
-from rakempc.mpc.settings import TreeShape
+from rakempc.mpc.settings import Model, TreeShape
 
 SAMPLER = "policy.predictor=sampling_predictor.Sampler"
 slow = pytest.mark.slow
@@ -65,8 +65,8 @@ def assert_drives_well(metrics):
         ("branching=own_parts.Halves policy=robust", "policy=robust has no such part"),
         ("branching=own_parts.Stunted", "a leaf lies 2 deep, expected tree.steps=16"),
         ("branching=cluster_branching.Clusters", "Clusters.branch: it needs joint futures"),
-        ("branching=cluster_branching.Clusters branching.count=9", "tree.max_nodes=110"),
-        ("terms.a=own_parts.VectorCost", "VectorCost.cost: its result has shape (4,)"),
+        ("branching=cluster_branching.Clusters branching.count=9", "tree.max_nodes=72"),
+        ("terms.a=own_parts.VectorCost", "VectorCost.cost: its result has shape (6,)"),
         ("terms.a=own_parts.Idle", "policy.terms.a: Idle needs a method `cost` or"),
         ("terms.a.top=3", "policy.terms.a=module.Class is missing"),
         ("terms.a=own_parts.Slow terms.a.penalty=1,-1", "penalty must be finite and not negative"),
@@ -131,7 +131,8 @@ def test_our_rule_loses_no_future_of_any_predictor(count, joint):
 
     @jax.jit
     def branch(scene, futures):
-        prospects = Prospects(topology, 2, modes_of(futures), jnp.zeros(5), jnp.asarray(danger))
+        stakes, dt = (jnp.zeros(5), jnp.asarray(danger)), jnp.full(16, 0.25)
+        prospects = Prospects(topology, 2, modes_of(futures), *stakes, dt, Model(branch_reach=4.0))
         return MostRelevant().branch(scene, futures, prospects)
 
     branching, leaves = branch(scene, futures), topology.tree.is_leaf
@@ -161,7 +162,7 @@ def test_parts_are_equal_if_only_their_floats_differ():
     assert one == other != third
     assert other.with_numbers([6.0, 5.0]) == own_parts.Coasting(1, 5.0, 6.0)
     whole = make_policy(config_for("policy.terms.a=own_parts.Slow", "policy.terms.a.penalty=3"))
-    assert whole.lineup.terms[1].numbers == [1e9, 3.0, 9.0]
+    assert whole.lineup.terms[-1].numbers == [1e9, 3.0, 9.0]
 
 
 def test_the_example_term_keeps_further_from_cyclists_without_a_recompile():
@@ -218,7 +219,7 @@ def test_the_example_vehicle_drives(kind):
 def test_the_example_vehicle_follows_its_differential_equation():
     from dynamic_bicycle import DynamicBicycle
 
-    car, u, arm = DynamicBicycle(), Control(0.0, 0.01), 1.4
+    car, u, arm = DynamicBicycle(), Control.of(0.0, 0.01), 1.4
     steering = np.tan(float(u.steering))
 
     def rates(t, state):

@@ -12,7 +12,8 @@ from rakempc.experiments.solutions import checker
 from rakempc.platform.compile_cache import cache_folder
 from rakempc.platform.errors import Refusal
 
-_REQUIREMENT = "commonroad-drivability-checker==2025.4.0"
+# The checker does not import with the newer commonroad-io that it allows.
+_REQUIREMENTS = "commonroad-drivability-checker[triangle]==2025.4.0 commonroad-io==2024.3"
 
 
 def score(scenarios: str, solutions: str, venv: str | None = None) -> bool:
@@ -32,15 +33,16 @@ def _installed(venv: Path) -> str:
     python = str(venv / "bin" / "python")
 
     def has_checker() -> bool:
-        probe = [python, "-I", "-c", "import commonroad_dc.feasibility.solution_checker"]
+        probe = [python, "-I", "-c", "import triangle, commonroad_dc.feasibility.solution_checker"]
         return os.path.exists(python) and not subprocess.run(probe, capture_output=True).returncode
 
     if has_checker():
         return python
     if venv.is_file() or (any(venv.glob("*")) and not (venv / "pyvenv.cfg").exists()):
         raise Refusal(f"--venv: {venv} exists and is no venv")
-    print(f"installing {_REQUIREMENT} in {venv}", file=sys.stderr, flush=True)
-    commands = [[python, "-I", "-m", "pip", "install", "--quiet", _REQUIREMENT]]
+    notice = f"installing {_REQUIREMENTS} in {venv}; Triangle's licence restricts commercial use"
+    print(notice, file=sys.stderr, flush=True)
+    commands = [[python, "-I", "-m", "pip", "install", "--quiet", *_REQUIREMENTS.split()]]
     try:
         venv.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with FileLock(f"{venv}.lock"):
@@ -51,6 +53,6 @@ def _installed(venv: Path) -> str:
     except (OSError, subprocess.CalledProcessError) as error:
         cause = (getattr(error, "stderr", "").strip() or str(error)).splitlines()[-1]
         raise Refusal(
-            f"cannot install {_REQUIREMENT} in {venv}: {cause}. Give a venv that has it with --venv"
+            f"cannot install the checker in {venv}: {cause}. Give a venv that has it with --venv"
         ) from None
     return python

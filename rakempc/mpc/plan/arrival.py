@@ -26,7 +26,10 @@ class Arrival:
         steps = nodes.time, nodes.dt, nodes.dt_out
         found = ranges(scene, *steps, nodes.distance, nodes.coarse[:, 3])
         local = Ranges(*((side[0] - nodes.distance, *side[1:]) for side in found))
-        return Target(*nodes.road[:5], local, nodes.costs.arrival * jnp.ones_like(nodes.dt))
+        target = Target(*nodes.road[:5], local, 1.0)
+        # The pull of a goal that is far out of reach stays bounded, and so yields to safety.
+        missed = self.cost(nodes.coarse.T, target)
+        return target._replace(weight=nodes.costs.arrival / jnp.sqrt(1 + missed))
 
     def cost(self, x: Array, p: Target) -> Array:
         dx, dy = x[0] - p.x, x[1] - p.y

@@ -9,6 +9,9 @@ from rakempc.mpc.plan.interface import Control, Nodes
 
 _CALM_WHEEL = 10.0  # stands in for lateral acceleration at speeds where there is none
 
+_TROUBLED = 100.0  # the `trouble` at which comfort counts for half
+_LEAST_CARE = 0.1
+
 
 class Ride(NamedTuple):
     """The data of one node. Costs and penalties are already multiplied by the time step."""
@@ -37,7 +40,9 @@ class Comfort:
         half_range = (model.comfortable_acceleration + model.comfortable_braking) / 2
         is_fast = speed * model.comfortable_yaw_rate > model.comfortable_lateral_acceleration
         # An unlikely branch may be rough: that it can be is what lets the likely one go on.
-        odds = jnp.clip(nodes.probability / nodes.probability[nodes.stage], 0.1, 1)
+        # So may all of them, once the likely one is in trouble.
+        odds = nodes.probability / nodes.probability[nodes.stage]
+        care = jnp.clip(odds / (1 + (nodes.trouble / _TROUBLED) ** 2), _LEAST_CARE, 1)
         return Ride(
             acceleration_weight=weights.acceleration * dt,
             steering=jnp.arctan(nodes.road.curvature * wheelbase),
@@ -49,7 +54,7 @@ class Comfort:
             per_lateral=is_fast / (wheelbase * model.comfortable_lateral_acceleration),
             per_yaw_rate=~is_fast / (wheelbase * model.comfortable_yaw_rate),
             per_jerk=nodes.grip / model.comfortable_jerk * ones,
-            penalty=weights.discomfort * odds * dt,
+            penalty=weights.discomfort * care * dt,
         )
 
     def cost(self, x: Array, p: Ride) -> Array:

@@ -49,6 +49,7 @@ class Nodes(NamedTuple):
     # These are the same for all nodes.
     last_control: Control
     grip: Array
+    trouble: Array  # the cost of the danger and the missed goal that the coarse manoeuvre leaves
     costs: Weights
     model: Model
 

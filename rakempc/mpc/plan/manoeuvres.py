@@ -33,6 +33,7 @@ _DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED = 13.0
 _ONCOMING_COST = 40.0
 _INDECISION_COST = 1.0
+_MUCH_MISSED = 200.0
 # Contact with a mode that is `_CREDIBLE` counts as `_CRASH` metres of overlap, from `_GRAZE` on.
 _CRASH, _CREDIBLE, _GRAZE = 3.0, 0.25, 0.15
 _SHORTEST_HIT = 1.0  # seconds for which one counts, even if the guard leaves less of the horizon
@@ -47,6 +48,7 @@ class Candidates(NamedTuple):
     slope: Array
     lane: Array  # (ways,) the offset of each one's lane
     cost: Array  # (ways, profiles) on an empty road
+    missed: Array  # the part of that which is for missing a goal or a stop line
     danger: Array  # (tracks, ways, profiles) if that track is the true one
     near_danger: Array  # the same, if the track is followed only while it is `soon`
 
@@ -59,6 +61,7 @@ class Anchor(NamedTuple):
     offset: Array
     slope: Array
     lane: Array
+    trouble: Array  # what the likeliest branch still pays for danger and for a missed goal
 
 
 def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
@@ -95,7 +98,9 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     time, into, out = jnp.stack([jnp.cumsum(dt), dt, jnp.append(dt[1:], dt[-1])])[..., None, None]
     along, pace = distance[1:, None], speed[1:, None]
     wanted = targets.ranges(scene, time, into, out, along, pace)
-    cost += weights.arrival * wanted.missed_by((along, side, pace, slope[1:])).sum(0)
+    missed = weights.arrival * wanted.missed_by((along, side, pace, slope[1:])).sum(0)
+    # No goal is worth a collision, however far it would be missed by.
+    missed = _MUCH_MISSED * jnp.log1p(missed / _MUCH_MISSED)
 
     by_profile = Frame(*(field[1:].T for field in frame)), speed[1:].T, jnp.moveaxis(side, -1, 0)
 
@@ -111,7 +116,7 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
     danger = price * danger
     near = price * jnp.maximum((dt * ~context.soon).sum(), _SHORTEST_HIT) * near
-    return Candidates(distance, speed, offset, slope, lane, cost, danger, near)
+    return Candidates(distance, speed, offset, slope, lane, cost + missed, missed, danger, near)
 
 
 def _danger(
@@ -163,6 +168,7 @@ def choose(
         options.offset[:, way, profile],
         options.slope[:, way, profile],
         options.lane[way[0]],
+        (risk[0] + options.missed)[way[0], profile[0]],
     )
 
 

@@ -67,6 +67,7 @@ def lay_out(
         build_walls(scene, topology, anchor, frames, context, gravity * weights),
         Control.of(*context.last_control),
         context.grip,
+        anchor.trouble,
         context.weights,
         context.model,
     )

@@ -20,12 +20,11 @@ class Ranges(NamedTuple):
     highest: tuple[Any, ...]
 
     def missed_by(self, values: tuple[Any, ...], xp: Any = jnp) -> Array:
-        """The square of the metres at first. Then it grows evenly, so as to yield to safety."""
-        squared = sum(
+        """In square metres."""
+        return sum(
             (scale * (xp.fmax(low - value, 0) + xp.fmax(value - high, 0))) ** 2
             for scale, value, low, high in zip(_SCALES, values, *self, strict=True)
         )
-        return 2 * (xp.sqrt(1 + squared) - 1)
 
 
 def ranges(
