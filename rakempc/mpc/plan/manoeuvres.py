@@ -127,21 +127,25 @@ def _danger(
     # creep up to everybody, since waiting reveals no intent.
     price = _CRASH * jnp.minimum(obstacle.caution**2 / _CREDIBLE, 1) ** 3
 
-    def accumulate(carry: tuple[Array, ...], stage: Any) -> tuple[tuple[Array, ...], None]:
-        worst, danger, near = carry
-        (frame, speed, offset), track, dt, last, soon = stage
+    def depth(frame: Frame, speed: Array, offset: Array, *stage: Any) -> Array:
+        track, dt, last = stage
         met = encounter(scene, obstacle, frame, speed, track, dt, last, model)
         along = (met.reach_along - abs(met.along)) / ALONG_SCALE
         across = met.reach_across - abs(met.across - offset)
-        # A hit counts until the horizon, so driving through quickly gains nothing.
         contact = jnp.minimum(along - met.margin / ALONG_SCALE, across - model.margin_across)
         harm = price * jnp.clip(contact / _GRAZE + 0.3, 0, 1) * (0.3 + met.impact / _URBAN_SPEED)
-        worst = jnp.maximum(worst, jnp.minimum(along, across) + harm)
-        return (worst, danger + dt * worst, jnp.where(soon, worst, near)), None
+        return jnp.maximum(jnp.minimum(along, across) + harm, 0)
 
-    start: tuple[Array, ...] = (jnp.zeros(len(_LANES)),) * 3
-    stages: Any = profile, track, context.dt, context.is_last, context.soon
-    _, danger, near = lax.scan(accumulate, start, stages)[0]
+    def accumulate(carry: Array, stage: Any) -> tuple[Array, None]:
+        # A hit counts until the horizon, so driving through quickly gains nothing.
+        (worst, danger, near), (hit, dt, soon) = carry, stage
+        worst = jnp.maximum(worst, hit)
+        return jnp.stack([worst, danger + dt * worst, jnp.where(soon, worst, near)]), None
+
+    # Outside the loop, an accelerator takes all stages in one go.
+    hits = each(depth, *profile, track, context.dt, context.is_last)
+    stages: Any = hits, context.dt, context.soon
+    _, danger, near = lax.scan(accumulate, jnp.zeros((3, len(_LANES))), stages)[0]
     return danger, near
 
 
