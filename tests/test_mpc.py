@@ -54,7 +54,7 @@ def tense_moment():
 @pytest.mark.parametrize(
     ("shape", "nodes"),
     [
-        (TreeShape(), 71),
+        (TreeShape(), 100),
         (TreeShape(depth=0), 17),
         (config_for("tree=n8192").tree, 8174),
     ],

@@ -65,7 +65,7 @@ def assert_drives_well(metrics):
         ("branching=own_parts.Halves policy=robust", "policy=robust has no such part"),
         ("branching=own_parts.Stunted", "a leaf lies 2 deep, expected tree.steps=16"),
         ("branching=cluster_branching.Clusters", "Clusters.branch: it needs joint futures"),
-        ("branching=cluster_branching.Clusters branching.count=9", "tree.max_nodes=72"),
+        ("branching=cluster_branching.Clusters branching.count=9", "tree.max_nodes=110"),
         ("terms.a=own_parts.VectorCost", "VectorCost.cost: its result has shape (6,)"),
         ("terms.a=own_parts.Idle", "policy.terms.a: Idle needs a method `cost` or"),
         ("terms.a.top=3", "policy.terms.a=module.Class is missing"),

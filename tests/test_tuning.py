@@ -158,10 +158,10 @@ def test_winners():
 def test_each_policy_searches_the_keys_that_act_on_it():
     request = load_request([str(EXAMPLES / "tune_policies.yaml"), "env=merge"], False, None)
     sizes = {study.name.removeprefix("merge-"): len(study.space) for study in request.studies}
-    assert sizes == {"tree": 6, "cvar": 7, "guarded": 6, "nominal": 4, "robust": 6}
+    assert sizes == {"tree": 7, "cvar": 8, "guarded": 6, "nominal": 4, "robust": 7}
     study = request.studies[0]
     first, *others = study.next_values(request.goal, [], 8, 0)
-    assert first["policy.weights.collision"] == 400
+    assert first["policy.weights.collision"] == 300
     assert all(len(str(value)) <= 7 for values in others for value in values.values())
 
 

@@ -20,9 +20,9 @@ class TreeShape:
     horizon: float = 4.0
     steps: int = 16
     depth: int = 2  # how many road users the tree branches on, one after another
-    branch_times: list[float] = field(default_factory=lambda: [0.75, 1.0, 2.0, 2.75])
+    branch_times: list[float] = field(default_factory=lambda: [0.75, 1.5, 2.0, 2.75])
     width: int = 3  # children per branching; the last one stands for all remaining intents
-    max_nodes: int = 72  # the least likely branches are merged to fit
+    max_nodes: int = 110  # the least likely branches are merged to fit
     slots: int = 4  # collision constraints per node
 
 

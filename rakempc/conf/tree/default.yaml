@@ -1,3 +1,3 @@
-# 71 nodes: two road users, five scenarios.
+# About 100 nodes: two road users, eight scenarios.
 defaults: [base_tree]
 name: default

@@ -28,7 +28,6 @@ from rakempc.experiments.config.schema import (
     TrafficConfig,
     env_schema,
 )
-from rakempc.mpc.settings import TreeShape
 from rakempc.platform.errors import Refusal
 
 _store = ConfigStore.instance()
@@ -55,11 +54,6 @@ class Composer:
         self.patterns: dict[str, tuple[Any, Config]] = {}
 
     def config(self, chosen: Overrides) -> Config:
-        config = self._composed(chosen)
-        _make_room(config.tree, dict(flattened(self.overrides | chosen)))
-        return config
-
-    def _composed(self, chosen: Overrides) -> Config:
         """OmegaConf takes milliseconds over a whole config. So one that differs from an earlier
         one only in numbers, on which nothing else depends, is made from that."""
         numbers = {key: value for key, value in chosen.items() if type(value) in (int, float)}
@@ -147,16 +141,6 @@ def _is_dotted(choice: Any, options: list[str]) -> bool:
 
 def _is_custom(group: Any) -> bool:
     return OmegaConf.is_interpolation(group, "_target_") or bool(group._target_)
-
-
-def _make_room(tree: TreeShape, given: dict[str, Any]) -> None:
-    """Where a default does not fit what the user chose, that of version 0.1.0 may."""
-    usual = TreeShape()
-    if "tree.max_nodes" not in given and tree.max_nodes == usual.max_nodes <= tree.steps:
-        tree.max_nodes = 110
-    is_usual = "tree.branch_times" not in given and tree.branch_times == usual.branch_times
-    if is_usual and tree.depth == 1 and tree.horizon < tree.branch_times[0]:
-        tree.branch_times[0] = 0.5
 
 
 def _join_twins(config: Config, tree: Any, given: dict[str, Any]) -> None:

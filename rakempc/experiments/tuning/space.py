@@ -21,7 +21,8 @@ _ONLY_FOR = {
     "policy.alpha": ("cvar",),
     "policy.options": ("idm",),
     **dict.fromkeys(("policy.branching", "tree.width", "tree.max_nodes"), BRANCHING_KINDS),
-    "tree.depth": (*BRANCHING_KINDS, "robust"),
+    **dict.fromkeys(("policy.model.branch_leeway", "policy.model.reaction_time"), BRANCHING_KINDS),
+    **dict.fromkeys(("tree.depth", "policy.model.branch_reach"), (*BRANCHING_KINDS, "robust")),
     **{
         f"policy.model.{name}": (*BRANCHING_KINDS, "robust", "guarded")
         for name in ("guard_time", "guard_fade", "likely_share")

@@ -12,7 +12,7 @@ _USABLE = 0.97  # of the friction circle, which leaves room for the step between
 
 
 class Reach(NamedTuple):
-    """Each limit holds a sum of squares to at most one. These are their factors."""
+    """Each limit holds a sum of even powers to at most one. These are their factors."""
 
     along: Any
     across: Any
@@ -42,9 +42,9 @@ class Limits:
     def constraint(self, x: Array, p: Reach) -> list[Array]:
         lateral = x[3] ** 2 * self.xp.tan(x[-1])
         return [
-            (p.along * x[-2]) ** 2 + (p.across * lateral) ** 2 - 1,
+            # The wheels near their lock only at a crawl, so that can share the circle's row.
+            (p.along * x[-2]) ** 2 + (p.across * lateral) ** 2 + (p.per_steering * x[-1]) ** 6 - 1,
             (p.per_acceleration * x[-2] - p.middle) ** 2 - 1,
-            (p.per_steering * x[-1]) ** 2 - 1,
         ]
 
 

@@ -95,12 +95,12 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     preference = dt.sum() * (weights.off_route * abs(lane) + weights.offset * dodge**2)
     preference += _INDECISION_COST * abs(lane - last_lane)
     cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
-    time, into, out = jnp.stack([jnp.cumsum(dt), dt, jnp.append(dt[1:], dt[-1])])[..., None, None]
-    along, pace = distance[1:, None], speed[1:, None]
-    wanted = targets.ranges(scene, time, into, out, along, pace)
-    missed = weights.arrival * wanted.missed_by((along, side, pace, slope[1:])).sum(0)
-    # No goal is worth a collision, however far it would be missed by.
-    missed = _MUCH_MISSED * jnp.log1p(missed / _MUCH_MISSED)
+    motion = distance[1:, None], side, speed[1:, None], slope[1:]
+    missed = lax.cond(
+        targets.has_any(scene),
+        lambda: _missed(scene, context, *motion),
+        lambda: jnp.zeros_like(cost),
+    )
 
     by_profile = Frame(*(field[1:].T for field in frame)), speed[1:].T, jnp.moveaxis(side, -1, 0)
 
@@ -119,6 +119,16 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     return Candidates(distance, speed, offset, slope, lane, cost + missed, missed, danger, near)
 
 
+def _missed(scene: Scene, context: Context, *motion: Array) -> Array:
+    """What each manoeuvre pays for missing the goal or a stop line."""
+    dt, (distance, _, speed, _) = context.dt, motion
+    time, into, out = jnp.stack([jnp.cumsum(dt), dt, jnp.append(dt[1:], dt[-1])])[..., None, None]
+    squared = targets.ranges(scene, time, into, out, distance, speed).missed_by(motion)
+    cost = context.weights.arrival * squared.sum(0)
+    # No goal is worth a collision, however far it would be missed by.
+    return _MUCH_MISSED * jnp.log1p(cost / _MUCH_MISSED)
+
+
 def _danger(
     scene: Scene, context: Context, obstacle: Obstacle, track: Tracks, profile: Any, model: Model
 ) -> tuple[Array, Array]:
@@ -130,10 +140,11 @@ def _danger(
     def depth(frame: Frame, speed: Array, offset: Array, *stage: Any) -> Array:
         track, dt, last = stage
         met = encounter(scene, obstacle, frame, speed, track, dt, last, model)
-        along = (met.reach_along - abs(met.along)) / ALONG_SCALE
+        along = (met.reach_along - abs(met.along)) * (1 / ALONG_SCALE)
         across = met.reach_across - abs(met.across - offset)
-        contact = jnp.minimum(along - met.margin / ALONG_SCALE, across - model.margin_across)
-        harm = price * jnp.clip(contact / _GRAZE + 0.3, 0, 1) * (0.3 + met.impact / _URBAN_SPEED)
+        contact = jnp.minimum(along - met.margin * (1 / ALONG_SCALE), across - model.margin_across)
+        harm = price * (0.3 + met.impact * (1 / _URBAN_SPEED))
+        harm *= jnp.clip(contact * (1 / _GRAZE) + 0.3, 0, 1)
         return jnp.maximum(jnp.minimum(along, across) + harm, 0)
 
     def accumulate(carry: Array, stage: Any) -> tuple[Array, None]:

@@ -27,6 +27,10 @@ class Ranges(NamedTuple):
         )
 
 
+def has_any(scene: Scene) -> Array:
+    return (abs(scene.road.goal) < UNLIMITED / 2).any() | (room_to_stop(scene, jnp) < UNLIMITED)
+
+
 def ranges(
     scene: Scene, time: Array, dt: Array, dt_out: Array, distance: Array, speed: Array
 ) -> Ranges:
