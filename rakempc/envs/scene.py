@@ -137,7 +137,7 @@ class Scene(NamedTuple):
             lacking = {
                 name: np.broadcast_to(value, (*batch, *np.shape(default)))
                 for name, default in part._field_defaults.items()
-                if np.ndim(value := getattr(part, name)) == np.ndim(default)
+                if getattr(value := getattr(part, name), "ndim", 0) == getattr(default, "ndim", 0)
             }
             return part._replace(**lacking) if lacking else part
 

@@ -49,7 +49,7 @@ class Model:
     """The predictor, its Bayesian filter, the margins kept from what it predicts, and the car."""
 
     vehicle_prior: list[float] = field(default_factory=lambda: [0.6, 0.1, 0.2, 0.1])
-    pedestrian_prior: list[float] = field(default_factory=lambda: [0.65, 0.05, 0.15, 0.15])
+    pedestrian_prior: list[float] = field(default_factory=lambda: [0.56, 0.05, 0.21, 0.18])
     switch_time: float = 1.5  # seconds until an intent is drawn from the prior again, on average
     velocity_noise: float = 0.14  # scale of the error in a velocity predicted one step ahead
     margin_along: float = 1.0

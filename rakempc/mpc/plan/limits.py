@@ -24,8 +24,6 @@ class Reach(NamedTuple):
 class Limits:
     """Our hard term. `max_lateral_acceleration` may narrow the friction circle to an ellipse."""
 
-    xp: Any = jnp
-
     def prepare(self, scene: Scene, nodes: Nodes) -> Reach:
         vehicle, radius = scene.vehicle, _USABLE * scene.vehicle.friction
         across = jnp.minimum(nodes.grip * radius, nodes.model.max_lateral_acceleration)
@@ -40,7 +38,8 @@ class Limits:
         return Reach(*(jnp.full_like(nodes.dt, factor) for factor in reach))
 
     def constraint(self, x: Array, p: Reach) -> list[Array]:
-        lateral = x[3] ** 2 * self.xp.tan(x[-1])
+        # The tangent's series is far quicker, and close wherever the car is fast enough to skid.
+        lateral = x[3] ** 2 * x[-1] * (1 + x[-1] ** 2 * (1 / 3 + x[-1] ** 2 * (2 / 15)))
         return [
             # The wheels near their lock only at a crawl, so that can share the circle's row.
             (p.along * x[-2]) ** 2 + (p.across * lateral) ** 2 + (p.per_steering * x[-1]) ** 6 - 1,
