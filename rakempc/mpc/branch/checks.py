@@ -10,6 +10,7 @@ from rakempc.mpc.parts import TOLERANCE, Part, PartError, require_shape, require
 from rakempc.mpc.predict.interface import Futures
 from rakempc.mpc.settings import TreeShape
 from rakempc.solvers import Tree
+from rakempc.solvers.backends.passes import each
 
 _NEVER = 1e-6  # a node that is never reached still needs some cost to be well posed
 
@@ -53,7 +54,8 @@ def vetted(branching: Branching, tree: Tree) -> tuple[Branching, Array]:
         weights,
         jnp.broadcast_to(lasting, weights.shape[:2]),
     )
-    return mended, adds_up & jnp.isfinite(weights.sum())
+    # Node by node first, or a CPU adds them all up in one chain.
+    return mended, adds_up & jnp.isfinite(each(jnp.sum, jnp.moveaxis(weights, -1, 0)).sum())
 
 
 def require_probabilities(scene: Scene, branching: Branching, tree: Tree) -> None:

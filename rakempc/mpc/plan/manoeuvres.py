@@ -105,6 +105,7 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     by_profile = Frame(*(field[1:].T for field in frame)), speed[1:].T, jnp.moveaxis(side, -1, 0)
 
     def of_track(obstacle: Obstacle, track: Tracks) -> tuple[Array, Array]:
+        track = each(lambda row: row, track)  # a CPU then gathers it once, and not for each profile
         return each(
             lambda *profile: _danger(scene, context, obstacle, track, profile, model), *by_profile
         )

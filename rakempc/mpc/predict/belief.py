@@ -42,10 +42,15 @@ def update(
     seen = jnp.stack([speed * jnp.cos(heading), speed * jnp.sin(heading)])[:, None]
     fit = likelihood(((seen - belief.velocity[..., slot]) ** 2).sum(0), model)
     posterior = _after(dt, belief.probability[:, slot], prior, model) * fit * (prior > 0)
-    posterior = jnp.where(known, posterior / posterior.sum(0, keepdims=True), prior)
+    posterior = jnp.where(known, normalized(posterior), prior)
     expected = jnp.stack([tracks.speed[:, 0] * part[:, 0] for part in (tracks.cos, tracks.sin)])
     expected = expected.reshape(2, USER_SLOTS, INTENTS).mT
     return Belief(users.id, posterior, seen + dt / first * (expected - seen))
+
+
+def normalized(odds: Array) -> Array:
+    """Row by row: XLA's GPU compiler takes a reduction here for a softmax, and ponders it long."""
+    return odds / sum(odds[1:], odds[0])[None]
 
 
 def likelihood(squared_error: Array, model: Model) -> Array:

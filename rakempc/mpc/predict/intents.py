@@ -17,6 +17,7 @@ from jax import Array
 
 from rakempc.envs.scene import PATH_POINTS, Kind, Scene
 from rakempc.mpc.frames import RoadTable
+from rakempc.mpc.predict.belief import normalized
 from rakempc.mpc.settings import INTENTS, Model
 
 INTENT_NAMES = {
@@ -102,5 +103,5 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model) -> Intents:
         jnp.where(drives, driving_speed, walks * walking_speed),
         jnp.where(drives & pushes, _PUSHING, _BRAKING),
         drives * jnp.where(forks, _REACTION[0, 0], _REACTION),
-        prior / prior.sum(0, keepdims=True),
+        normalized(prior),
     )
