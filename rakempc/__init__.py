@@ -8,7 +8,7 @@ from rakempc import moved
 if TYPE_CHECKING:
     from rakempc.experiments.api import run as run
     from rakempc.experiments.api import tune as tune
-    from rakempc.experiments.results import Run as Run
+    from rakempc.experiments.data.results import Run as Run
     from rakempc.platform.errors import Refusal as Refusal
     from rakempc.platform.errors import StorageError as StorageError
 

@@ -15,6 +15,13 @@ _NEW_HOMES = {
     "mpc.branch": "topology",
     "mpc.plan": "clearance manoeuvres risk scenarios walls warm_start",
     "mpc.policies": "controller idm_policy packing program tree_policy",
+    "envs.geometry": "boxes lanes polyline route routing",
+    "envs.motion": "bicycle idm",
+    "envs.view": "render",
+    "experiments.episodes": "closed_loop factory metrics",
+    "experiments.data": "manifest provenance results schemas",
+    "experiments.running": "backlog chunk dry_run preflight progress resume runner worker",
+    "experiments.analysis": "intervals performance statistics",
 }
 MOVED = {
     f"rakempc.{home.partition('.')[0]}.{name}": f"rakempc.{home}.{name}"
@@ -26,6 +33,8 @@ MOVED = {
     "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",
     "rakempc.envs.simulator": "rakempc.envs.stories.simulator",
     "rakempc.envs.traffic": "rakempc.envs.stories.traffic",
+    "rakempc.experiments.report.replay": "rakempc.experiments.replay.write",
+    "rakempc.experiments.report.birds_eye": "rakempc.experiments.replay.birds_eye",
 }
 
 

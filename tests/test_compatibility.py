@@ -10,8 +10,8 @@ from helpers import TESTS, config_for, rakempc, table, trajectories
 
 from rakempc import __version__, envs, mpc, solvers
 from rakempc.experiments.cli import main
-from rakempc.experiments.manifest import config_of
-from rakempc.experiments.results import Run
+from rakempc.experiments.data.manifest import config_of
+from rakempc.experiments.data.results import Run
 from rakempc.moved import MOVED
 
 COMMAND = ["run", "-m", "policy=idm", "env=crossing", "env.duration=1", "env.noise=0,1"]

@@ -7,8 +7,8 @@ import sys
 import pytest
 from helpers import ROOT, episodes, rakempc, table
 
-from rakempc.experiments import schemas
 from rakempc.experiments.config.points import load_points
+from rakempc.experiments.data import schemas
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 WALKTHROUGH = ROOT / "docs" / "your-own-predictor.md"

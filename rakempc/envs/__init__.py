@@ -1,13 +1,17 @@
 """Driving environments behind one observation, the Scene. Importing this registers them."""
 
+from functools import partial
+
 import gymnasium
 
+from rakempc import moved
 from rakempc.envs.adapter import Adapter, Outcome, SceneEnv
-from rakempc.envs.route import Route
+from rakempc.envs.geometry.route import Route
 from rakempc.envs.scene import Goal, Kind, Road, RoadUser, Scene, Signal, Users, Vehicle
 from rakempc.envs.slots import fill_slots
 from rakempc.envs.stories import STORIES
 
+__getattr__ = partial(moved.attribute, __name__)
 __all__ = [
     "Adapter",
     "Goal",

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import gymnasium
 
 from rakempc.envs import scene
-from rakempc.envs.delay import Delay
-from rakempc.envs.render import render
+from rakempc.envs.motion.delay import Delay
 from rakempc.envs.scene import Array, Scene, Vehicle
+from rakempc.envs.view.render import render
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rakempc.experiments import targets
+from rakempc.experiments.config import targets
 from rakempc.experiments.config.files import overrides_in, read_experiment
 from rakempc.experiments.config.groups import config_folder
 from rakempc.experiments.config.overrides import MAX_POINTS, Overrides
 from rakempc.experiments.config.points import merged_overrides, points_of
-from rakempc.experiments.results import Run
-from rakempc.experiments.runner import run_points
+from rakempc.experiments.data.results import Run
+from rakempc.experiments.running.runner import run_points
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import importing_from
 

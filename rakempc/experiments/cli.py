@@ -161,11 +161,11 @@ def _run(options: argparse.Namespace) -> int:
     _look_beside(options.words, folder)
     _keep_off_the_gpu()
     if options.dry_run:
-        from rakempc.experiments.dry_run import describe
+        from rakempc.experiments.running.dry_run import describe
 
         describe(points)
         return OK
-    from rakempc.experiments.runner import run_points
+    from rakempc.experiments.running.runner import run_points
 
     return _carry_out(lambda: run_points(points), points[0].config.report)
 
@@ -225,7 +225,7 @@ def _keep_off_the_gpu() -> None:
 
 
 def _report(options: argparse.Namespace) -> int:
-    from rakempc.experiments.results import Run
+    from rakempc.experiments.data.results import Run
 
     run = Run(options.run)
     from rakempc.experiments.report.page import completeness, write_report
@@ -238,9 +238,9 @@ def _report(options: argparse.Namespace) -> int:
 
 
 def _replay(options: argparse.Namespace) -> int:
-    from rakempc.experiments.report.replay import write_replay
-    from rakempc.experiments.results import Run
-    from rakempc.experiments.worker import prepare_process
+    from rakempc.experiments.data.results import Run
+    from rakempc.experiments.replay.write import write_replay
+    from rakempc.experiments.running.worker import prepare_process
     from rakempc.platform.devices import Share
 
     run = Run(options.run)

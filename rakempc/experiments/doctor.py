@@ -3,7 +3,7 @@
 import importlib.util
 import shutil
 
-from rakempc.experiments.provenance import package_versions
+from rakempc.experiments.data.provenance import package_versions
 from rakempc.platform.cluster import connect
 from rakempc.platform.compile_cache import cache_folder, heal, why_unusable
 from rakempc.platform.devices import CUDA_ADVICE, jax_devices

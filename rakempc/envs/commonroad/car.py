@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rakempc.envs import bicycle
-from rakempc.envs.delay import Delay
+from rakempc.envs.motion import bicycle
+from rakempc.envs.motion.delay import Delay
 from rakempc.envs.scene import Array, Vehicle
 
 _WHEELBASE = 2.5789128

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from matplotlib.path import Path
 
-from rakempc.envs import boxes
+from rakempc.envs.geometry import boxes
 from rakempc.envs.scene import Array
 
 _CIRCLE = np.linspace(0, 2 * np.pi, 64, endpoint=False)

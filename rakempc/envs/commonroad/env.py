@@ -6,17 +6,18 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from rakempc.envs import boxes, scene
+from rakempc.envs import scene
 from rakempc.envs.adapter import Outcome
 from rakempc.envs.commonroad.car import VEHICLE_2, Car
 from rakempc.envs.commonroad.elements import disc
 from rakempc.envs.commonroad.mission import Mission, reached
 from rakempc.envs.commonroad.reader import read_scenario
 from rakempc.envs.commonroad.warden import Warden
-from rakempc.envs.delay import delay_steps
-from rakempc.envs.render import render
+from rakempc.envs.geometry import boxes
+from rakempc.envs.motion.delay import delay_steps
 from rakempc.envs.scene import Array, RoadUser, Scene
 from rakempc.envs.slots import fill_slots
+from rakempc.envs.view.render import render
 
 
 class CommonRoadEnv(gymnasium.Env[Any, Array]):

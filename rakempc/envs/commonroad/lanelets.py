@@ -7,8 +7,8 @@ import numpy as np
 
 from rakempc.envs.commonroad import elements
 from rakempc.envs.commonroad.elements import Region, ScenarioError, child
-from rakempc.envs.lanes import Lane, LaneMap
-from rakempc.envs.polyline import Polyline
+from rakempc.envs.geometry.lanes import Lane, LaneMap
+from rakempc.envs.geometry.polyline import Polyline
 
 # Germany and its zones, the USA, Spain, France, Argentina, Belgium, Croatia, Russia and
 # Greece, whose letter is a rho. Other countries' files borrow one of these.

@@ -6,8 +6,8 @@ import numpy as np
 
 from rakempc.envs import scene
 from rakempc.envs.commonroad.reader import Goal, Scenario
-from rakempc.envs.lanes import wrapped
-from rakempc.envs.routing import find_way, route_along
+from rakempc.envs.geometry.lanes import wrapped
+from rakempc.envs.geometry.routing import find_way, route_along
 from rakempc.envs.scene import Array, Road
 
 _UNSIGNED_SPEED = 13.9  # on a road with no limit, unless the ego starts faster

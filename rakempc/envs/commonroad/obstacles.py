@@ -7,9 +7,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from rakempc.envs import boxes
 from rakempc.envs.commonroad import elements
 from rakempc.envs.commonroad.elements import Region, ScenarioError, child, middle, regions
+from rakempc.envs.geometry import boxes
 from rakempc.envs.scene import Array, Kind, RoadUser
 
 _TAGS = ("obstacle", "staticObstacle", "dynamicObstacle")

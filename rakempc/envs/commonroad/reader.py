@@ -14,7 +14,7 @@ from rakempc.envs.commonroad.elements import Region, ScenarioError, child, inter
 from rakempc.envs.commonroad.lanelets import read_lanelets
 from rakempc.envs.commonroad.obstacles import Obstacle, read_obstacles, read_state
 from rakempc.envs.commonroad.stop_lines import StopLine, read_stop_lines
-from rakempc.envs.lanes import LaneMap
+from rakempc.envs.geometry.lanes import LaneMap
 from rakempc.envs.scene import Array
 
 MAX_BYTES = 64 * 2**20

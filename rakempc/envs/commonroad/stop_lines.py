@@ -10,7 +10,7 @@ import numpy as np
 
 from rakempc.envs.commonroad import elements
 from rakempc.envs.commonroad.elements import ScenarioError, child
-from rakempc.envs.lanes import LaneMap, wrapped
+from rakempc.envs.geometry.lanes import LaneMap, wrapped
 from rakempc.envs.scene import Array, Signal
 
 TURNS = ("left", "straight", "right")

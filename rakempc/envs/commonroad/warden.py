@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from rakempc.envs.commonroad.stop_lines import StopLine
-from rakempc.envs.polyline import Polyline
+from rakempc.envs.geometry.polyline import Polyline
 from rakempc.envs.scene import STOP_LINES, Array, Signal
 
 _STANDING = 0.1

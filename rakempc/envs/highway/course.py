@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rakempc.envs.lanes import LaneMap
-from rakempc.envs.route import Route
-from rakempc.envs.routing import find_way, route_along
+from rakempc.envs.geometry.lanes import LaneMap
+from rakempc.envs.geometry.route import Route
+from rakempc.envs.geometry.routing import find_way, route_along
 from rakempc.envs.scene import Array
 
 _SIGHT = 300.0  # metres of a closed track that are kept ahead of and behind the ego

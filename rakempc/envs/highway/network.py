@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from highway_env.road.lane import StraightLane
 
-from rakempc.envs.lanes import Lane, LaneMap
-from rakempc.envs.polyline import Polyline
+from rakempc.envs.geometry.lanes import Lane, LaneMap
+from rakempc.envs.geometry.polyline import Polyline
 
 FLIP = np.array([1.0, -1.0])  # its y axis points to the right, and ours to the left
 

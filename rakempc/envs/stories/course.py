@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from rakempc.envs.route import Route
+from rakempc.envs.geometry.route import Route
 from rakempc.envs.scene import Array
 from rakempc.envs.stories.script import Bend
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rakempc.envs import boxes
+from rakempc.envs.geometry import boxes
 from rakempc.envs.scene import Array
 
 

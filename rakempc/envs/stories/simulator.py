@@ -9,10 +9,11 @@ import numpy as np
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode
 
-from rakempc.envs import bicycle, boxes, scene
+from rakempc.envs import scene
 from rakempc.envs.batching import Episodes, Seeds, chosen_for_reset, episode_seeds, member
-from rakempc.envs.delay import Delay
-from rakempc.envs.render import render
+from rakempc.envs.geometry import boxes
+from rakempc.envs.motion import bicycle
+from rakempc.envs.motion.delay import Delay
 from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
 from rakempc.envs.stories import sight
 from rakempc.envs.stories.catalogue import draw, story_of
@@ -20,6 +21,7 @@ from rakempc.envs.stories.course import course_of
 from rakempc.envs.stories.proposal import Proposal
 from rakempc.envs.stories.script import LANE
 from rakempc.envs.stories.traffic import Traffic
+from rakempc.envs.view.render import render
 
 # Standard deviations of the observed x, y, heading and speed of other road users, at noise = 1.
 _NOISE = np.array([0.05, 0.05, 0.005, 0.05])

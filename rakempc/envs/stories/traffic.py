@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from rakempc.envs import idm
+from rakempc.envs.motion import idm
 from rakempc.envs.scene import Array, Kind, Vehicle
 from rakempc.envs.stories.course import Course, Ways
 from rakempc.envs.stories.script import ScriptedUser

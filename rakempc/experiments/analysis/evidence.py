@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 from scipy import stats
 
-from rakempc.experiments.intervals import CONFIDENCE, Interval
+from rakempc.experiments.analysis.intervals import CONFIDENCE, Interval
 
 COLUMNS = {"established": pa.bool_(), "needed": pa.int64()}
 _POWER = 0.8

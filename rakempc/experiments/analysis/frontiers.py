@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from rakempc.experiments.analysis import evidence
 from rakempc.experiments.analysis.hull import Frontier, Outcomes
+from rakempc.experiments.analysis.intervals import Interval
+from rakempc.experiments.analysis.statistics import RARE, episodes_for, values_of
 from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.config.parts import OURS
-from rakempc.experiments.intervals import Interval
-from rakempc.experiments.results import Run, as_run, grouped
-from rakempc.experiments.statistics import RARE, episodes_for, values_of
+from rakempc.experiments.data.results import Run, as_run, grouped
 
 _LADDER = [digit * 10.0**power for power in range(-6, 0) for digit in (1, 2, 5)] + [1.0]
 _LEVELS = 3

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from rakempc.experiments.analysis import weighted
-from rakempc.experiments.intervals import CONFIDENCE, Interval
+from rakempc.experiments.analysis.intervals import CONFIDENCE, Interval
 
 _REPLICATES, _BLOCKS = 4000, 1000
 _FINEST_TAIL = 0.005  # that so many replicates resolve. Beyond it an interval is stretched

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from rakempc.experiments.intervals import CONFIDENCE, UNKNOWN, Interval
+from rakempc.experiments.analysis.intervals import CONFIDENCE, UNKNOWN, Interval
 
 
 def effective(weights: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import driving_case, tree_lqr
-from rakempc.experiments.closed_loop import drive
+from rakempc.experiments.episodes.closed_loop import drive
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.solvers import Solver, configure, family
 from rakempc.solvers.backends.xla.portable import as_for_gpu

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from rakempc.experiments import schemas
-from rakempc.experiments.backlog import CHUNK_SECONDS, Backlog, Job
-from rakempc.experiments.chunk import Chunk, ChunkResult
 from rakempc.experiments.config.compose import build_config
-from rakempc.experiments.progress import Progress
-from rakempc.experiments.worker import Worker
+from rakempc.experiments.data import schemas
+from rakempc.experiments.running.backlog import CHUNK_SECONDS, Backlog, Job
+from rakempc.experiments.running.chunk import Chunk, ChunkResult
+from rakempc.experiments.running.progress import Progress
+from rakempc.experiments.running.worker import Worker
 from rakempc.platform.actor import Recipe, Watchdog
 from rakempc.platform.cluster import connect
 from rakempc.platform.devices import Share

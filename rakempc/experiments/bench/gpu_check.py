@@ -16,9 +16,9 @@ from rakempc.experiments.bench import answers
 from rakempc.experiments.bench.driving import driving_rows
 from rakempc.experiments.bench.suite import keep_to_one_core_if_cpu, print_rows
 from rakempc.experiments.bench.tree_lqr import lqr_rows
-from rakempc.experiments.closed_loop import drive
 from rakempc.experiments.console import plain_console
-from rakempc.experiments.provenance import hardware, package_versions
+from rakempc.experiments.data.provenance import hardware, package_versions
+from rakempc.experiments.episodes.closed_loop import drive
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.cluster import environment
 from rakempc.platform.devices import CUDA_ADVICE

@@ -15,9 +15,9 @@ from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.driving import ipopt_from_coasting
 from rakempc.experiments.bench.timing import HAS_CASADI, median_ms
-from rakempc.experiments.chunk import Chunk
 from rakempc.experiments.config.compose import build_config
-from rakempc.experiments.worker import Worker
+from rakempc.experiments.running.chunk import Chunk
+from rakempc.experiments.running.worker import Worker
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.actor import Watchdog
 

@@ -17,10 +17,10 @@ from rakempc.experiments.bench.timing import HAS_CASADI
 from rakempc.experiments.bench.tree_lqr import lqr_rows
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.console import plain_console
+from rakempc.experiments.data.results import grouped
 from rakempc.experiments.report.plotting import as_png, logarithmic, panels, shared_legend
 from rakempc.experiments.report.tables import Grid
 from rakempc.experiments.report.terminal import print_grid
-from rakempc.experiments.results import grouped
 from rakempc.mpc.settings import MAX_NODES
 from rakempc.platform.devices import describe_device, jax_devices
 from rakempc.platform.errors import Refusal

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rakempc.experiments.data.results import Run, grouped
 from rakempc.experiments.report.plotting import data_uri, logarithmic, panels, shared_legend
-from rakempc.experiments.results import Run, grouped
 
 _MOST_SERIES = 40
 _SCALING_PANELS = {

@@ -9,11 +9,11 @@ import jinja2
 import pyarrow.compute as pc
 
 from rakempc.experiments.analysis import frontiers
-from rakempc.experiments.performance import performance
+from rakempc.experiments.analysis.performance import performance
+from rakempc.experiments.analysis.statistics import paired, rivals, summary
+from rakempc.experiments.data.results import Run, as_run
 from rakempc.experiments.report import figures, sentences, tables, winners
 from rakempc.experiments.report.frontier_figure import frontier_figure
-from rakempc.experiments.results import Run, as_run
-from rakempc.experiments.statistics import paired, rivals, summary
 from rakempc.platform.errors import Refusal
 
 _WORST_PER_POINT = 3

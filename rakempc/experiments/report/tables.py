@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from rakempc.experiments.statistics import RATES
+from rakempc.experiments.analysis.statistics import RATES
 
 TITLES = {
     "collided": "collisions",

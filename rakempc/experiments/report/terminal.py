@@ -5,12 +5,12 @@ from rich.table import Table
 from rich.text import Text
 
 from rakempc.experiments.analysis.frontiers import at_equal_safety
+from rakempc.experiments.analysis.performance import performance
+from rakempc.experiments.analysis.statistics import summary
 from rakempc.experiments.console import plain_console
-from rakempc.experiments.performance import performance
+from rakempc.experiments.data.results import Run
 from rakempc.experiments.report import sentences, tables
 from rakempc.experiments.report.winners import winners_grid
-from rakempc.experiments.results import Run
-from rakempc.experiments.statistics import summary
 
 _METRICS = ("collided", "off_road", "goal_reached", "violations", "progress", "error")
 _NARROW_COSTS = (

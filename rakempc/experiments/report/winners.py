@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from rakempc.experiments.analysis.statistics import summary
+from rakempc.experiments.data.results import Run
 from rakempc.experiments.report.tables import Grid, estimate
-from rakempc.experiments.results import Run
-from rakempc.experiments.statistics import summary
 
 
 def winners_grid(run: Run) -> Grid:

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rakempc.envs import bicycle
 from rakempc.envs.commonroad.car import Car
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import Scenario, read_bytes, read_scenario
 from rakempc.envs.commonroad.solution import solution_file
+from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import Vehicle
-from rakempc.experiments.results import Run, as_run, file_name, grouped
+from rakempc.experiments.data.results import Run, as_run, file_name, grouped
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
 

@@ -7,11 +7,11 @@ from typing import Any, cast
 
 from omegaconf import OmegaConf
 
+from rakempc.experiments.analysis.statistics import MEANS, RATES, TAILS
 from rakempc.experiments.config.checks import MAX_EPISODES, require_range
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.config.keys import assign, refusing
 from rakempc.experiments.config.overrides import Axis, Overrides
-from rakempc.experiments.statistics import MEANS, RATES, TAILS
 from rakempc.platform.errors import Refusal
 
 _METRICS = [*RATES, *MEANS, *TAILS]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rakempc.experiments import targets
+from rakempc.experiments.config import targets
 from rakempc.experiments.config.compose import Composer
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.keys import PART, flattened, lookup

@@ -7,15 +7,15 @@ import json
 import math
 from typing import Any
 
+from rakempc.experiments.analysis.statistics import estimates
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.config.shown import experiment_file
-from rakempc.experiments.crew import Crew
-from rakempc.experiments.manifest import blank_manifest, read_manifest
-from rakempc.experiments.preflight import preflight
-from rakempc.experiments.results import Run, file_name
-from rakempc.experiments.resume import remainder
-from rakempc.experiments.runner import complete, store_for, writing
-from rakempc.experiments.statistics import estimates
+from rakempc.experiments.data.manifest import blank_manifest, read_manifest
+from rakempc.experiments.data.results import Run, file_name
+from rakempc.experiments.running.crew import Crew
+from rakempc.experiments.running.preflight import preflight
+from rakempc.experiments.running.resume import remainder
+from rakempc.experiments.running.runner import complete, store_for, writing
 from rakempc.experiments.tuning.request import Request
 from rakempc.experiments.tuning.study import Study, Trial, winners
 from rakempc.platform.errors import Refusal

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.envs import bicycle
+from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import MAX_DELAY_STEPS, Array, Goal, Road, Scene
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from rakempc.envs.bicycle import pivot_of
+from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.plan.interface import Nodes
 from rakempc.mpc.plan.walls import YAW_ROUNDING, Walls

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.envs import bicycle
+from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import Array
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan.walls import Walls

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rakempc.envs.bicycle import pivot_of
+from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan import targets

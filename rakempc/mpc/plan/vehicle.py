@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from rakempc.envs import bicycle
+from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import Array
 from rakempc.mpc.plan.interface import Control, Step
 

@@ -4,7 +4,8 @@ from numbers import Real
 
 import numpy as np
 
-from rakempc.envs import bicycle, boxes, idm
+from rakempc.envs.geometry import boxes
+from rakempc.envs.motion import bicycle, idm
 from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, UNLIMITED, Array, Kind, Road, Scene, Vehicle
 from rakempc.envs.signals import room_to_stop
 from rakempc.mpc.policy import Decision

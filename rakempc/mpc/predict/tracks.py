@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.envs import idm
+from rakempc.envs.motion import idm
 from rakempc.envs.scene import PATH_POINTS, USER_SLOTS, Scene
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.predict.intents import Intents, possible_intents

@@ -1,0 +1,1 @@
+"""Boxes, lines, lanes and routes."""

@@ -1,0 +1,1 @@
+"""How the ego and the other road users move."""

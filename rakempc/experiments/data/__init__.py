@@ -1,0 +1,1 @@
+"""What a run folder holds, in this version and in earlier ones, and how to read it."""

@@ -1,0 +1,129 @@
+"""Reads a run folder, a few columns at a time."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import fs
+
+from rakempc.experiments.config.groups import nearest
+from rakempc.experiments.config.points import BENCHMARK_KEYS
+from rakempc.experiments.data import schemas
+from rakempc.experiments.data.manifest import read_manifest
+from rakempc.experiments.data.migration import added_columns
+from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.folder import Folder, folder_and_name
+from rakempc.platform.store import TIMINGS, Store
+
+
+class Run:
+    def __init__(self, location: str | Path) -> None:
+        self.store = Store(location)
+        if (manifest := read_manifest(self.store)) is None:
+            exists = self.store.folder.kind() == fs.FileType.Directory
+            state = "is empty" if exists else "does not exist"
+            raise Refusal(f"{self} {state}: no run was written there")
+        self.manifest = manifest
+        self.points: dict[str, dict[str, Any]] = manifest["points"]
+        self.swept: dict[str, str] = manifest["columns"]
+
+    def __str__(self) -> str:
+        return str(self.store.folder)
+
+    @property
+    def planned(self) -> int:
+        return sum(stop - start for entry in self.points.values() for start, stop in entry["seeds"])
+
+    @property
+    def finished(self) -> int:
+        return len(self.episodes(["seed"]))
+
+    @property
+    def errors(self) -> int:
+        return len(self.episodes(["seed"], pc.field("error").is_valid()))
+
+    @property
+    def oracle_notice(self) -> str | None:
+        """A sentence, if the truth was told to some point's predictor."""
+        told = self.episodes(["point"], pc.field("oracle"))["point"].unique().to_pylist()
+        meaning = "told the truth, so a bound on what prediction could gain and no real policy"
+        return f"Oracle, {meaning}: {', '.join(sorted(told))}." if told else None
+
+    @property
+    def is_benchmark(self) -> bool:
+        return bool(set(BENCHMARK_KEYS) & set(self.swept) or self.store.files(TIMINGS))
+
+    def entry(self, point: str) -> dict[str, Any]:
+        if point not in self.points:
+            similar = nearest(point, self.points)
+            raise Refusal(f"{self} has no point {point!r}; did you mean {similar}?")
+        return self.points[point]
+
+    def study_of(self, point: str) -> str:
+        """The study that a point is a trial of, or nothing."""
+        studies = self.manifest.get("tuning", {}).get("trials") or self.manifest.get(
+            "trials_of", ()
+        )
+        return study if (study := point.rpartition("-trial")[0]) in studies else ""
+
+    def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
+        """`where` is a pyarrow.compute expression."""
+        schema = schemas.with_swept(schemas.EPISODES, self.swept)
+        return self.store.read("episodes", schema, columns, where, added_columns())
+
+    def steps(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
+        return self.store.read(
+            "steps", schemas.with_swept(schemas.STEPS, self.swept), columns, where
+        )
+
+    def timings(self) -> pa.Table:
+        """A row for each timed round of a benchmark."""
+        return self.store.read(TIMINGS, schemas.TIMINGS)
+
+    def save(self, name: str, content: bytes, output: str | Path | None) -> str:
+        """Write a file at `output`, or under `name` if that is a folder or None. Return where."""
+        folder = self.store.folder
+        if output is not None:
+            folder = Folder(output)
+            if not str(output).endswith("/") and folder.kind() != fs.FileType.Directory:
+                folder, name = folder_and_name(output)
+        try:
+            folder.make()
+            folder.write(name, content)
+        except StorageError as error:
+            raise StorageError(f"{error}; choose another place with -o") from None
+        return folder.shown(name)
+
+
+def file_name(point: str) -> str:
+    """A point's name holds a user's text, which must not lead out of a folder."""
+    name = re.sub(r"[^\w.=-]+", "_", point)
+    is_same = name == point and len(name.encode()) <= 150 and not name.startswith(".")
+    digest = hashlib.sha256(point.encode()).hexdigest()[:6]
+    return name if is_same else f"{name.lstrip('.')[:60]}-{digest}"
+
+
+def as_run(run: Run | str | Path) -> Run:
+    return run if isinstance(run, Run) else Run(run)
+
+
+def grouped(table: pa.Table, keys: list[str]) -> dict[tuple[Any, ...], pa.Table]:
+    """The rows of each distinct value of the keys."""
+    index = pa.array(np.arange(len(table)))
+    groups = (
+        table.select(keys)
+        .append_column("_row", index)
+        .group_by(keys, use_threads=False)
+        .aggregate([("_row", "list")])
+    )
+    table = table.combine_chunks()
+    labels = zip(*(groups[key].to_pylist() for key in keys), strict=True)
+    return {
+        label: table.take(rows.values)
+        for label, rows in zip(labels, groups["_row_list"], strict=True)
+    }

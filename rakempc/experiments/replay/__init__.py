@@ -1,0 +1,1 @@
+"""One episode to look at, as a GIF or as a page."""

@@ -1,0 +1,1 @@
+"""From the points of a command to episodes in a folder, by way of Ray actors."""

@@ -1,0 +1,153 @@
+"""The episodes still to run, cut into chunks as actors ask for them."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rakempc import __version__
+from rakempc.envs.commonroad.elements import ScenarioError
+from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.stories.proposal import Proposal
+from rakempc.experiments.config.parts import ORACLE
+from rakempc.experiments.config.schema import Config
+from rakempc.experiments.data import schemas
+from rakempc.experiments.episodes.factory import compile_key
+from rakempc.experiments.rare_events.proposals import story_in
+from rakempc.experiments.running.chunk import Chunk, ChunkResult, Destination
+from rakempc.experiments.running.progress import Progress
+from rakempc.platform.actor import Failure
+from rakempc.platform.writer import Writer
+
+CHUNK_SECONDS = 10.0  # the most work that a dying actor should take with it
+_CHUNK_STEPS = 40_000
+
+
+@dataclass
+class Job:
+    """What is missing of one point."""
+
+    config: Config
+    labels: dict[str, Any]
+    seeds: np.ndarray
+    files: dict[int, Path]
+    affordable: float = 0.0  # episodes per chunk, once a first chunk has been timed
+    tilts: list[Any] | None = None
+    destination: Destination | None = None
+
+
+class Backlog:
+    """The pool's Work."""
+
+    def __init__(
+        self, jobs: list[Job], writer: Writer, schema: pa.Schema, progress: Progress
+    ) -> None:
+        self.writer = writer
+        self.schema = schema
+        self.progress = progress
+        self.jobs = {job.labels["point"]: job for job in jobs}
+        self.queues: dict[Hashable, deque[Job]] = {}
+        self.keys = {name: compile_key(job.config) for name, job in self.jobs.items()}
+        for name, job in self.jobs.items():
+            self.queues.setdefault(self.keys[name], deque()).append(job)
+        self.retries: deque[Chunk] = deque()
+        self.running: Counter[Hashable] = Counter()
+        self.waiting = self.unassigned = sum(len(job.seeds) for job in jobs)
+
+    @property
+    def finished(self) -> bool:
+        return self.waiting == 0
+
+    def take(self, held: set[Hashable], actors: int) -> Chunk | None:
+        chunk = self.retries.popleft() if self.retries else None
+        while chunk is None and self.queues:
+            # First what the actor has compiled, then what the fewest others are working on.
+            key = min(
+                self.queues, key=lambda key: (key not in held, key is None, self.running[key])
+            )
+            chunk = self._cut(self.queues[key][0], actors)
+            if not len(self.queues[key][0].seeds):
+                self.queues[key].popleft()
+            if not self.queues[key]:
+                del self.queues[key]
+        if chunk is not None:
+            key = self.keys[chunk.labels["point"]]
+            self.running[key] += 1
+            if key is not None:
+                held.add(key)
+        return chunk
+
+    def done(self, chunk: Chunk, result: ChunkResult) -> None:
+        self.running[self.keys[chunk.labels["point"]]] -= 1
+        count = len(chunk.seeds)
+        steps = result.episodes["steps"].to_numpy().sum()
+        by_time = CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
+        self.jobs[chunk.labels["point"]].affordable = count * min(by_time, _CHUNK_STEPS / steps)
+        self._record(result.episodes, result.steps if chunk.is_kept else None)
+        if result.warning:
+            self.progress.warn(result.warning)
+
+    def failed(self, chunk: Chunk, failure: Failure) -> None:
+        """A failed chunk is run again one episode at a time, which finds the one to blame."""
+        self.running[self.keys[chunk.labels["point"]]] -= 1
+        name = chunk.labels["point"]
+        if len(chunk.seeds) > 1:
+            self.progress.warn(f"{name}: {failure.message}; running its episodes one by one")
+            for k, seed in enumerate(chunk.seeds):
+                self.retries.append(replace(chunk, seeds=[seed], files=chunk.files[k : k + 1]))
+        elif chunk.attempt < chunk.config.cluster.retries:
+            self.progress.warn(f"{name}: {failure.message}; trying again")
+            self.retries.append(replace(chunk, attempt=chunk.attempt + 1))
+        else:
+            self._give_up(self.jobs[name], chunk.seeds[0], failure)
+
+    def tick(self, actors: int) -> None:
+        self.writer.flush_if_due()
+        self.progress.show_actors(actors)
+
+    def _cut(self, job: Job, actors: int) -> Chunk | None:
+        """Whole batches, smaller towards the end of the run so that all actors finish together."""
+        batch = job.config.cluster.batch
+        fair = self.unassigned / actors
+        batches = max(int(min(job.affordable, fair / 2) // batch), 1)
+        size = batches * batch if job.affordable or fair >= batch else math.ceil(fair)
+        seeds, job.seeds = job.seeds[:size].tolist(), job.seeds[size:]
+        self.unassigned -= len(seeds)
+        files = []
+        for seed in list(seeds) if job.files else []:
+            try:
+                files.append((job.files[seed], read_bytes(job.files[seed])))
+            except ScenarioError as error:
+                seeds.remove(seed)
+                self._give_up(job, seed, Failure(str(error)))
+        is_kept = not job.destination or job.destination.is_kept
+        chunk = Chunk(job.config, seeds, job.labels, files, 0, is_kept, job.tilts, job.destination)
+        return chunk if seeds else None
+
+    def _give_up(self, job: Job, seed: int, failure: Failure) -> None:
+        scenario = job.files[seed].name if job.files else None
+        row = {
+            **job.labels,
+            "seed": seed,
+            "steps": 0,
+            "error": failure.message,
+            "scenario": scenario,
+            "oracle": job.config.policy.predictor.name == ORACLE,
+            "version": __version__,
+            "weight": 1.0,
+        }
+        if job.tilts is not None:
+            proposal = Proposal(story_in(job.config), job.tilts)
+            row["weight"] = proposal.weights(proposal.draws_of([seed]))
+        self.progress.error(f"{job.labels['point']} seed {seed}", failure)
+        self._record(schemas.table_of(self.schema, 1, row), None)
+
+    def _record(self, episodes: pa.Table, steps: Any) -> None:
+        self.writer.add(episodes, steps)
+        self.waiting -= len(episodes)
+        self.progress.advance(len(episodes))

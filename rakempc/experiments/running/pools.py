@@ -1,0 +1,82 @@
+"""The pools of actors that a command's configs call for."""
+
+import os
+import sys
+from typing import Any
+
+from rakempc.experiments.config import targets
+from rakempc.experiments.config.parts import parts_of
+from rakempc.experiments.config.schema import Config
+from rakempc.experiments.running.progress import Progress
+from rakempc.platform import sources
+from rakempc.platform.actor import Recipe
+from rakempc.platform.compile_cache import cache_folder
+from rakempc.platform.devices import Share, shares_for
+from rakempc.platform.errors import Refusal
+from rakempc.platform.store import Store
+
+
+def make_pools(
+    teams: list[list[Config]],
+    store: Store,
+    columns: dict[str, str],
+    progress: Progress,
+    private: bool,
+) -> list[Any]:
+    """One for each list of configs. None has an actor yet, but all have room or will wait."""
+    # Only after `connect` has set the switches that Ray reads on import.
+    from rakempc.platform.pool import Pool
+    from rakempc.platform.supply import Supply
+
+    cluster = teams[0][0].cluster
+    names = _targets_of([config for team in teams for config in team])
+    # A Ray that the caller started may be this machine's, or a cluster.
+    is_here = cluster.address is None
+    if private and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
+        progress.warn("this Ray job uses one node only; cluster.address=auto gives it the cluster")
+    cache_dir = str(cache_folder(cluster.cache_dir)) if is_here else cluster.cache_dir
+    recipe = Recipe(
+        "rakempc.experiments.running.worker:Worker",
+        Share(gpus=0),
+        cluster.timeout,
+        {
+            "cache_dir": cache_dir,
+            "uri": store.folder.uri,
+            "columns": columns,
+            "encodes": True,
+            "pickles": targets.pickled(names),
+        },
+        # A private Ray has a home of its own, but credentials are in the user's.
+        {"HOME": os.path.expanduser("~")} if private else {},
+        tuple(map(os.path.abspath, sys.path)) if is_here else (os.getcwd(),),
+        () if private else _own_modules(names, progress),
+        cache_dir,
+    )
+    asked = Supply(shares_for(cluster.device, cluster.gpu_fraction), progress.say)
+    cores = Supply([recipe.share], progress.say)
+    return [
+        Pool(
+            recipe,
+            max(config.cluster.actors or 0 for config in team) or None,
+            cluster.wait,
+            cores if any(config.solver.backend == "native" for config in team) else asked,
+        )
+        for team in teams
+    ]
+
+
+def _targets_of(configs: list[Config]) -> set[str]:
+    named = (
+        chosen._target_
+        for config in configs
+        for chosen in (config.env, config.policy, *parts_of(config.policy).values())
+    )
+    return set(filter(None, named))
+
+
+def _own_modules(names: set[str], progress: Progress) -> tuple[sources.Sources, ...]:
+    try:
+        return sources.pack(module for name in names for module in targets.modules_of(name))
+    except (Refusal, OSError) as error:
+        progress.warn(f"every node needs its own copy of your modules, as none is sent: {error}")
+        return ()
