@@ -14,11 +14,12 @@ tune:
   minimize: collided
   at_most: {collided: 0.03}
   space:
-    policy.weights.collision: tag(log, interval(80, 800))
+    policy.weights.collision: tag(log, interval(25, 800))
     policy.model.margin_along: interval(0, 2)
     policy.model.margin_across: interval(0.1, 0.8)
     policy.model.headway: interval(0, 0.4)
     policy.model.guard_time: interval(0.6, 2.4)
     policy.model.guard_fade: interval(0, 0.8)
-    policy.model.branch_reach: interval(1.4, 3.2)
+    policy.model.branch_reach: interval(0.6, 3.2)
+    policy.model.conviction: tag(log, interval(2, 40))
     policy.alpha: interval(0.1, 1)

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import jax
 import pytest
@@ -24,6 +25,14 @@ def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     rakempc(*RUN, f"output={folder}")
     return folder
+
+
+@pytest.fixture(scope="session")
+def recorded(tmp_path_factory, compile_cache):
+    folder = tmp_path_factory.mktemp("recorded")
+    code = "import sys, pathlib, recorded; recorded.write_run(pathlib.Path(sys.argv[1]))"
+    rakempc("-c", code, folder, program=[sys.executable])
+    return folder / "run"
 
 
 @pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])

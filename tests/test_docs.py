@@ -55,6 +55,7 @@ def test_the_sample_story_plays(tmp_path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if samples(p, "python") and p != WALKTHROUGH], ids=lambda p: p.stem
 )
+@pytest.mark.slow
 def test_python_samples(page, first_experiment):
     assert "Traceback" not in python("-c", "\n".join(samples(page, "python")), cwd=first_experiment)
 
@@ -66,19 +67,20 @@ def test_the_sample_file_is_a_sweep(tmp_path):
 
 def test_every_column_is_documented_and_every_link_leads_somewhere():
     text = (ROOT / "docs" / "data.md").read_text()
-    assert not [
-        name for name in schemas.EPISODES.names + schemas.STEPS.names if f"`{name}`" not in text
-    ]
+    columns = schemas.EPISODES.names + schemas.STEPS.names + schemas.RECORDINGS.names
+    assert not [name for name in columns if f"`{name}`" not in text]
     for page in [ROOT / "README.md", *PAGES]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
 
 
 @pytest.mark.parametrize("name", ["battery", "paper_driving"])
+@pytest.mark.slow
 def test_examples(name, tmp_path):
     assert "met the tolerance" in python(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_example_recovers_its_weights(tmp_path):
     said = python(ROOT / "examples" / "learn_costs.py", cwd=tmp_path)
     true, recovered = ([*map(float, row.split())] for row in re.findall(r"\[(.*)\]", said))

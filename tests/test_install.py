@@ -88,4 +88,6 @@ def test_it_installs_whole_and_runs_anywhere(build, launcher, tmp_path):
     }
     assert "highway-idm" in rakempc("run", "mine.yml", "output=a", **stranger)
     rakempc("report", "a", **stranger)
+    rakempc("replay", "a", "highway-idm", 0, "-o", "b.html", **stranger)
+    assert "class Viewer" in (work / "b.html").read_text()
     assert "highway-idm" in (work / "a" / "report.html").read_text()

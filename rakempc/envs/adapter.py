@@ -9,6 +9,7 @@ from rakempc.envs import scene
 from rakempc.envs.motion.delay import Delay
 from rakempc.envs.scene import Array, Scene, Vehicle
 from rakempc.envs.view.render import render
+from rakempc.envs.view.sights import Shape
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Outcome:
 
 
 class Adapter(Protocol):
+    """For pictures and records it may also have `shapes(env)`, `everyone(env)` and `has_goal`."""
+
     vehicle: Vehicle
 
     def start(self, env: Any) -> None:
@@ -85,10 +88,24 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         )
 
     def render(self) -> Any:
-        return render(self.scene) if self.render_mode else None
+        return render(self.scene, self.shapes(), self.everyone()) if self.render_mode else None
+
+    @property
+    def has_goal(self) -> bool:
+        return getattr(self.adapter, "has_goal", False)
+
+    def shapes(self) -> list[Shape] | None:
+        return self._offered("shapes")
+
+    def everyone(self) -> Array | None:
+        return self._offered("everyone")
 
     def close(self) -> None:
         self.inner.close()
+
+    def _offered(self, name: str) -> Any:
+        method = getattr(self.adapter, name, None)
+        return method and method(self.inner.unwrapped)
 
     def _observe(self, observation: Any) -> tuple[Any, dict[str, Any]]:
         seen = self.adapter.scene(self.inner.unwrapped, observation)

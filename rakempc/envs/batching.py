@@ -90,6 +90,10 @@ class Lockstep(Episodes):
                 self.latest[k] = env.step(action)
         return self._stacked()
 
+    @property
+    def has_goal(self) -> Array:
+        return np.array([getattr(getattr(e, "unwrapped", e), "has_goal", False) for e in self.envs])
+
     def close_extras(self, **_: Any) -> None:
         for env in self.envs:
             env.close()

@@ -20,6 +20,7 @@ _EXAMPLES = """examples:
   rakempc run my_experiment.yaml episodes=20 --dry-run
   rakempc tune -m policy=tree,guarded 'policy.weights.collision=interval(50,1000)' output=runs/c
   rakempc report runs/b
+  rakempc replay runs/b cut_in-tree 3 --against cut_in-nominal -o both.html
 """
 
 
@@ -97,11 +98,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.set_defaults(command=_report)
 
-    replay = commands.add_parser("replay", help="animate one episode")
+    replay = commands.add_parser("replay", help="show one episode, as a GIF or as a page")
     replay.add_argument("run", metavar="RUN")
     replay.add_argument("point", metavar="POINT")
     replay.add_argument("seed", metavar="SEED", type=int)
-    replay.add_argument("-o", "--output", help="default: a GIF in the run folder")
+    replay.add_argument(
+        "-o", "--output", help="FILE.html gives the viewer. Default: a GIF in the run folder"
+    )
+    replay.add_argument("--against", metavar="POINT", help="a second point, on the same seed")
     replay.set_defaults(command=_replay)
 
     export = commands.add_parser("export", help="write a run's CommonRoad solution files")
@@ -246,12 +250,8 @@ def _replay(options: argparse.Namespace) -> int:
     run = Run(options.run)
     Share(gpus=0).confine()
     prepare_process(None)
-    path, drift = write_replay(run, options.point, options.seed, options.output)
-    if drift > 1e-3:
-        _complain(
-            f"warning: the rerun strays {drift:.3g} m from the record: another version or device?",
-            OK,
-        )
+    chosen = options.point, options.seed, options.output, options.against
+    path, _ = write_replay(run, *chosen, lambda sentence: _complain(f"warning: {sentence}", OK))
     print(path)
     return OK
 

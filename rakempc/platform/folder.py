@@ -31,8 +31,10 @@ def as_parquet(table: pa.Table) -> pa.Buffer:
     buffer = pa.BufferOutputStream()
     floats = [field.name for field in table.schema if pa.types.is_floating(field.type)]
     labels = [name for name in table.schema.names if name not in floats]
+    encodings = {"use_dictionary": labels, "use_byte_stream_split": floats}
+    # Naming the columns spares those within lists their statistics, by which nobody filters.
     pq.write_table(
-        table, buffer, compression="zstd", use_dictionary=labels, use_byte_stream_split=floats
+        table, buffer, compression="zstd", write_statistics=table.schema.names, **encodings
     )
     return buffer.getvalue()
 

@@ -24,6 +24,8 @@ from rakempc.platform.lock import LOCK
 FORMAT_VERSION = 1
 MANIFEST = "_manifest.json"
 DATASETS = ("episodes", "steps")
+RECORDINGS = "recordings"  # of some episodes, to be looked at
+NAMED_BY = {"steps": "part", RECORDINGS: "recording"}  # the column of `episodes` with the file
 TIMINGS = "timings"  # which only a benchmark has
 PILOT = "pilot"  # the episodes from which importance sampling learned
 _MARK = b"PAR1"  # with which a Parquet file ends
@@ -135,14 +137,24 @@ class Store:
                 return self.read(dataset, schema, columns, where, computed)
             raise Refusal(f"cannot read {dataset}/ in {self.folder}: {error}") from None
 
+    def read_part(self, dataset: str, name: str, schema: pa.Schema, where: Any) -> pa.Table:
+        """From the one file that an episode's row names."""
+        try:
+            if Path(name).name != name:
+                raise OSError("it is not the name of a file")
+            path = self.folder.path(f"{dataset}/{name}")
+            return ds.dataset([path], schema, "parquet", self.folder.system).to_table(filter=where)
+        except (pa.ArrowException, OSError) as error:
+            cause = "it is missing" if isinstance(error, FileNotFoundError) else error
+            raise Refusal(f"cannot read {dataset}/{name} in {self.folder}: {cause}") from None
+
     def sweep_up(self) -> None:
-        """Delete what an interrupted writer left: drafts, and steps that no episode names."""
-        named = set(
-            self.read("episodes", pa.schema({"part": pa.string()}))["part"].unique().to_pylist()
-        )
-        for dataset in ("", *DATASETS, TIMINGS, PILOT):
+        """Delete what an interrupted writer left: drafts, and files that no episode names."""
+        rows = self.read("episodes", pa.schema(dict.fromkeys(NAMED_BY.values(), pa.string())))
+        named = {key: set(rows[column].unique().to_pylist()) for key, column in NAMED_BY.items()}
+        for dataset in ("", *DATASETS, RECORDINGS, TIMINGS, PILOT):
             for name in self.folder.names(dataset):
-                orphan = dataset == "steps" and name.startswith("part-") and name not in named
+                orphan = name.startswith("part-") and name not in named.get(dataset, [name])
                 if orphan or (name.startswith(".") and name.endswith(".tmp")):
                     self.folder.delete(f"{dataset}/{name}".lstrip("/"))
 

@@ -3,12 +3,15 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import config_for
+from PIL import ImageColor
 from scipy.spatial import ConvexHull
 
 from rakempc.envs import Road, RoadUser, Route, Scene, fill_slots
 from rakempc.envs.batching import member
 from rakempc.envs.geometry import boxes
 from rakempc.envs.scene import EGO_POINT, USER_SLOTS
+from rakempc.envs.view.canvas import COLOURS
+from rakempc.envs.view.render import render
 from rakempc.experiments.episodes.factory import make_envs
 
 STORIES = ["rakempc/CutIn-v0", "rakempc/Merge-v0", "rakempc/Crossing-v0"]
@@ -21,6 +24,16 @@ def test_passes_gymnasiums_checks_and_renders(name):
     check_env(env)
     env.reset(seed=0)
     assert len(np.unique(env.render().reshape(-1, 3), axis=0)) >= 3
+
+
+def test_the_picture_has_the_whole_map_and_not_only_the_route():
+    env = gymnasium.make("rakempc/Highway-v0", scenario="intersection-v0", render_mode="rgb_array")
+    env.reset(seed=0)
+    whole, route = (
+        (picture == ImageColor.getrgb(COLOURS["lane"])).all(-1).sum()
+        for picture in (env.render(), render(env.unwrapped.scene))
+    )
+    assert whole > 1.3 * route
 
 
 @pytest.mark.parametrize("name", STORIES)

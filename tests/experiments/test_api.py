@@ -30,6 +30,7 @@ def python(code, cwd):
     return command("-c", code, program=[sys.executable], cwd=cwd)
 
 
+@pytest.mark.slow
 def test_twice_in_one_process_with_a_class_of_main(tmp_path):
     code = """
 first = rakempc.run(experiment | {"policy": Braking, "report": True})
@@ -47,6 +48,7 @@ assert isinstance(second, rakempc.Run) and not sys.modules["ray"].is_initialized
     assert gently - firmly == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_beside_a_ray_of_the_callers(tmp_path):
     code = """
 from rakempc.platform.cluster import connect

@@ -1,8 +1,10 @@
 """Commands that start a Ray but need no earlier run."""
 
+import pytest
 from helpers import ROOT, rakempc, table
 
 
+@pytest.mark.slow
 def test_the_example_policy_runs_beside_ours(tmp_path):
     arguments = (
         "-m",
@@ -15,6 +17,7 @@ def test_the_example_policy_runs_beside_ours(tmp_path):
     assert set(table(tmp_path, "episodes")["policy"].to_pylist()) == {"Cruise", "idm"}
 
 
+@pytest.mark.slow
 def test_missing_resources_are_refused(tmp_path):
     output = rakempc(
         "run", "cluster.device=gpu", "cluster.actors=4000", f"output={tmp_path}", code=2
@@ -23,6 +26,7 @@ def test_missing_resources_are_refused(tmp_path):
     assert not (tmp_path / "_manifest.json").exists()
 
 
+@pytest.mark.slow
 def test_doctor_says_what_to_fix(tmp_path):
     (tmp_path / "file").touch()
     broken = {"RAKEMPC_CACHE_DIR": f"{tmp_path}/file/cache", "JAX_PLATFORMS": "abacus"}
@@ -31,6 +35,7 @@ def test_doctor_says_what_to_fix(tmp_path):
         assert f"to fix: {problem}" in output
 
 
+@pytest.mark.slow
 def test_doctor():
     output = rakempc("doctor")
     assert all(word in output for word in ("jax ", "JAX devices: ", "compile cache: ", "1 node(s)"))

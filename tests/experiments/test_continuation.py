@@ -86,6 +86,7 @@ def test_a_packaged_experiment_that_gained_an_axis_finishes_its_old_points(tmp_p
 
 
 @pytest.mark.filterwarnings("ignore:.*cut short")
+@pytest.mark.slow
 def test_a_run_with_torn_parts_opens_and_is_mended(tmp_path):
     folder = shutil.copytree(RELEASED, tmp_path / "run")
     (folder / "episodes" / "part-0.parquet").touch()

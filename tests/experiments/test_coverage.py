@@ -111,7 +111,8 @@ CURVES = {
 }
 
 
-@pytest.mark.parametrize("is_weighted", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize("name", CURVES)
 def test_a_lead_at_equal_safety_and_a_band(name, is_weighted):
     rng, count, leads, bands, widths = np.random.default_rng(0), 500, [], [], []

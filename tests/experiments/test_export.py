@@ -15,7 +15,7 @@ from rakempc.experiments.data.results import Run
 from rakempc.experiments.solutions.export import export
 from rakempc.platform.errors import Refusal
 
-pytestmark = pytest.mark.xdist_group("export")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("export")]
 SPOT = tag("position", rectangle(5, 2, tag("orientation", 0), point(50, 3.5, "center")))
 FILES = {
     "ZAM_Pass-1_1_T-1": scenario(parked=[42]),
@@ -110,7 +110,6 @@ def test_scoring_needs_solutions(driven, tmp_path):
     assert "holds no solution" in rakempc("score", str(driven[1]), str(tmp_path), code=2)
 
 
-@pytest.mark.slow
 def test_the_official_checker_accepts_our_solutions_and_not_a_forged_one(driven, tmp_path):
     run, scenarios = driven
     files = export(run, tmp_path, point_of(run, "tree")).files

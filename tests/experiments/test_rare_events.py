@@ -67,6 +67,7 @@ def test_the_fit_finds_two_ways_to_fail_among_many_numbers():
     assert rate / terms.var() > 100
 
 
+@pytest.mark.slow
 def test_a_run_estimates_a_rate_that_is_known_in_closed_form(run):
     folder, output = run
     episodes = table(folder, "episodes").to_pandas()
@@ -91,6 +92,7 @@ def test_a_run_estimates_a_rate_that_is_known_in_closed_form(run):
     assert statistics.paired(folder).to_pylist()[0]["established"]
 
 
+@pytest.mark.slow
 def test_its_report_and_replay_use_the_proposal(run, capsys, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     crash = Run(run[0]).episodes(["point", "seed"], pc.field("collided")).to_pylist()[0]
@@ -155,6 +157,7 @@ def test_what_cannot_be_sampled_is_refused(words, expected, capsys):
     assert expected in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_folder_keeps_its_way_of_sampling_and_a_damaged_proposal_is_named(
     run, tmp_path, capsys, monkeypatch
 ):

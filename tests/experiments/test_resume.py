@@ -71,6 +71,7 @@ def test_retrying_one_point_keeps_the_errors_of_the_others(again, tmp_path):
     assert (work.episodes, [row["policy.options.headway"] for row in left]) == (1, [2])
 
 
+@pytest.mark.slow
 def test_a_refused_command_changes_nothing(again, tmp_path):
     def contents():
         return {path: path.read_bytes() for path in tmp_path.rglob("*.*")}

@@ -45,6 +45,7 @@ def tuned(tmp_path_factory):
     return folder, rakempc(*ONE, f"output={folder}", cwd=EXAMPLES)
 
 
+@pytest.mark.slow
 def test_the_winner_is_the_best_within_the_limit_and_is_judged_on_fresh_seeds(tuned):
     folder, output = tuned
     trials, fresh = (table(f, "episodes").to_pandas() for f in (folder / "search", folder))
@@ -68,6 +69,7 @@ def test_the_winner_is_the_best_within_the_limit_and_is_judged_on_fresh_seeds(tu
         assert words in (place / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_finished_search_does_nothing_again_and_another_is_refused(tuned, tmp_path, capsys):
     folder = shutil.copytree(tuned[0], tmp_path / "copy")
     before = sorted(folder.rglob("*.parquet"))
@@ -142,8 +144,8 @@ def test_a_sweep_is_compared_at_equal_safety(tmp_path, capsys):
     assert beyond["estimate"] > 1
     assert main(["report", f"{tmp_path}/run", "--at", "0.05", "0.3"]) == 0
     page = Path(capsys.readouterr().out.strip()).read_text()
-    # Two rates, and two metrics for each of five pairs of points.
-    assert all(words in page for words in ("Frontiers", "not established", "corrected for 12 "))
+    # Two rates, and three metrics for each of five pairs of points.
+    assert all(words in page for words in ("Frontiers", "not established", "corrected for 17 "))
 
 
 def test_winners():

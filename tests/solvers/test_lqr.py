@@ -84,10 +84,7 @@ def assert_same(found, expected, tolerance=1e-10):
     ("name", "backend"),
     [
         *((name, "native") for name in TREES),
-        *(
-            pytest.param(name, "xla", marks=[pytest.mark.slow] * (name != "random"))
-            for name in TREES
-        ),
+        *(pytest.param(name, "xla", marks=pytest.mark.slow) for name in TREES),
     ],
 )
 def test_agrees_with_dense_kkt(name, backend, method, controls):

@@ -5,6 +5,7 @@ import mmap
 import os
 import shutil
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +135,8 @@ print("then", small(1.0, 99))
 
 
 def test_a_workspace_that_does_not_fit_is_an_error():
-    output = rakempc("-c", OUT_OF_MEMORY, program=[sys.executable], cwd=ROOT / "tests")
+    beside = {"PYTHONPATH": str(Path(__file__).parent)}
+    output = rakempc("-c", OUT_OF_MEMORY, program=[sys.executable], env=beside)
     assert "then 5050.0" in output
 
 
@@ -160,6 +162,7 @@ print("result", Traced(lambda x: (x * table).sum(), np.float32(2)).natively())
 """
 
 
+@pytest.mark.slow
 def test_the_cache_goes_by_content_and_processor_and_survives_damage(tmp_path):
     def compiles(number=50, cwd=tmp_path, **env):
         output = rakempc(

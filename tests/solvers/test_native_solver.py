@@ -89,6 +89,7 @@ def test_what_people_put_in_models(name):
     assert kkt_checker(solver.problem)(solution, *DATA) <= 2e-8
 
 
+@pytest.mark.slow
 def test_anything_else_runs_on_xla_and_says_so_once():
     problem = swing(lambda x, u, p: runge_kutta(x, u) + 0.01 * lax.lgamma(3 + x))
     solver = Solver(problem)

@@ -18,12 +18,16 @@ from rakempc.envs.motion.delay import delay_steps
 from rakempc.envs.scene import Array, RoadUser, Scene
 from rakempc.envs.slots import fill_slots
 from rakempc.envs.view.render import render
+from rakempc.envs.view.sights import LIGHT_FIELDS, Shape, user_rows
+
+_ROUTE_STRIDE = 4
 
 
 class CommonRoadEnv(gymnasium.Env[Any, Array]):
     """`content` stands in for reading `path`."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
+    has_goal = True
 
     def __init__(
         self,
@@ -80,7 +84,30 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         )
 
     def render(self) -> Any:
-        return render(self.scene) if self.render_mode else None
+        if self.render_mode is None:
+            return None
+        lights = self.lights(self.step_count - self.scenario.first_step)
+        return render(self.scene, self.shapes(), self.everyone(), lights)
+
+    def shapes(self) -> list[Shape]:
+        outlines = [lanelet.outline for lanelet in self.scenario.surface]
+        return [
+            *(Shape("lane", outline) for outline in outlines),
+            *(Shape("border", np.r_[outline, outline[:1]]) for outline in outlines),
+            *(Shape("goal", area.outline) for goal in self.scenario.goals for area in goal.regions),
+            Shape("route", self.mission.route.line.points[::_ROUTE_STRIDE]),
+        ]
+
+    def everyone(self) -> Array:
+        return self.others
+
+    def lights(self, step: int) -> Array:
+        """`step` counts from the reset. On the route, the signal is that for the ego's turn."""
+        rows = [
+            [*line.ends.ravel(), line.signal(self.scenario.first_step + step, turn)]
+            for line, turn in zip(self.warden.lines, self.warden.turns, strict=True)
+        ]
+        return np.reshape(rows, (-1, len(LIGHT_FIELDS)))
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         ego = self.ego
@@ -107,11 +134,13 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         return self.scene.observation(), vars(outcome) | self.start
 
     def _users(self) -> list[RoadUser]:
-        return [user for other in self.scenario.obstacles if (user := other.at(self.step_count))]
+        users = [user for other in self.scenario.obstacles if (user := other.at(self.step_count))]
+        self.others = user_rows(users)
+        return users
 
     def _touched(self, users: list[RoadUser]) -> set[int]:
-        others = np.array([(u.x, u.y, u.heading, u.length, u.width) for u in users]).reshape(-1, 5)
-        near = boxes.overlap(self.ego[None], self.size[None], others[:, :3], others[:, 3:])
+        others = self.others
+        near = boxes.overlap(self.ego[None], self.size[None], others[:, 2:5], others[:, 6:])
         return {
             users[k].id
             for k in np.flatnonzero(near)

@@ -9,9 +9,10 @@ import numpy as np
 
 from rakempc.envs.adapter import Outcome
 from rakempc.envs.highway.course import Course
-from rakempc.envs.highway.network import FLIP, lane_map
+from rakempc.envs.highway.network import FLIP, lane_map, painted_lanes
 from rakempc.envs.scene import EGO_POINT, Array, Kind, RoadUser, Scene, Vehicle
 from rakempc.envs.slots import fill_slots
+from rakempc.envs.view.sights import Shape, user_rows
 
 
 class HighwayAdapter:
@@ -21,6 +22,7 @@ class HighwayAdapter:
         self.vehicle = vehicle
         self.destination = destination
         self.speed_limit = speed_limit
+        self.has_goal = destination is not None
 
     def start(self, env: Any) -> None:
         car, self.map = env.vehicle, lane_map(env.road.network)
@@ -38,7 +40,7 @@ class HighwayAdapter:
         car.target_speed = max(road.speed[EGO_POINT], car.speed)
         others = [(v, Kind.VEHICLE) for v in env.road.vehicles if v is not car]
         others += [(thing, Kind.STATIC) for thing in env.road.objects if thing.solid]
-        users = [
+        self.users = users = [
             RoadUser(
                 self.ids.setdefault(v, len(self.ids) + 1),
                 v.position[0],
@@ -52,6 +54,12 @@ class HighwayAdapter:
             for v, kind in others
         ]
         return Scene(ego, self.vehicle, road, fill_slots(ego, road, users, self.map.with_paths))
+
+    def shapes(self, env: Any) -> list[Shape]:
+        return painted_lanes(env.road.network, self.destination)
+
+    def everyone(self, env: Any) -> Array:
+        return user_rows(self.users)
 
     def action(self, env: Any, acceleration: float, steering: float) -> Array:
         # Its brakes would carry on through zero into reverse.

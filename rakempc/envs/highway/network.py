@@ -3,21 +3,18 @@
 from typing import Any
 
 import numpy as np
-from highway_env.road.lane import StraightLane
+from highway_env.road.lane import LineType, StraightLane
 
 from rakempc.envs.geometry.lanes import Lane, LaneMap
 from rakempc.envs.geometry.polyline import Polyline
+from rakempc.envs.view.sights import Shape, between
 
 FLIP = np.array([1.0, -1.0])  # its y axis points to the right, and ours to the left
 
 
 def lane_map(network: Any) -> LaneMap:
-    theirs, lines = network.lanes_dict(), {}
-    for name, lane in theirs.items():
-        count = 2 if type(lane) is StraightLane else int(lane.length) + 2
-        lines[name] = Polyline(
-            [lane.position(s, 0) * FLIP for s in np.linspace(0, lane.length, count)]
-        )
+    theirs = network.lanes_dict()
+    lines = {name: Polyline(_points(lane, 0)) for name, lane in theirs.items()}
     lanes, oncoming = {}, _oncoming_twins(network, lines)
     for name, lane in theirs.items():
         if name in oncoming:
@@ -38,6 +35,28 @@ def lane_map(network: Any) -> LaneMap:
             line, width, tuple(successors), speed_limit=lane.speed_limit or np.inf, **sides
         )
     return LaneMap(lanes)
+
+
+def painted_lanes(network: Any, destination: str | None) -> list[Shape]:
+    shapes = []
+    for (_, node, _), lane in network.lanes_dict().items():
+        sides = [_points(lane, share) for share in (-0.5, 0.5)]
+        shapes.append(Shape("lane", between(*sides)))
+        if node == destination:
+            shapes.append(Shape("goal", between(*sides)))
+        shapes += [
+            Shape("dashed" if style == LineType.STRIPED else "solid", side)
+            for style, side in zip(lane.line_types or (), sides, strict=False)
+            if style != LineType.NONE
+        ]
+    return shapes
+
+
+def _points(lane: Any, share: float) -> np.ndarray:
+    """Along a lane, at a share of its width from the centre."""
+    count = 2 if type(lane) is StraightLane else int(lane.length) + 2
+    along = np.linspace(0, lane.length, count)
+    return np.array([lane.position(s, share and share * lane.width_at(s)) * FLIP for s in along])
 
 
 def _oncoming_twins(network: Any, lines: dict[Any, Polyline]) -> dict[Any, Any]:

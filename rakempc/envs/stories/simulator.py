@@ -1,5 +1,6 @@
 """Stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -20,12 +21,16 @@ from rakempc.envs.stories.catalogue import draw, story_of
 from rakempc.envs.stories.course import course_of
 from rakempc.envs.stories.proposal import Proposal
 from rakempc.envs.stories.script import LANE
+from rakempc.envs.stories.surface import own_lane, road_shapes
 from rakempc.envs.stories.traffic import Traffic
 from rakempc.envs.view.render import render
+from rakempc.envs.view.sights import Shape
 
 # Standard deviations of the observed x, y, heading and speed of other road users, at noise = 1.
 _NOISE = np.array([0.05, 0.05, 0.005, 0.05])
 _COLLISION_REWARD = -100.0
+_RAMP_TIP = 2.0  # metres that are paved beyond its end
+_IN_SIGHT, _OVERSPEED = 100.0, 10.0
 
 
 class TrafficVectorEnv(Episodes):
@@ -137,8 +142,35 @@ class TrafficVectorEnv(Episodes):
     def render(self) -> tuple[Array, ...] | None:
         if self.render_mode is None:
             return None
-        observation = self._observe()[0]
-        return tuple(render(Scene.of(member(observation, k))) for k in range(self.num_envs))
+        observation, users = self._observe()[0], self.everyone()
+        return tuple(
+            render(Scene.of(member(observation, k)), self.shapes(k), users[k])
+            for k in range(self.num_envs)
+        )
+
+    def shapes(self, episode: int) -> list[Shape]:
+        """The map, as far as anybody could get."""
+        setup, script, ways = self.setups[episode], self.traffic.script, self.traffic.ways
+        fastest = max(setup.speed_limit, setup.ego[3]) + _OVERSPEED
+        reach = _IN_SIGHT * math.ceil(fastest * self.steps * self.vehicle.dt / _IN_SIGHT + 1)
+        start = _IN_SIGHT * round(setup.ego[0] / _IN_SIGHT)
+        widths = len(setup.lanes), setup.oncoming_lanes, setup.shoulder
+        ends = setup.ramp_end + _RAMP_TIP, start - 2 * _IN_SIGHT, start + reach
+        apart = np.flatnonzero(~ways.follows[episode] & (script.kind[episode] == Kind.VEHICLE))
+        offsets = np.rint([0, *script.y[episode][ways.follows[episode]]]).tolist()
+        return road_shapes(setup.bends, *widths, *ends, (min(offsets), max(offsets))) + [
+            own_lane(ways.angle[episode, k], script.x[episode, k], script.y[episode, k], reach)
+            for k in apart
+        ]
+
+    def everyone(self) -> Array:
+        """(episodes, users, USER_FIELDS), hidden or not."""
+        traffic = self.traffic
+        known = (
+            self.scene.users.id[:, : traffic.size.shape[1], None],
+            traffic.script.kind[..., None],
+        )
+        return np.concatenate([*known, traffic.state, traffic.size], axis=-1)
 
     def unhidden(self, seen: Scene) -> Scene:
         """For the oracle: the Scene with every road user, as it truly is."""
@@ -169,7 +201,7 @@ class TrafficVectorEnv(Episodes):
         return self.course.local(ego[:, 0], ego[:, 1])[0]
 
     def _edges(self, x: Array) -> tuple[Array, Array]:
-        on_ramp = x < self.ramp_end[:, None] + 2
+        on_ramp = x < self.ramp_end[:, None] + _RAMP_TIP
         left = self.lanes[-1] + LANE / 2 + self.oncoming + self.shoulder
         return np.full(x.shape, left), -LANE / 2 - self.shoulder - LANE * on_ramp
 

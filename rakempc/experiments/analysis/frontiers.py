@@ -31,6 +31,7 @@ _SCHEMA = pa.schema(
 )
 
 Settings = list[pa.Table]  # the episodes of each of a policy's points, sorted by seed
+Contests = dict[str, dict[str, Settings]]
 
 
 class Question(NamedTuple):
@@ -42,10 +43,10 @@ class Question(NamedTuple):
     collisions: float
 
 
-def contests(run: Run) -> dict[str, dict[str, Settings]]:
+def contests(run: Run) -> Contests:
     """By env and policy, if some policy ran under several settings."""
     episodes = grouped(episodes_for(run, ["collided", "comfortable", "progress"]), ["point"])
-    found: dict[str, dict[str, Settings]] = {}
+    found: Contests = {}
     titles: dict[str, str] = {}
     for point, entry in run.points.items() if not run.is_benchmark else ():
         if len(episodes.get((point,), ())) >= _FEWEST_SEEDS:
@@ -77,11 +78,11 @@ def frontiers_of(
     return list(map(frontier, policies))
 
 
-def questions(run: Run, at: Sequence[float] | None = None) -> Iterator[Question]:
+def questions(found: Contests, at: Sequence[float] | None = None) -> Iterator[Question]:
     """`tree`, or else the first policy, against each of the rest. By default at the lowest round
     rates that both are shown to keep to."""
-    for env, policies in contests(run).items():
-        leader = min(policies, key=lambda name: (name != "tree", "oracle" in name))
+    for env, policies in found.items():
+        leader = _leader(policies)
         for name in (name for name in policies if name != leader and _has_a_curve(policies)):
             if pair := frontiers_of([policies[leader], policies[name]]):
                 for level in at or _levels(pair):
@@ -105,8 +106,28 @@ def at_equal_safety(run: Run | str | Path, at: Sequence[float] | None = None) ->
     """The metres that `policy` gains on `baseline` at a rate of `collisions`, with paired intervals
     that hold together. Null where a policy may have no setting that is so safe. `riskiest` is
     the rate of its furthest setting, which may lie well below `collisions`."""
-    asked = list(questions(as_run(run), at))
+    asked = list(questions(contests(as_run(run)), at))
     return answers(asked, len(asked))
+
+
+def nearest_settings(found: Contests) -> list[tuple[str, str]]:
+    """For each two policies that are compared, the points of theirs that collide most alike."""
+
+    def apart(pair: tuple[pa.Table, pa.Table]) -> float:
+        ours, theirs = (np.mean(values_of(t, "collided") * values_of(t, "weight")) for t in pair)
+        return float(abs(ours - theirs))
+
+    pairs = [
+        min(itertools.product(policies[_leader(policies)], settings), key=apart)
+        for policies in found.values()
+        for name, settings in policies.items()
+        if name != _leader(policies)
+    ]
+    return [(ours["point"][0].as_py(), theirs["point"][0].as_py()) for ours, theirs in pairs]
+
+
+def _leader(policies: dict[str, Settings]) -> str:
+    return min(policies, key=lambda name: (name != "tree", "oracle" in name))
 
 
 def _has_a_curve(policies: dict[str, Settings]) -> bool:

@@ -19,6 +19,7 @@ _NUMBERS = (
     "replans_per_s replans_per_actor_s overhead solve_ms_p50 solve_ms_p95 solve_ms_p99 batch "
     "iterations converged compile_s peak_memory_mb efficiency"
 )
+_PERCENTILES = (50, 95, 99)
 _WITH_INTERVALS = ("replans_per_s", "efficiency")
 _SCHEMA = pa.schema(
     dict.fromkeys(("point", "method"), pa.string())
@@ -26,14 +27,17 @@ _SCHEMA = pa.schema(
     | dict.fromkeys(_NUMBERS.split(), pa.float64())
     | {"backend": pa.string(), "device": pa.string(), "rounds": pa.int64(), "solves": pa.int64()}
     | {f"{name}_{end}": pa.float64() for name in _WITH_INTERVALS for end in ("low", "high")}
+    | {f"episode_ms_p{k}": pa.float64() for k in _PERCENTILES}
 )
 
 
 def performance(run: Run | str | Path) -> pa.Table:
     """One row per point. Rates leave out start-up and compiling.
 
-    `replans_per_s` is by the wall clock, idle actors included, so it is meaningful when the point
-    had the pool to itself. `overhead` is the share of an actor's working time outside solver and
+    `solve_ms_*` are the times of a whole batch's solves, and `episode_ms_*` those divided by the
+    episodes in it. `replans_per_s` is by the wall clock, idle actors included, so it is
+    meaningful when the point had the pool to itself.
+    `overhead` is the share of an actor's working time outside solver and
     simulator. `efficiency` compares with the same point on the fewest actors. A benchmark's timed
     rounds give both rates their 95% intervals, and the solve times a larger sample.
     """
@@ -113,9 +117,11 @@ def _throughput(episodes: pa.Table) -> dict[str, Any]:
 
 def _solves(steps: pa.Table) -> dict[str, Any]:
     means = {name: pc.mean(steps[name]).as_py() for name in ("batch", "iterations", "converged")}
-    return _quantiles(steps["solve_ms"]) | means
+    shares = np.percentile(steps["solve_ms"].to_numpy() / steps["batch"].to_numpy(), _PERCENTILES)
+    each = {f"episode_ms_p{k}": share for k, share in zip(_PERCENTILES, shares, strict=True)}
+    return _quantiles(steps["solve_ms"]) | each | means
 
 
 def _quantiles(solve_ms: pa.ChunkedArray) -> dict[str, Any]:
-    times = {f"solve_ms_p{k}": np.percentile(solve_ms.to_numpy(), k) for k in (50, 95, 99)}
+    times = {f"solve_ms_p{k}": np.percentile(solve_ms.to_numpy(), k) for k in _PERCENTILES}
     return times | {"solves": len(solve_ms)}

@@ -65,7 +65,7 @@ def driver_rows(quick: bool) -> Iterator[dict[str, Any]]:
         from rakempc.platform.pool import Pool
 
         watchdog = Watchdog(3600)
-        worker = Worker(watchdog, None, None, {}, encodes=True)
+        worker = Worker(watchdog, None, encodes=True)
         result = worker(Chunk(config, list(range(episodes)), labels, []))
         watchdog.rest()
         stand_in: Any = ray.remote(num_cpus=0)(_Crowd)

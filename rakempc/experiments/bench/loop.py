@@ -26,7 +26,7 @@ _ROUNDS, _EPISODES_PER_ROUND = 7, 16
 
 def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
     watchdog = Watchdog(3600)
-    worker = Worker(watchdog, None, None, {})
+    worker = Worker(watchdog, None)
     labels = {"point": "bench"}
     peer = ipopt_from_coasting(driving_case.build(16), "node") if HAS_CASADI else None
     results: dict[int, list[Any]] = {1: [], 16: []}

@@ -59,6 +59,7 @@ _CHOICES = {
     "solver.method": ("auto", "rake_compress", "sequential"),
     "solver.backend": ("auto", "native", "xla"),
     "sampling.name": (PLAIN, IMPORTANCE),
+    "record": ("failures", "all", "none"),
     "cluster.device": ("auto", "cpu", "gpu"),
 }
 

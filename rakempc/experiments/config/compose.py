@@ -20,7 +20,6 @@ from rakempc.experiments.config.schema import (
     ADDED_TO_POLICY,
     ENV_SCHEMAS,
     GROUP_SCHEMAS,
-    TWINS,
     Config,
     EnvConfig,
     HighwayConfig,
@@ -70,7 +69,7 @@ class Composer:
         with refusing():
             config = cast(Config, OmegaConf.to_object(tree))
         self.resolved.update(OmegaConf.get_cache(tree))
-        if isinstance(config.env, HighwayConfig) and config.env.options.keys() & TWINS:
+        if isinstance(config.env, HighwayConfig) and config.env.options:
             _join_twins(config, tree, dict(flattened(overrides)))
         elif numbers and "${" not in str(tree):
             self.patterns[pattern] = tree, copy.deepcopy(config)
@@ -144,6 +143,8 @@ def _is_custom(group: Any) -> bool:
 
 
 def _join_twins(config: Config, tree: Any, given: dict[str, Any]) -> None:
+    from rakempc.envs.highway.options import TWINS  # which loads highway-env
+
     for name in TWINS:
         if name in config.env.options:
             key, ours = f"env.{name}", getattr(config.env, name)

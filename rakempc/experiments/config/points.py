@@ -31,7 +31,7 @@ from rakempc.platform.paths import absolute_path
 EPISODE_GROUPS = ("env", "policy", "tree", "solver", "sampling")
 BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
 _SEED_KEYS = ("seed", "episodes")
-_RUN_KEYS = ("output", "label", "report", "retry_errors")
+_RUN_KEYS = ("output", "label", "report", "retry_errors", "record")
 
 
 @dataclass

@@ -32,10 +32,6 @@ class HighwayConfig(EnvConfig):
     delay: float = 0.0
 
 
-# The keys of those that highway-env has as options too, with the same meaning.
-TWINS = ("duration", "destination", "policy_frequency")
-
-
 @dataclass
 class CommonRoadConfig(EnvConfig):
     path: str | None = None
@@ -125,6 +121,7 @@ class Config:
     report: bool = False
     retry_errors: bool = False
     sampling: SamplingConfig = field(default_factory=SamplingConfig)
+    record: str = "failures"  # the episodes whose surroundings, beliefs and plans are kept
     # Only so that Hydra itself can compose an `experiment`; we expand its sweep beforehand.
     sweep: dict[str, Any] = field(default_factory=dict)
 

@@ -1,6 +1,5 @@
 """A run folder's record of its points, and how a command's points fit into it."""
 
-import hashlib
 import itertools
 import json
 from pathlib import Path
@@ -16,6 +15,7 @@ from rakempc.experiments.config.points import EPISODE_GROUPS, Point, merged
 from rakempc.experiments.config.schema import Config, PartConfig, env_schema
 from rakempc.experiments.data.migration import with_added_keys
 from rakempc.experiments.data.provenance import hardware, package_versions
+from rakempc.experiments.data.scenario_files import digest_of
 from rakempc.experiments.data.schemas import TYPES
 from rakempc.platform.errors import Refusal
 from rakempc.platform.store import MANIFEST, Store
@@ -169,7 +169,7 @@ def _files(
 
 def _digest(path: Path) -> str | None:
     try:
-        return hashlib.sha256(read_bytes(path)).hexdigest()
+        return digest_of(read_bytes(path))
     except ScenarioError:
         return None
 

@@ -18,7 +18,7 @@ from rakempc.experiments.data.manifest import read_manifest
 from rakempc.experiments.data.migration import added_columns
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.folder import Folder, folder_and_name
-from rakempc.platform.store import TIMINGS, Store
+from rakempc.platform.store import RECORDINGS, TIMINGS, Store
 
 
 class Run:
@@ -80,6 +80,9 @@ class Run:
         return self.store.read(
             "steps", schemas.with_swept(schemas.STEPS, self.swept), columns, where
         )
+
+    def recordings(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
+        return self.store.read(RECORDINGS, schemas.RECORDINGS, columns, where)
 
     def timings(self) -> pa.Table:
         """A row for each timed round of a benchmark."""

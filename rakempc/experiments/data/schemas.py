@@ -1,4 +1,4 @@
-"""The columns of the two datasets. Swept keys are added to both as further columns."""
+"""The columns of the datasets. Swept keys are added to `episodes` and `steps`."""
 
 from typing import Any
 
@@ -8,7 +8,12 @@ TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa
 
 
 def _schema(*groups: tuple[str, str]) -> pa.Schema:
-    return pa.schema([(name, TYPES[kind]) for kind, names in groups for name in names.split()])
+    types = TYPES | {"small": pa.int32(), "floats": pa.list_(pa.float64())}
+    return pa.schema([(name, types[kind]) for kind, names in groups for name in names.split()])
+
+
+def _list(name: str, *groups: tuple[str, str]) -> pa.Field:
+    return pa.field(name, pa.list_(pa.struct([f.with_nullable(False) for f in _schema(*groups)])))
 
 
 EPISODES = _schema(
@@ -26,6 +31,9 @@ EPISODES = _schema(
     ("bool", "oracle"),
     ("float", "weight"),
     ("int", "violations"),
+    ("bool", "goal_missed"),
+    ("float", "final_x final_y final_heading final_speed"),
+    ("str", "recording"),
 )
 STEPS = _schema(
     ("str", "point env policy"),
@@ -35,9 +43,38 @@ STEPS = _schema(
     ("bool", "converged fallback"),
     ("str", "solver_status fallback_to"),
 )
-TIMINGS = _schema(("str", "point"), ("int", "round actors replans"), ("float", "seconds")).append(
-    pa.field("solve_ms", pa.list_(pa.float64()))
+TIMINGS = _schema(
+    ("str", "point"), ("int", "round actors replans"), ("float", "seconds"), ("floats", "solve_ms")
 )
+_INTENT = ("int", "user"), ("str", "intent"), ("float", "probability")
+RECORDINGS = pa.schema(
+    [
+        *_schema(
+            ("str", "point"), ("int", "seed step"), ("float", "t x y heading speed length width")
+        ),
+        _list(
+            "users",
+            ("int", "id"),
+            ("str", "kind"),
+            ("float", "x y heading speed length width"),
+            ("bool", "seen"),
+        ),
+        _list("lights", ("float", "left_x left_y right_x right_y"), ("str", "signal")),
+        _list("beliefs", *_INTENT),
+        _list("futures", *_INTENT, ("floats", "x y")),
+        _list("tree", ("small", "parent"), ("float", "probability t x y heading speed")),
+        _list("map", ("str", "kind"), ("floats", "x y")),
+    ]
+)
+STATE = ("x", "y", "heading", "speed")
+# What makes an episode a failure, from the worst down.
+FAILURES = {
+    "at_fault": "at-fault collision",
+    "collided": "collision, not at fault",
+    "off_road": "left the road",
+    "violations": "ran a light or a stop sign",
+    "goal_missed": "missed the goal",
+}
 
 
 def with_swept(schema: pa.Schema, columns: dict[str, str]) -> pa.Schema:
@@ -53,6 +90,8 @@ def table_of(schema: pa.Schema, rows: int, columns: dict[str, Any]) -> pa.Table:
             return value
         if hasattr(value, "__len__") and not isinstance(value, str):
             return pa.array(value, field.type, from_pandas=pa.types.is_floating(field.type))
+        if value is None:
+            return pa.nulls(rows, field.type)
         return pa.repeat(pa.scalar(value, field.type), rows)
 
     return pa.Table.from_arrays([array(field) for field in schema], schema=schema)

@@ -10,6 +10,7 @@ from gymnasium.vector import VectorEnv
 
 from rakempc.envs import Scene, Vehicle
 from rakempc.envs.scene import EGO_POINT
+from rakempc.experiments.episodes.tape import Tape
 from rakempc.mpc import Decision, Policy, TreePolicy
 
 NO_SOLVER = -1
@@ -27,6 +28,7 @@ class Trace:
     solver_seconds: float
     simulator_seconds: float
     setup_seconds: float  # in the policy's reset, which is where it compiles
+    has_goal: Any = False  # whether each episode had one to reach
 
     @property
     def vehicle(self) -> Vehicle:
@@ -39,6 +41,7 @@ def drive(
     seeds: Sequence[int],
     before_setup: Callable[[], None] = lambda: None,
     on_step: Callable[[Scene], None] = lambda scene: None,
+    tape: Tape | None = None,
 ) -> Trace:
     clock, began = time.perf_counter, time.perf_counter()
     observation, info = envs.reset(seed=list(seeds))  # type: ignore[arg-type]
@@ -53,6 +56,8 @@ def drive(
     active = np.ones(len(seeds), bool)
     steps = np.zeros(len(seeds), int)
     states, decisions = [_state(scene, info)], []
+    if tape:
+        tape.look(scene, active)
     while active.any():
         began = clock()
         decision = policy.act(scene, active.copy())
@@ -63,12 +68,14 @@ def drive(
         simulating += clock() - began
         scene = Scene.of(observation)
         states.append(_state(scene, info))
+        if tape:
+            tape.note_plans(active)
+            tape.look(scene, active)
         steps = steps + active
         active = active & ~(terminated | truncated)
     solving = sum(row["solve_ms"][0] for row in decisions) / 1e3
-    return Trace(
-        _stacked(states), _stacked(decisions), steps, info, scene, solving, simulating, setup
-    )
+    seconds, has_goal = (solving, simulating, setup), getattr(envs, "has_goal", False)
+    return Trace(_stacked(states), _stacked(decisions), steps, info, scene, *seconds, has_goal)
 
 
 def _state(scene: Scene, info: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -17,7 +17,6 @@ from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.parts import ORACLE, kind_of, parts_of, story_document
 from rakempc.experiments.config.schema import (
-    TWINS,
     CommonRoadConfig,
     Config,
     HighwayConfig,
@@ -56,6 +55,8 @@ def make_envs(
             ]
         )
     if isinstance(env, HighwayConfig):
+        from rakempc.envs.highway.options import TWINS
+
         options = {
             key: value for key, value in asdict(env).items() if key not in ("name", "_target_")
         }

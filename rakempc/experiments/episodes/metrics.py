@@ -26,11 +26,15 @@ def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.nda
     count = len(trace.steps)
     ran = np.arange(len(decisions["status"]))[:, None] < trace.steps
     deadline = deadline_ms or 1e3 * trace.vehicle.dt
+    arrived = final.get("goal_reached", np.zeros(count, bool))
+    ended_in = trace.states["ego"][trace.steps, np.arange(count)].T
     return {
         "steps": trace.steps,
         "collided": final["collided"],
         "off_road": final["off_road"],
-        "goal_reached": final.get("goal_reached", np.zeros(count, bool)),
+        "goal_reached": arrived,
+        "goal_missed": np.logical_and(trace.has_goal, np.logical_not(arrived)),
+        **dict(zip(("final_x", "final_y", "final_heading", "final_speed"), ended_in, strict=True)),
         "progress": final["progress"],
         "mean_speed": final["progress"] / (trace.steps * trace.vehicle.dt),
         "solver_failures": (ran & (decisions["status"] > 0)).sum(0),

@@ -1,128 +1,145 @@
-"""One moment of an episode from above, with the planned tree and the beliefs."""
+"""An episode from above as a GIF, with the planned tree and the beliefs."""
 
 import io
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
-from matplotlib.collections import LineCollection
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
-from rakempc.envs import Kind, Scene
+from rakempc.envs import Kind, Signal
 from rakempc.envs.geometry import boxes
-from rakempc.envs.view.render import COLOURS, offset_line, outline, stop_lines
-from rakempc.experiments.report.plotting import as_png, panels
-from rakempc.mpc.policies.tree_policy import Insight
-from rakempc.mpc.predict.intents import INTENT_NAMES
-from rakempc.solvers import Tree
+from rakempc.envs.view.canvas import COLOURS, Canvas
+from rakempc.envs.view.sights import LIGHT_FIELDS, USER_FIELDS, Shape
+from rakempc.experiments.replay.episode import Episode, ending_of
+from rakempc.experiments.replay.viewer import MODE_COLOURS, mode_of, span_of
 
-_INTENT_COLOURS = ("#b8c4cf", "#4c9f70", "#c23b5a", "#e0a100")
-_MOST_BELIEFS = 5
+_MOST_FRAMES, _MOST_BELIEFS = 300, 6
+_ROAD, _SIDE, _TITLE = (720, 340), 226, 28  # pixels
+_OVERSAMPLING = 2
+_INK, _FAINT = "#1d232a", "#d7dbe0"
 
-
-def draw(scene: Scene, insight: Insight | None, title: str) -> Image.Image:
-    with panels(1, width=10.5, height=4.2) as (figure, (above,)):
-        figure.set(dpi=90, layout_engine="none")
-        above.set_position((0.01, 0.36, 0.74, 0.58))
-        _draw_road(above, scene, insight)
-        above.set_title(title, loc="left")
-        if insight is not None:
-            _draw_beliefs(figure.add_axes((0.79, 0.42, 0.19, 0.5)), scene, insight)
-            _draw_speeds(figure.add_axes((0.06, 0.1, 0.68, 0.24)), scene, insight)
-        return Image.open(io.BytesIO(as_png(figure))).convert("RGB")
+Frame = dict[str, Any]
 
 
-def _draw_road(ax: Any, scene: Scene, insight: Insight | None) -> None:
-    road, users = scene.road, scene.users
-    camera = np.r_[road.centre[0], road.heading[0]]
-
-    def seen(points: np.ndarray) -> np.ndarray:
-        return np.stack(boxes.in_frame(camera, points[..., 0], points[..., 1]), axis=-1)
-
-    reach = max(0.8 * float(road.spacing) * len(road.centre), 45.0)
-    ax.fill(*seen(outline(road)).T, color=COLOURS["road"])
-    for offset in (np.arange(-6, 6) + 0.5) * road.lane_width:
-        inside = (offset < road.left - 1) & (offset > road.right + 1)
-        marking = offset_line(road, np.where(inside, offset, np.nan))
-        ax.plot(*seen(marking).T, "w--", linewidth=1)
-    for corners, colour in stop_lines(road):
-        ax.fill(*seen(corners).T, color=colour, zorder=2)
-    for slot in np.flatnonzero(users.kind != Kind.EMPTY):
-        ax.fill(
-            *seen(boxes.corners(users.state[slot], np.maximum(users.size[slot], 0.8))).T,
-            color=COLOURS[Kind(int(users.kind[slot]))],
-            zorder=3,
-        )
-        x, y = seen(users.state[slot, :2])
-        ax.text(
-            x,
-            y + users.size[slot, 1] / 2 + 0.4,
-            f"{users.id[slot]:.0f}",
-            ha="center",
-            clip_on=True,
-            zorder=5,
-        )
-    ax.fill(
-        *seen(boxes.corners(scene.ego, [scene.vehicle.length, scene.vehicle.width])).T,
-        color=COLOURS["ego"],
-        zorder=3,
+def animation(episodes: Sequence[Episode]) -> bytes:
+    """One above the other, on one clock."""
+    dt, end = min(e.dt for e in episodes), max(e.frames["t"][-1].as_py() for e in episodes)
+    count = round(end / dt) + 1
+    stride = -(-count // _MOST_FRAMES)
+    painters, height, frames = list(map(_Painter, episodes)), _TITLE + _ROAD[1], []
+    for step in sorted({*range(0, count, stride), count - 1}):
+        frames.append(Image.new("RGB", (_ROAD[0] + _SIDE, height * len(episodes))))
+        for k, painter in enumerate(painters):
+            frames[-1].paste(painter.at(step * dt), (0, k * height))
+    buffer, durations = io.BytesIO(), [1e3 * dt * stride] * (len(frames) - 1) + [1500]
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )
-    if insight is not None:
-        _draw_tree(ax, insight, seen(insight.states))
-    span, middle = 1.2 * reach, (road.left[0] + road.right[0]) / 2
-    ax.set(
-        xlim=(-0.2 * reach, reach),
-        ylim=(middle - 0.18 * span, middle + 0.18 * span),
-        facecolor=COLOURS["grass"],
-        xticks=[],
-        yticks=[],
-        aspect="equal",
-    )
-    ax.spines[:].set_visible(False)
+    return buffer.getvalue()
 
 
-def _draw_tree(ax: Any, insight: Insight, points: np.ndarray) -> None:
-    """Likelier branches are thicker and darker."""
-    inner, colour = insight.parents >= 0, COLOURS["ego"]
-    weight = np.sqrt(np.minimum(insight.probability[inner], 1))
-    edges = list(np.stack([points[insight.parents[inner]], points[inner]], axis=1))
-    ax.add_collection(
-        LineCollection(edges, linewidths=0.5 + 3 * weight, colors=colour, alpha=0.4 + 0.6 * weight)
-    )
-    leaves = np.setdiff1d(np.arange(len(points)), insight.parents)
-    ax.scatter(
-        *points[leaves].T,
-        s=8 + 50 * insight.probability[leaves],
-        color=colour,
-        edgecolors="white",
-        linewidths=0.5,
-        zorder=4,
-    )
+class _Painter:
+    def __init__(self, episode: Episode) -> None:
+        self.episode, self.span = episode, span_of([episode])
+        self.map = [
+            Shape(shape["kind"], np.c_[shape["x"], shape["y"]])
+            for shape in episode.frames["map"][0].as_py() or ()
+        ]
+        self.top_speed = 1.15 * max(episode.frames["speed"].to_numpy().max(), 1)
+
+    def at(self, time: float) -> Image.Image:
+        frames, row = self.episode.frames.drop_columns("map"), self.episode.row
+        step = min(int(time / self.episode.dt + 1e-6), len(frames) - 1)
+        (frame,) = frames.slice(step, 1).to_pylist()
+        picture = Image.new("RGB", (_ROAD[0] + _SIDE, _TITLE + _ROAD[1]), "white")
+        picture.paste(self._road(frame), (0, _TITLE))
+        pen = ImageDraw.Draw(picture)
+        title = f"{row['point']}, seed {row['seed']}, t = {frame['t']:.1f} s, "
+        title += f"{frame['speed']:.1f} m/s" + f": {ending_of(row)}" * (step == len(frames) - 1)
+        title += " (driven again, and not as in the log)" * bool(self.episode.warnings)
+        pen.text((8, 6), " ".join(title.split()), _INK, _font(14))
+        if frame["tree"]:
+            _draw_beliefs(pen, frame["beliefs"], _ROAD[0] + 12, _TITLE)
+            _draw_speeds(pen, frame["tree"], self.top_speed, _ROAD[0] + 12, picture.height - 10)
+        return picture
+
+    def _road(self, frame: Frame) -> Image.Image:
+        ego = np.array([frame[name] for name in ("x", "y", "heading")])
+        lead = self.span * np.array([0.25 * np.cos(ego[2]), 0.1 * np.sin(ego[2])])
+        width, height = (_OVERSAMPLING * side for side in _ROAD)
+        canvas = Canvas((width, height), [*ego[:2] + lead, 0], width / self.span)
+        canvas.map(self.map, _rows(frame["lights"], LIGHT_FIELDS, signal=Signal))
+        for future in frame["futures"] or ():
+            colour = _faded(MODE_COLOURS[mode_of(future["intent"])], future["probability"])
+            canvas.line(np.c_[future["x"], future["y"]], colour, 0.15 + 0.2 * future["probability"])
+        canvas.users(users := _rows(frame["users"], USER_FIELDS, kind=Kind))
+        for above, node in _edges(frame["tree"]):
+            ends, weight = [(n["x"], n["y"]) for n in (above, node)], node["probability"]
+            canvas.line(ends, _faded(COLOURS["ego"], weight), 0.08 + 0.35 * np.sqrt(weight))
+        canvas.fill(boxes.corners(ego, [frame["length"], frame["width"]]), COLOURS["ego"])
+        for name, place in zip(users[:, 0], canvas.pixels(users[:, 2:4]), strict=True):
+            canvas.pen.text(place, f"{name:.0f}", _INK, _font(11 * _OVERSAMPLING), "mm")
+        return canvas.image.reduce(_OVERSAMPLING)
 
 
-def _draw_speeds(ax: Any, scene: Scene, insight: Insight) -> None:
+def _draw_beliefs(pen: Any, beliefs: list[dict[str, Any]], left: int, top: int) -> None:
+    pen.text((left, top), "beliefs by road user", _INK, _font(12))
+    shown = sorted(list(dict.fromkeys(belief["user"] for belief in beliefs))[:_MOST_BELIEFS])
+    for k, user in enumerate(shown):
+        own, x, y = [b for b in beliefs if b["user"] == user], left, top + 20 + 30 * k
+        best = max(own, key=lambda belief: belief["probability"])
+        pen.text((x, y), f"{user}: {best['intent']}, {best['probability']:.0%}", _INK, _font(11))
+        for belief in own:
+            width = (_SIDE - 24) * max(belief["probability"], 0)
+            if width >= 1:
+                pen.rectangle(
+                    (x, y + 15, x + width, y + 24), MODE_COLOURS[mode_of(belief["intent"])]
+                )
+            x += width
+
+
+def _draw_speeds(pen: Any, tree: list[Frame], top_speed: float, left: int, bottom: int) -> None:
     """Branches that differ only in speed lie on top of each other when seen from above."""
-    _draw_tree(ax, insight, np.c_[Tree(insight.parents).depth, insight.states[:, 3]])
-    top = 1.15 * max(scene.road.speed.max(), scene.ego[3], 1)
-    ax.set(xlabel="steps ahead", ylabel="planned m/s", ylim=(0, top))
+    width, height, horizon = _SIDE - 24, 100, max(node["t"] for node in tree)
+    title = f"plan: 0 to {top_speed:.0f} m/s, over {horizon:.0f} s"
+    pen.text((left, bottom - height - 18), title, _INK, _font(12))
+    pen.rectangle((left, bottom - height, left + width, bottom), outline=_FAINT)
+    for above, node in _edges(tree):
+        ends = [
+            (
+                left + width * n["t"] / horizon,
+                bottom - height * np.clip(n["speed"] / top_speed, 0, 1),
+            )
+            for n in (above, node)
+        ]
+        pen.line(ends, COLOURS["ego"], round(1 + 2 * node["probability"]))
 
 
-def _draw_beliefs(ax: Any, scene: Scene, insight: Insight) -> None:
-    slots = np.flatnonzero(np.isin(scene.users.kind, list(INTENT_NAMES)))[:_MOST_BELIEFS]
-    slots = slots[np.argsort(scene.users.id[slots])]
-    kinds = sorted({Kind(int(kind)) for kind in scene.users.kind[slots]})
-    beliefs = insight.beliefs[:, slots]
-    for intent, colour in enumerate(_INTENT_COLOURS if len(slots) else ()):
-        label = " / ".join(dict.fromkeys(INTENT_NAMES[kind][intent] for kind in kinds))
-        label = label if insight.of_intents else f"mode {intent + 1}"
-        ax.barh(
-            np.arange(len(slots)),
-            beliefs[intent],
-            left=beliefs[:intent].sum(0),
-            color=colour,
-            label=label,
-        )
-    if len(slots):
-        ax.legend(loc="upper left", bbox_to_anchor=(-0.05, -0.1))
-    ax.set_yticks(np.arange(len(slots)), [f"{name:.0f}" for name in scene.users.id[slots]])
-    ax.set(title="beliefs by road user", xlim=(0, 1), ylim=(max(len(slots), 3) - 0.4, -0.6))
-    ax.grid(False)
+def _edges(tree: list[Frame] | None) -> list[tuple[Frame, Frame]]:
+    nodes = tree or []
+    return [
+        (nodes[node["parent"]], node)
+        for node in nodes
+        if node["parent"] >= 0 and np.isfinite(node["x"] + node["y"] + node["probability"])
+    ]
+
+
+def _rows(items: list[Frame] | None, fields: Sequence[str], **enums: Any) -> np.ndarray:
+    rows = [
+        [enums[name][item[name].upper()] if name in enums else item[name] for name in fields]
+        for item in items or ()
+    ]
+    return np.array(rows, float).reshape(-1, len(fields))
+
+
+def _faded(colour: str, probability: float) -> str:
+    return f"{colour}{round(255 * min(0.3 + 0.7 * np.sqrt(probability), 1)):02x}"
+
+
+@cache
+def _font(size: int) -> Any:
+    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), size)

@@ -11,7 +11,7 @@ from rakempc.experiments.report.plotting import data_uri, logarithmic, panels, s
 _MOST_SERIES = 40
 _SCALING_PANELS = {
     "replans_per_s": "replans per second",
-    "solve_ms_p50": "solve ms: p50, whiskers to p95 and p99",
+    "solve_ms_p50": "solve ms per batch: p50, whiskers to p95 and p99",
     "iterations": "iterations",
     "compile_s": "compile seconds",
     "peak_memory_mb": "peak memory of an actor, MB",
@@ -50,7 +50,7 @@ def solve_times(run: Run) -> str:
                     steps[point, env]["solve_ms"].to_numpy() / steps[point, env]["batch"].to_numpy()
                 )
                 ax.plot(np.quantile(times, levels), levels, **style)
-            ax.set(title=env, xlabel="ms per episode in the batch", ylabel="share of solves below")
+            ax.set(title=env, xlabel="solve ms per episode", ylabel="share of solves below")
             logarithmic(ax.xaxis)
         shared_legend(figure)
         return data_uri(figure)

@@ -1,29 +1,22 @@
 """One self-contained HTML page about a run."""
 
-import shlex
 from collections.abc import Sequence
+from itertools import zip_longest
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
-
-import jinja2
-import pyarrow.compute as pc
 
 from rakempc.experiments.analysis import frontiers
 from rakempc.experiments.analysis.performance import performance
 from rakempc.experiments.analysis.statistics import paired, rivals, summary
 from rakempc.experiments.data.results import Run, as_run
+from rakempc.experiments.replay.viewer import templates
 from rakempc.experiments.report import figures, sentences, tables, winners
 from rakempc.experiments.report.frontier_figure import frontier_figure
+from rakempc.experiments.report.gallery import Gallery
+from rakempc.experiments.report.notable import Notable, event_of, notable
+from rakempc.experiments.report.verdict import CONTESTED, verdict
 from rakempc.platform.errors import Refusal
-
-_WORST_PER_POINT = 3
-_MOST_WORST = 60
-# From the worst down.
-_EVENTS = {
-    "at_fault": "at-fault collision",
-    "collided": "collision, not at fault",
-    "off_road": "left the road",
-}
 
 
 def write_report(
@@ -70,57 +63,63 @@ def render(run: Run, at: Sequence[float] | None = None) -> str:
         )
     has_trees = costs["nodes"].null_count < len(costs)
     benchmark = has_trees and run.is_benchmark
-    contests, asked = frontiers.contests(run), list(frontiers.questions(run, at))
+    contests = frontiers.contests(run)
+    asked = list(frontiers.questions(contests, at))
     if at and not asked:
         raise Refusal(f"--at: {run} has no two policies of which one ran under several settings")
     pairs = [] if benchmark else rivals(run)
-    comparisons = 2 * len(pairs) + len(asked)
-    verdicts = sentences.verdicts(paired(run, pairs, comparisons=comparisons))
-    if not (verdicts or asked or benchmark):
-        verdicts = sentences.lone_verdicts(outcomes)
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    return pages.get_template("page.html").render(
-        title=run.manifest.get("label") or str(run),
-        partial=completeness(run),
-        mixed=mixed_versions(run),
-        oracle=run.oracle_notice,
-        errors=run.errors,
-        thin=sentences.thin_samples(outcomes),
-        is_weighted="proposals" in run.manifest,
-        is_search="trials_of" in run.manifest,
-        tuned=winners.winners_grid(run),
-        leads=sentences.at_equal_safety(frontiers.answers(asked, comparisons)),
-        verdicts=verdicts,
-        comparisons=comparisons,
-        frontiers=[frontier_figure(contests, m) for m in ("collided", "comfortable") if contests],
-        scaling=figures.scaling(run, costs) if benchmark else None,
-        throughput=tables.throughput(costs) if run.is_benchmark else None,
-        outcomes=tables.outcomes(outcomes),
-        tradeoff=None if benchmark or contests else figures.safety_against_progress(outcomes),
-        solve_times=figures.solve_times(run) if len(costs) and not benchmark else None,
-        costs=tables.costs(costs),
-        worst=_worst(run),
-        packages=run.manifest.get("packages", {}),
-        devices=sorted(filter(None, run.episodes(["device"])["device"].unique().to_pylist())),
+    comparisons = len(CONTESTED) * len(pairs) + len(asked)
+    differences = paired(run, pairs, list(CONTESTED), comparisons)
+    leads = frontiers.answers(asked, comparisons)
+    gallery, found = Gallery(run), notable(run, pairs or frontiers.nearest_settings(contests))
+    return (
+        templates()
+        .get_template("report/page.html")
+        .render(
+            title=run.manifest.get("label") or str(run),
+            partial=completeness(run),
+            mixed=mixed_versions(run),
+            oracle=run.oracle_notice,
+            errors=run.errors,
+            thin=sentences.thin_samples(outcomes),
+            is_weighted="proposals" in run.manifest,
+            is_search="trials_of" in run.manifest,
+            tuned=winners.winners_grid(run),
+            contested=[title for title, *_ in CONTESTED.values()],
+            verdict=[] if benchmark else verdict(run, leads, differences, outcomes),
+            comparisons=comparisons,
+            frontiers=[
+                frontier_figure(contests, m) for m in ("collided", "comfortable") if contests
+            ],
+            scaling=figures.scaling(run, costs) if benchmark else None,
+            throughput=tables.throughput(costs) if run.is_benchmark else None,
+            outcomes=tables.outcomes(outcomes),
+            tradeoff=None if benchmark or contests else figures.safety_against_progress(outcomes),
+            solve_times=figures.solve_times(run) if len(costs) and not benchmark else None,
+            costs=tables.costs(costs),
+            **_episodes(found, gallery),
+            packages=run.manifest.get("packages", {}),
+            devices=sorted(filter(None, run.episodes(["device"])["device"].unique().to_pylist())),
+        )
     )
 
 
-def _worst(run: Run) -> list[dict[str, Any]]:
-    episodes = run.episodes(["point", "seed", "error", "min_gap", "scenario", "truth", *_EVENTS])
-    episodes = episodes.append_column("errored", pc.is_valid(episodes["error"]))
-    order = [(key, "descending") for key in ("errored", *_EVENTS)]
-    episodes = episodes.sort_by([*order, ("min_gap", "ascending"), ("seed", "ascending")])
-    rows = []
-    for point in list(run.points)[: _MOST_WORST // _WORST_PER_POINT]:
-        worst = episodes.filter(pc.field("point") == point).slice(0, _WORST_PER_POINT)
-        for row in worst.to_pylist():
-            gap = "no one near" if row["min_gap"] is None else f"least gap {row['min_gap']:.2f} m"
-            events = [text for key, text in _EVENTS.items() if row[key]]
-            row["event"] = row["error"] or [*events, gap][0]
-            row["command"] = shlex.join(["rakempc", "replay", str(run), point, str(row["seed"])])
-            rows.append(row)
-    return rows
+def _episodes(found: Notable, gallery: Gallery) -> dict[str, Any]:
+    """The gallery's room goes to the first of both lists first."""
+    worst: dict[str, list[Any]] = {point: [] for point in found.failures}
+    apart = []
+    for row, pair in zip_longest(found.worst, found.apart):
+        if row:
+            worst[row["point"]].append((row, gallery.link(row)))
+        if pair:
+            apart.append((pair, gallery.link(*pair)))
+    order = {point: k for k, point in enumerate(worst)}
+    return {
+        "worst": sorted(
+            filter(itemgetter(1), worst.items()), key=lambda item: not found.failures[item[0]]
+        ),
+        "apart": sorted(apart, key=lambda item: [order[row["point"]] for row in item[0]]),
+        "failures": found.failures,
+        "event_of": event_of,
+        "packed": gallery.packed,
+    }

@@ -1,6 +1,7 @@
 """The numbers of a run as text, for the terminal and the page alike."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -36,8 +37,10 @@ _COSTS = {
     "actors": ("actors", "{}"),
     "replans_per_actor_s": ("replans/s per actor", "{:.1f}"),
     "batch": ("mean batch", "{:.1f}"),
-    "solve_ms_p50": ("solve p50, ms", "{:.2f}"),
-    "solve_ms_p99": ("p99, ms", "{:.2f}"),
+    "episode_ms_p50": ("solve per episode p50, ms", "{:.2f}"),
+    "episode_ms_p99": ("solve per episode p99, ms", "{:.2f}"),
+    "solve_ms_p50": ("solve per batch p50, ms", "{:.2f}"),
+    "solve_ms_p99": ("solve per batch p99, ms", "{:.2f}"),
     "iterations": ("iterations", "{:.1f}"),
     "converged": ("converged", "{:.2%}"),
     "compile_s": ("compile, s", "{:.1f}"),
@@ -61,16 +64,14 @@ class Grid(NamedTuple):
     rows: list[list[tuple[str, str]]]
 
 
-def estimate(row: dict[str, Any], signed: bool = False) -> tuple[str, str]:
+def estimate(row: dict[str, Any]) -> tuple[str, str]:
     if row["estimate"] is None:
         return "-", ""
     scale, unit = (100, "%") if row["metric"] in RATES else (1, "")
     digits = 2 if row["metric"] in _IN_HUNDREDTHS else 1
     if unit and (reach := max(abs(row[k] or 0) for k in ("estimate", "low", "high"))):
         digits = max(digits, 1 - math.floor(math.log10(scale * reach)) if reach < 3e-3 else 0)
-    value, low, high = (
-        f"{scale * (row[k] or 0):{'+' * signed}.{digits}f}" for k in ("estimate", "low", "high")
-    )
+    value, low, high = (f"{scale * (row[k] or 0):.{digits}f}" for k in ("estimate", "low", "high"))
     return value + unit, "" if row["low"] is None else f"[{low}, {high}]"
 
 
@@ -102,18 +103,15 @@ def is_from_weights(row: dict[str, Any]) -> bool:
     return not math.isclose(row["ess"], row["n"])
 
 
-def costs(performance: pa.Table) -> Grid:
+def costs(performance: pa.Table, keys: Sequence[str] = tuple(_COSTS)) -> Grid:
     rows = [
         [
             (row["point"], ""),
-            *(
-                ("-" if row[key] is None else form.format(row[key]), "")
-                for key, (_, form) in _COSTS.items()
-            ),
+            *(("-" if row[key] is None else _COSTS[key][1].format(row[key]), "") for key in keys),
         ]
         for row in performance.to_pylist()
     ]
-    return Grid(["point", *(title for title, _ in _COSTS.values())], rows)
+    return Grid(["point", *(_COSTS[key][0] for key in keys)], rows)
 
 
 def throughput(performance: pa.Table) -> Grid:

@@ -1,6 +1,7 @@
 """The summary that a run ends with."""
 
 from rich import box
+from rich.cells import cell_len
 from rich.table import Table
 from rich.text import Text
 
@@ -13,42 +14,71 @@ from rakempc.experiments.report import sentences, tables
 from rakempc.experiments.report.winners import winners_grid
 
 _METRICS = ("collided", "off_road", "goal_reached", "violations", "progress", "error")
-_NARROW_COSTS = (
-    "point",
-    "replans/s per actor",
-    "solve p50, ms",
+_COSTS = (
+    "replans_per_actor_s",
+    "episode_ms_p50",
+    "solve_ms_p50",
     "converged",
     "compiles",
-    "cache hits",
+    "cache_hits",
 )
+_WIDTH = 100
 
 
 def print_summary(run: Run) -> None:
-    console = plain_console()
     outcomes, leads = summary(run, _METRICS), sentences.at_equal_safety(at_equal_safety(run))
-    print_grid(tables.outcomes(outcomes), "Outcomes, with 95% intervals")
+    print_grid(tables.outcomes(outcomes), "Outcomes, with 95% intervals", _WIDTH)
     warnings = [f"warning: {sentence}" for sentence in sentences.thin_samples(outcomes)]
     for sentence in filter(None, [*leads, run.oracle_notice, *warnings]):
-        console.print(sentence, soft_wrap=True)
+        plain_console(widest=_WIDTH).print(sentence)
     if (tuned := winners_grid(run)).rows:
-        print_grid(tuned, "Tuned settings, judged on seeds that the search never saw")
+        print_grid(tuned, "Tuned settings, judged on seeds that the search never saw", _WIDTH)
     measured = performance(run)
-    costs = tables.costs(measured)
-    if console.width < 150:
-        keep = [costs.header.index(title) for title in _NARROW_COSTS]
-        costs = tables.Grid(list(_NARROW_COSTS), [[row[k] for k in keep] for row in costs.rows])
+    costs = tables.costs(measured, _COSTS)
     if costs.rows:
-        print_grid(costs, "Computation")
+        print_grid(costs, "Computation", _WIDTH)
     if costs.rows and run.is_benchmark:
-        print_grid(tables.throughput(measured), "Throughput by the wall clock, with 95% intervals")
-
-
-def print_grid(grid: tables.Grid, title: str) -> None:
-    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD)
-    for index, name in enumerate(grid.header):
-        table.add_column(name, justify="right" if index else "left", overflow="fold")
-    for row in grid.rows:
-        table.add_row(
-            *(Text.assemble(value, (f" {interval}".rstrip(), "dim")) for value, interval in row)
+        print_grid(
+            tables.throughput(measured), "Throughput by the wall clock, with 95% intervals", _WIDTH
         )
-    plain_console().print(table)
+
+
+def print_grid(grid: tables.Grid, title: str, widest: int | None = None) -> None:
+    """Where room is short, titles break first, then intervals go below, and then names fold."""
+    console = plain_console(widest=widest)
+    for apart in " \n":
+        rows = [
+            [Text.assemble(v, (f"{apart}{i}".rstrip(), "dim")) for v, i in row] for row in grid.rows
+        ]
+        columns = zip(grid.header, *rows, strict=True)
+        widths = [
+            max(
+                map(
+                    cell_len,
+                    [*name.split(), *(line for cell in cells for line in cell.plain.split("\n"))],
+                ),
+                default=0,
+            )
+            for name, *cells in columns
+        ]
+        if (excess := sum(widths) + 2 * (len(widths) - 1) - console.width) <= 0:
+            break
+    for _ in range(excess):
+        widths[widths.index(max(widths))] -= 1
+    for _ in range(-excess):  # what is left goes to the title that breaks most
+        lines = [cell_len(name) / width for name, width in zip(grid.header, widths, strict=True)]
+        widths[lines.index(max(lines))] += max(lines) > 1
+    table = Table(
+        title=title,
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        padding=(0, 1, 0, 0),
+        pad_edge=False,
+    )
+    for index, (name, width) in enumerate(zip(grid.header, widths, strict=True)):
+        table.add_column(name, justify="right" if index else "left", overflow="fold", width=width)
+    for row in rows:
+        table.add_row(*row)
+    console.print(table)
+    console.print()

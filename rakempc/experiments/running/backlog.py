@@ -39,6 +39,7 @@ class Job:
     affordable: float = 0.0  # episodes per chunk, once a first chunk has been timed
     tilts: list[Any] | None = None
     destination: Destination | None = None
+    is_kept: bool = True  # as a Chunk's
 
 
 class Backlog:
@@ -88,7 +89,7 @@ class Backlog:
         steps = result.episodes["steps"].to_numpy().sum()
         by_time = CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
         self.jobs[chunk.labels["point"]].affordable = count * min(by_time, _CHUNK_STEPS / steps)
-        self._record(result.episodes, result.steps if chunk.is_kept else None)
+        self._record(result.episodes, result.steps if chunk.is_kept else None, result.recordings)
         if result.warning:
             self.progress.warn(result.warning)
 
@@ -125,8 +126,8 @@ class Backlog:
             except ScenarioError as error:
                 seeds.remove(seed)
                 self._give_up(job, seed, Failure(str(error)))
-        is_kept = not job.destination or job.destination.is_kept
-        chunk = Chunk(job.config, seeds, job.labels, files, 0, is_kept, job.tilts, job.destination)
+        rest = job.is_kept, job.tilts, job.destination
+        chunk = Chunk(job.config, seeds, job.labels, files, 0, *rest)
         return chunk if seeds else None
 
     def _give_up(self, job: Job, seed: int, failure: Failure) -> None:
@@ -147,7 +148,7 @@ class Backlog:
         self.progress.error(f"{job.labels['point']} seed {seed}", failure)
         self._record(schemas.table_of(self.schema, 1, row), None)
 
-    def _record(self, episodes: pa.Table, steps: Any) -> None:
-        self.writer.add(episodes, steps)
+    def _record(self, episodes: pa.Table, steps: Any, recordings: Any = None) -> None:
+        self.writer.add(episodes, steps, recordings)
         self.waiting -= len(episodes)
         self.progress.advance(len(episodes))

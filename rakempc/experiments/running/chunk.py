@@ -14,7 +14,6 @@ class Destination(NamedTuple):
 
     uri: str | None  # if the actor is to write the steps there itself
     columns: dict[str, str]  # the swept ones
-    is_kept: bool = True  # else the steps are dropped
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,9 @@ class Chunk:
     labels: dict[str, Any]  # the point's name and swept values, as columns
     files: list[tuple[Path, bytes]]  # scenario files travel along, as there may be no shared disk
     attempt: int = 0
-    is_kept: bool = True  # else it is run only to warm up or to be timed
+    is_kept: bool = (
+        True  # else it is a warm-up, a timed round or a pilot, and its steps are dropped
+    )
     tilts: list[Any] | None = None  # the proposal that its story is drawn from
     destination: Destination | None = None  # by default, the one that the actor began with
 
@@ -35,6 +36,7 @@ class ChunkResult:
     steps: Any  # a table, a Parquet file of it, or the name under which the actor stored that
     busy_seconds: float  # without compiling
     warning: str | None
+    recordings: Any = None  # in the same forms as the steps
 
     def __getstate__(self) -> dict[str, Any]:
         """Ray would take a table apart column by column, in Python, which is much slower."""

@@ -34,7 +34,7 @@ class Crew:
         return self._stack.enter_context(closing(self.new_pools([self.configs])[0]))
 
     def new_pools(self, teams: list[list[Config]]) -> list[Any]:
-        return make_pools(teams, self.store, {}, self.progress, self._is_private)
+        return make_pools(teams, self.progress, self._is_private)
 
     def drive(self, backlog: Backlog) -> None:
         self.pool.run(backlog)

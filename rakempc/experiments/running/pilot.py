@@ -73,8 +73,8 @@ def learn_proposals(
         for name, pilot in due.items():
             done = _episodes(store, name, pilot.seeds[number])["seed"].to_numpy()
             if len(missing := np.setdiff1d(pilot.seeds[number], done)):
-                elsewhere = Destination(None, {}, is_kept=False)
-                jobs.append(Job(pilot.config, pilot.labels, missing, {}, 0, pilot.tilts, elsewhere))
+                rest = pilot.tilts, Destination(None, {})
+                jobs.append(Job(pilot.config, pilot.labels, missing, {}, 0, *rest, is_kept=False))
         progress.begin(f"pilot {number + 1} of {rounds}: ", sum(len(job.seeds) for job in jobs))
         try:
             drive(Backlog(jobs, writer, schemas.EPISODES, progress))

@@ -13,13 +13,10 @@ from rakempc.platform.actor import Recipe
 from rakempc.platform.compile_cache import cache_folder
 from rakempc.platform.devices import Share, shares_for
 from rakempc.platform.errors import Refusal
-from rakempc.platform.store import Store
 
 
 def make_pools(
     teams: list[list[Config]],
-    store: Store,
-    columns: dict[str, str],
     progress: Progress,
     private: bool,
 ) -> list[Any]:
@@ -41,8 +38,6 @@ def make_pools(
         cluster.timeout,
         {
             "cache_dir": cache_dir,
-            "uri": store.folder.uri,
-            "columns": columns,
             "encodes": True,
             "pickles": targets.pickled(names),
         },

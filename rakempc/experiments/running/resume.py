@@ -47,6 +47,15 @@ def remainder(store: Store, points: list[Point]) -> Remainder:
     rows = store.read("episodes", schemas.EPISODES, ["point", "seed"], counted)
     rows = rows.group_by("point").aggregate([("seed", "list")])
     seeds_of = dict(zip(rows["point"].to_pylist(), rows["seed_list"], strict=True))
+    if points[0].config.record == "all":
+        own = pc.field("point").isin([point.name for point in points]) & pc.field("error").is_null()
+        if bare := store.read(
+            "episodes", schemas.EPISODES, ["seed"], own & pc.field("recording").is_null()
+        ):
+            notes.append(
+                f"record=all: {len(bare)} finished episode(s) have no recording and are not run "
+                "again; `rakempc replay` drives one again, or choose another output"
+            )
     for point in points:
         done = (
             seeds_of[point.name].values.to_numpy() if point.name in seeds_of else np.zeros(0, int)

@@ -17,27 +17,29 @@ from rakempc import __version__
 from rakempc.envs.batching import member
 from rakempc.experiments.config import targets
 from rakempc.experiments.data import schemas
-from rakempc.experiments.episodes.closed_loop import NO_SOLVER, Trace, drive
+from rakempc.experiments.data.recording import recording_of
+from rakempc.experiments.data.steps import step_columns
+from rakempc.experiments.episodes.closed_loop import drive
 from rakempc.experiments.episodes.factory import make_envs, make_policy
 from rakempc.experiments.episodes.metrics import episode_metrics
+from rakempc.experiments.episodes.tape import Tape
 from rakempc.experiments.running.chunk import Chunk, ChunkResult, Destination
 from rakempc.mpc import Policy
 from rakempc.mpc.policies.program import compiled_program
 from rakempc.mpc.policies.tree_policy import TreePolicy
-from rakempc.mpc.policy import FALLBACKS
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device
 from rakempc.platform.folder import Folder, as_parquet
 from rakempc.platform.memory import forget_peak, peak_memory_mb
+from rakempc.platform.store import RECORDINGS
 from rakempc.platform.writer import new_part
-from rakempc.solvers import Status, configure
+from rakempc.solvers import configure
 
 _COMPILE_ALLOWANCE = 1800.0  # seconds that a policy's reset may take beyond cluster.timeout
 _SCORING_ALLOWANCE = 60.0  # the first scores import libraries, which is no fault of the episode
-_STEPS_WORTH_A_FILE = 5000
-_STATUS_NAMES = pa.array([*(status.name.lower() for status in Status), "none"])
-_FALLBACK_NAMES = pa.array(FALLBACKS)
+_NO_RECORDING = schemas.RECORDINGS.empty_table()
+_STEPS_WORTH_A_FILE, _RECORDINGS_WORTH_A_FILE = 5000, 2**19  # rows, and bytes
 
 
 def prepare_process(cache_dir: str | None) -> str | None:
@@ -51,8 +53,8 @@ class Worker:
         self,
         watchdog: Watchdog,
         cache_dir: str | None,
-        uri: str | None,
-        columns: dict[str, str],
+        uri: str | None = None,
+        columns: dict[str, str] | None = None,
         encodes: bool = False,
         pickles: dict[str, bytes] | None = None,
     ) -> None:
@@ -62,7 +64,8 @@ class Worker:
         self.warning = prepare_process(cache_dir)
         targets.adopt(pickles or {})
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
-        self._aim_at(Destination(uri, columns))
+        self._aim_at(Destination(uri, columns or {}))
+        self.tape = Tape()
         host = socket.gethostname()
         self.place = {"host": host, "device": describe_device(), "actor": f"{host}:{os.getpid()}"}
 
@@ -74,18 +77,25 @@ class Worker:
         batches = [
             self._batch(chunk, policy, slice(k, k + size)) for k in range(0, len(chunk.seeds), size)
         ]
-        episodes, steps = (
+        episodes, steps, recordings = (
             pa.concat_tables(tables).combine_chunks() for tables in zip(*batches, strict=True)
         )
-        if not chunk.is_kept:
+        if chunk.is_kept:
+            steps = self._packed("steps", steps, len(steps) >= _STEPS_WORTH_A_FILE)
+        else:
             steps = steps.select(["solve_ms"])
-        elif self.folder:
+        is_large = recordings.nbytes >= _RECORDINGS_WORTH_A_FILE
+        recordings = self._packed(RECORDINGS, recordings, is_large) if recordings else None
+        busy = sum(episodes["wall_s"].to_pylist())
+        return ChunkResult(episodes, steps, busy, self.warning, recordings)
+
+    def _packed(self, dataset: str, table: pa.Table, is_large: bool) -> Any:
+        if self.folder:
             part = new_part()
-            self.folder.write_table(f"steps/{part}", steps)
-            steps = part
-        elif self.encodes and len(steps) >= _STEPS_WORTH_A_FILE:
-            steps = as_parquet(steps)
-        return ChunkResult(episodes, steps, sum(episodes["wall_s"].to_pylist()), self.warning)
+            self.folder.make(dataset)
+            self.folder.write_table(f"{dataset}/{part}", table)
+            return part
+        return as_parquet(table) if self.encodes and is_large else table
 
     def _aim_at(self, destination: Destination) -> None:
         self.folder = Folder(destination.uri) if destination.uri else None
@@ -94,7 +104,9 @@ class Worker:
         )
         self.destination: Destination = destination
 
-    def _batch(self, chunk: Chunk, policy: Policy, which: slice) -> tuple[pa.Table, pa.Table]:
+    def _batch(
+        self, chunk: Chunk, policy: Policy, which: slice
+    ) -> tuple[pa.Table, pa.Table, pa.Table]:
         seeds = chunk.seeds[which]
         files = chunk.files[which]
         started = time.time()
@@ -103,18 +115,27 @@ class Worker:
         hits = compile_cache.events["cache_hits"]
         with closing(make_envs(chunk.config, len(seeds), files, chunk.tilts)) as envs:
             building = time.time() - started
+            record = chunk.config.record if chunk.is_kept else "none"
+            if tape := None if record == "none" else self.tape:
+                tape.begin(envs, policy, is_bounded=record != "all")
             trace = drive(
                 envs,
                 policy,
                 seeds,
                 before_setup=lambda: self.watchdog.feed(_COMPILE_ALLOWANCE),
                 on_step=lambda _: self.watchdog.feed(),
+                tape=tape,
             )
-        self.watchdog.feed(_SCORING_ALLOWANCE)
+            self.watchdog.feed(_SCORING_ALLOWANCE)
+            columns: dict[str, Any] = episode_metrics(trace, chunk.config.solver.deadline_ms)
+            chosen = np.any([columns[name] for name in schemas.FAILURES], 0) | (record == "all")
+            recording = _NO_RECORDING
+            if tape and chosen.any():
+                recording = recording_of(tape, trace, chunk.labels["point"], seeds, chosen)
+                columns["recording"] = np.where(chosen, "", np.array(None))  # the writer names it
         steps = schemas.table_of(
-            self.steps, trace.steps.sum(), chunk.labels | _step_columns(trace, seeds)
+            self.steps, trace.steps.sum(), chunk.labels | step_columns(trace, seeds)
         )
-        columns: dict[str, Any] = episode_metrics(trace, chunk.config.solver.deadline_ms)
         if truth := trace.final.get("truth"):
             columns["truth"] = [json.dumps(member(truth, k)) for k in range(len(seeds))]
         built = compiled_program.cache_info().misses - programs
@@ -154,24 +175,4 @@ class Worker:
             "peak_memory_mb": peak_memory_mb(),
         }
         episodes = schemas.table_of(self.episodes, len(seeds), chunk.labels | self.place | columns)
-        return episodes, steps
-
-
-def _step_columns(trace: Trace, seeds: list[int]) -> dict[str, Any]:
-    episode, step = np.nonzero(np.arange(trace.steps.max()) < trace.steps[:, None])
-    rows = {name: values[step, episode] for name, values in trace.decisions.items()}
-    status, fallback = rows.pop("status"), rows.pop("fallback")
-    return {
-        **rows,
-        **dict(
-            zip(("x", "y", "heading", "speed"), trace.states["ego"][step, episode].T, strict=True)
-        ),
-        **dict(zip(("acceleration", "steering"), rows["control"].T, strict=True)),
-        "seed": np.array(seeds)[episode],
-        "step": step,
-        "t": step * trace.vehicle.dt[episode],
-        "converged": pa.array(status == Status.CONVERGED, mask=status == NO_SOLVER),
-        "solver_status": _STATUS_NAMES.take(status % len(_STATUS_NAMES)),
-        "fallback": fallback > 0,
-        "fallback_to": _FALLBACK_NAMES.take(fallback),
-    }
+        return episodes, steps, recording

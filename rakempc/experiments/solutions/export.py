@@ -1,6 +1,5 @@
 """Writes the CommonRoad episodes of a run as solution files."""
 
-import hashlib
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from rakempc.envs.commonroad.solution import solution_file
 from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import Vehicle
 from rakempc.experiments.data.results import Run, as_run, file_name, grouped
+from rakempc.experiments.data.scenario_files import digest_of, path_of
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
 
@@ -86,18 +86,15 @@ def _points(run: Run, chosen: str | None) -> dict[str, dict[str, Any]]:
 
 
 def _scenario(source: Path, file: str, digest: str) -> Scenario:
-    if Path(file).name != file:
-        raise ScenarioError("is not the name of a file")
-    path = source / file if source.is_dir() else source
-    if not path.exists():
+    if not (path := path_of(source, file)).exists():
         raise ScenarioError(f"{path} is gone; say where it is with --scenarios")
-    if hashlib.sha256(content := read_bytes(path)).hexdigest() != digest:
+    if digest_of(content := read_bytes(path)) != digest:
         raise ScenarioError(f"{path} is not the file that was driven; name that with --scenarios")
     return read_scenario(path, content)
 
 
 def _states(scenario: Scenario, steps: pa.Table, delay: float, is_older: bool) -> np.ndarray:
-    """The record lacks the wheels' angle and the last state, so the controls are applied again."""
+    """The record lacks the wheels' angle, so the controls are applied again."""
     steps = steps.sort_by("step")
     states, controls = (np.column_stack(steps.select(c).columns) for c in (_STATE, _CONTROL))
     if is_older:

@@ -8,27 +8,25 @@ all branches. Each branch then has its own second phase, and may dodge within th
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan import targets
 from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
+from rakempc.mpc.plan.motions import (
+    DODGES,
+    FIRST_PHASE,
+    LANES,
+    SECOND_PHASE,
+    lane_changes,
+    speed_profiles,
+)
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import each_track
 from rakempc.solvers.backends.passes import each, summed
 
-# Shares of the comfortable acceleration or braking. An emergency takes all that the car has.
-_EMERGENCY = -np.inf
-_FIRST_PHASE = np.array([_EMERGENCY, -0.7, 0.0, 1.0])
-_SECOND_PHASE = np.array([_EMERGENCY, -0.8, -0.3, 0.0, 1.0])
-# The ways across the road: the lane of each, and the side of that lane to which it dodges.
-_LANES = np.array([-1.0, 0.0, 0.0, 0.0, 1.0])
-_DODGES = np.array([0.0, -1.0, 0.0, 1.0, 0.0])
-_RATES = np.where(_DODGES, 4.5, 2.1)  # 1/s of a critically damped move of third order
 _DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED = 13.0
 _ONCOMING_COST = 40.0
@@ -66,14 +64,14 @@ class Anchor(NamedTuple):
 
 def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     dt, _, _, last_lane, road, _, _, weights, model = context
-    distance, speed = _speed_profiles(scene, context, commit_stage)
+    distance, speed = speed_profiles(scene, context, commit_stage)
     frame = road.at(distance)
     now = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
-    lane = (jnp.round(now / road.lane_width) + _LANES) * road.lane_width
+    lane = (jnp.round(now / road.lane_width) + LANES) * road.lane_width
     half_width = scene.vehicle.width / 2
-    dodge = _DODGES * jnp.maximum(road.lane_width / 2 - half_width - _DODGE_MARGIN, 0)
+    dodge = DODGES * jnp.maximum(road.lane_width / 2 - half_width - _DODGE_MARGIN, 0)
     target = (lane + dodge)[None, :, None]
-    offset, slope = _lane_changes(scene, context, now - target, distance[:, None])
+    offset, slope = lane_changes(scene, context, now - target, distance[:, None])
     offset += target
 
     ahead = Frame(*(field[1:, None] for field in frame))
@@ -91,7 +89,7 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     room = jnp.minimum(
         frame.left[:, None] - lane[None, :, None], lane[None, :, None] - frame.right[:, None]
     )
-    missing = (room.max(0) < 0.5 * half_width) & (_LANES != 0)[:, None]
+    missing = (room.max(0) < 0.5 * half_width) & (LANES != 0)[:, None]
     preference = dt.sum() * (weights.off_route * abs(lane) + weights.offset * dodge**2)
     preference += _INDECISION_COST * abs(lane - last_lane)
     cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
@@ -157,7 +155,7 @@ def _danger(
     # Outside the loop, an accelerator takes all stages in one go.
     hits = each(depth, *profile, track, context.dt, context.is_last)
     stages: Any = hits, context.dt, context.soon
-    _, danger, near = lax.scan(accumulate, jnp.zeros((3, len(_LANES))), stages)[0]
+    _, danger, near = lax.scan(accumulate, jnp.zeros((3, len(LANES))), stages)[0]
     return danger, near
 
 
@@ -170,14 +168,14 @@ def choose(
         return summed(weights[:, None, None] * jnp.where(lasts, danger, near)[None])
 
     risk = each(expected, options.danger, options.near_danger, lasting, track_weights)
-    cost = (options.cost[None] + risk).reshape(len(risk), len(_LANES), -1, len(_SECOND_PHASE))
+    cost = (options.cost[None] + risk).reshape(len(risk), len(LANES), -1, len(SECOND_PHASE))
     by_way = cost.min(-1)
-    by_lane = jnp.stack([by_way[:, lane == _LANES].min(1) for lane in (-1, 0, 1)], axis=1)
+    by_lane = jnp.stack([by_way[:, lane == LANES].min(1) for lane in (-1, 0, 1)], axis=1)
     common = jnp.argmin((branch_probability[:, None, None] * by_lane).sum(0))
-    lane, first = jnp.divmod(common, len(_FIRST_PHASE))
-    own = jnp.where((lane - 1 == _LANES)[None, :, None], cost[:, :, first], jnp.inf)
-    way, second = jnp.divmod(own.reshape(len(own), -1).argmin(-1), len(_SECOND_PHASE))
-    profile = first * len(_SECOND_PHASE) + second
+    lane, first = jnp.divmod(common, len(FIRST_PHASE))
+    own = jnp.where((lane - 1 == LANES)[None, :, None], cost[:, :, first], jnp.inf)
+    way, second = jnp.divmod(own.reshape(len(own), -1).argmin(-1), len(SECOND_PHASE))
+    profile = first * len(SECOND_PHASE) + second
     return Anchor(
         options.distance[:, profile],
         options.speed[:, profile],
@@ -186,42 +184,3 @@ def choose(
         options.lane[way[0]],
         (risk[0] + options.missed)[way[0], profile[0]],
     )
-
-
-def _lane_changes(scene: Scene, context: Context, error: Array, s: Array) -> tuple[Array, Array]:
-    """The offset from a target that is `error` away, and its slope, `s` metres on."""
-    road, vehicle = context.road.beside_ego, scene.vehicle
-    rate = _RATES[None, :, None] / jnp.maximum(scene.ego[3], 3.5)
-    turning = jnp.tan(context.last_control[1]) / (2 * vehicle.half_wheelbase)
-    course = scene.ego[2] + turning * pivot_of(vehicle, jnp)
-    drift = jnp.clip(course - road.heading, -0.6, 0.6) + rate * error
-    bend = (turning - road.curvature + 2 * rate * drift - rate**2 * error) / 2
-    shape, decay = error + (drift + bend * s) * s, jnp.exp(-rate * s)
-    return shape * decay, (drift + 2 * bend * s - rate * shape) * decay
-
-
-def _speed_profiles(scene: Scene, context: Context, commit_stage: int) -> tuple[Array, Array]:
-    dt, grip, model, vehicle = context.dt, context.grip, context.model, scene.vehicle
-    first, second = (
-        grid.ravel() for grid in np.meshgrid(_FIRST_PHASE, _SECOND_PHASE, indexing="ij")
-    )
-    share = np.where(np.arange(len(dt))[:, None] < commit_stage, first, second)
-    hardest = grip * vehicle.max_braking
-    braking = jnp.minimum(hardest, model.comfortable_braking)
-    accelerating = jnp.minimum(grip * vehicle.max_acceleration, model.comfortable_acceleration)
-    wanted = jnp.maximum(share * jnp.where(share < 0, braking, accelerating), -hardest)
-    jerk = jnp.where(share == _EMERGENCY, grip * model.max_jerk / 2, model.comfortable_jerk)
-
-    def advance(state: tuple[Array, ...], stage: tuple[Array, ...]) -> tuple[Any, Any]:
-        (distance, speed, acceleration), (wanted, jerk, dt) = state, stage
-        distance = distance + dt * speed
-        acceleration += jnp.clip(wanted - acceleration, -dt * jerk, dt * jerk)
-        allowed = jnp.maximum(context.road.speed_at(distance), speed - 0.9 * braking * dt)
-        new = jnp.clip(speed + dt * acceleration, 0, allowed)
-        acceleration = jnp.minimum(acceleration, jnp.maximum((new - speed) / dt, 0))
-        return (distance, new, acceleration), (distance, new)
-
-    now = 0.0, jnp.maximum(scene.ego[3], 0), grip * context.last_control[0]
-    start = tuple(jnp.full(len(first), value) for value in now)
-    later: Any = lax.scan(advance, start, (wanted, jerk, dt))[1]
-    return jnp.concatenate([start[0][None], later[0]]), jnp.concatenate([start[1][None], later[1]])

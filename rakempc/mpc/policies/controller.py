@@ -57,6 +57,7 @@ class Memory(NamedTuple):
     started: Array
     predictor: Any
     modes: Array  # the probabilities of each slot's, as last predicted
+    foreseen: Array  # (2, USER_SLOTS, MODES, steps) x and y of each mode's likeliest future
     grip: Grip
     speed: Array
     sent: Array  # the last few controls, newest first; NaN before the first
@@ -165,6 +166,7 @@ class Controller:
         memory = memory._replace(
             predictor=remembered,
             modes=modes.probability,
+            foreseen=jnp.stack([modes.likeliest(futures, field) for field in futures.tracks[:2]]),
             grip=grip,
             solution=shifted,
             dt=dt,
@@ -262,6 +264,7 @@ class Controller:
             started=zero,
             predictor=first_memory(self.parts.predictor),
             modes=zeros((USER_SLOTS, MODES)),
+            foreseen=zeros((2, USER_SLOTS, MODES, steps)),
             grip=Grip(zero, zero),
             speed=zero,
             sent=zeros((MAX_DELAY_STEPS + 1, 2)) + np.nan,

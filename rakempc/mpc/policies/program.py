@@ -11,6 +11,7 @@ import numpy as np
 
 from rakempc.envs.scene import Scene, blank_scene
 from rakempc.mpc.policies.controller import Controller, Memory, Output, Structure
+from rakempc.mpc.policies.insight import Glimpses
 from rakempc.mpc.policies.packing import Packing
 from rakempc.mpc.predict.interface import Futures
 from rakempc.solvers.backends.batches import compile_batches
@@ -51,6 +52,7 @@ class Program(PackedReplan):
     def __init__(self, structure: Structure, lanes: int | None) -> None:
         super().__init__(structure if lanes is None else structure._replace(backend="xla"))
         self.lanes = lanes
+        self.glimpses = Glimpses(self.memory, self.controller.topology.tree)
         if lanes is None:
             is_ours = all(part.is_ours for part in structure.parts.parts)
             made_from = structure, Path(__file__).parents[2] if is_ours else None

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,26 +15,16 @@ from rakempc.mpc.branch.topology import build_topology, chain_layout
 from rakempc.mpc.plan.interface import Term, VehicleModel
 from rakempc.mpc.policies.batch_prediction import BatchPrediction
 from rakempc.mpc.policies.controller import Numbers, Structure, first_memory
+from rakempc.mpc.policies.insight import Insight
 from rakempc.mpc.policies.lineup import Given, Lineup
 from rakempc.mpc.policies.program import compiled_program
 from rakempc.mpc.policy import Decision
-from rakempc.mpc.predict.belief import Belief
 from rakempc.mpc.predict.interface import BatchPredictor, Predictor
 from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import BRANCHING_KINDS, GUARDED, KINDS, Model, TreeShape, Weights
 from rakempc.solvers import PRESETS, Settings
 from rakempc.solvers.backends.choice import require_backend
 from rakempc.solvers.lqr.methods import resolve_method
-
-
-class Insight(NamedTuple):
-    """What a policy planned and believed at its last step, for one episode."""
-
-    parents: np.ndarray
-    states: np.ndarray
-    probability: np.ndarray
-    beliefs: np.ndarray  # (MODES, USER_SLOTS)
-    of_intents: bool = True  # else the beliefs are of another predictor's modes
 
 
 class TreePolicy:
@@ -144,9 +134,14 @@ class TreePolicy:
         iterations, status, fallback = (np.asarray(column, int) for column in out[2:])
         return Decision(np.stack(out[:2], axis=1), iterations, status, fallback, elapsed_ms)
 
+    def glimpse(self, out: np.ndarray) -> np.ndarray:
+        """Fills a short row for each episode, which `program.glimpses` can read as an Insight."""
+        memories, columns = self.memories[: len(out)], self.program.glimpses.columns
+        if isinstance(memories, np.ndarray):
+            return memories.take(columns, 1, out, "wrap")  # the default mode would copy twice
+        out[:] = memories[:, columns]
+        return out
+
     def insight(self, episode: int) -> Insight:
-        memory = self.program.recall(self.memories, episode)
-        of_intents = isinstance(memory.predictor, Belief)
-        beliefs = memory.predictor.probability if of_intents else memory.modes.T
-        parts = (memory.solution.x[:, :4], memory.probability, beliefs)
-        return Insight._make([self.tree.parents, *map(np.asarray, parts), of_intents])
+        glimpses = self.program.glimpses
+        return glimpses.read(np.asarray(self.memories[episode])[glimpses.columns])

@@ -23,6 +23,15 @@ class Modes(NamedTuple):
         """Sums over each mode's futures: from (slots, futures, k) to (slots, MODES, k)."""
         return values if self.index is None else each(_pooled, self.index, values)
 
+    def likeliest(self, futures: Futures, values: Array) -> Array:
+        """Those of each mode's likeliest future: from (slots, futures, k) to (slots, MODES, k)."""
+
+        def of_user(index: Array, probability: Array, values: Array) -> Array:
+            members = np.arange(MODES)[:, None] == index[None]
+            return values[(members * probability[None]).argmax(1)]
+
+        return values if self.index is None else each(of_user, self.index, futures.by_slot, values)
+
 
 def modes_of(futures: Futures) -> Modes:
     probability, tracks = futures.by_slot, futures.tracks

@@ -15,7 +15,7 @@ import numpy as np
 if TYPE_CHECKING:
     from rakempc.solvers.backends.native.builder import Builder
 
-F32, F64, I32, I64, U64, BOOL = map(np.dtype, ("f4", "f8", "i4", "i8", "u8", "?"))
+F64, I32, I64, U64, BOOL = map(np.dtype, ("f8", "i4", "i8", "u8", "?"))
 INDEX = I32
 
 

@@ -1,0 +1,42 @@
+"""What a policy planned and believed, read from its memory."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rakempc.mpc.policies.packing import Packing
+from rakempc.mpc.predict.belief import Belief
+from rakempc.solvers import Tree
+
+
+class Insight(NamedTuple):
+    """At one step of one episode. For many, all but the tree gain a leading axis."""
+
+    parents: np.ndarray
+    states: np.ndarray
+    probability: np.ndarray
+    beliefs: np.ndarray  # (MODES, USER_SLOTS)
+    of_intents: bool = True  # else the beliefs are of another predictor's modes
+    stages: Any = None  # (nodes,) how deep each lies
+    dt: Any = None  # (steps,) of the plan
+    futures: Any = None  # (2, USER_SLOTS, MODES, steps) x and y of one future for each mode
+    odds: Any = None  # (USER_SLOTS, MODES) that the plan gave each mode
+
+
+class Glimpses:
+    """The few `columns` of a packed memory that an Insight needs, and the way back from them."""
+
+    def __init__(self, memory: Packing, tree: Tree) -> None:
+        at = memory.unpack(np.arange(memory.size, dtype=float))
+        self.tree, self.of_intents = tree, isinstance(at.predictor, Belief)
+        beliefs = at.predictor.probability if self.of_intents else at.modes.T
+        parts = at.solution.x[:, :4], at.probability, beliefs, at.dt, at.foreseen, at.modes
+        self.shapes = [part.shape for part in parts]
+        self.columns = np.concatenate([part.ravel() for part in parts]).astype(np.intp)
+
+    def read(self, rows: np.ndarray) -> Insight:
+        parts = np.split(rows, np.cumsum(list(map(math.prod, self.shapes)))[:-1], axis=-1)
+        shaped = [p.reshape(*rows.shape[:-1], *s) for p, s in zip(parts, self.shapes, strict=True)]
+        shared = self.of_intents, self.tree.depth
+        return Insight._make([self.tree.parents, *shaped[:3], *shared, *shaped[3:]])
