@@ -160,7 +160,7 @@ def test_winners():
 def test_each_policy_searches_the_keys_that_act_on_it():
     request = load_request([str(EXAMPLES / "tune_policies.yaml"), "env=merge"], False, None)
     sizes = {study.name.removeprefix("merge-"): len(study.space) for study in request.studies}
-    assert sizes == {"tree": 7, "cvar": 8, "guarded": 6, "nominal": 4, "robust": 7}
+    assert sizes == {"tree": 8, "cvar": 9, "guarded": 7, "nominal": 5, "robust": 8}
     study = request.studies[0]
     first, *others = study.next_values(request.goal, [], 8, 0)
     assert first["policy.weights.collision"] == 300

@@ -13,6 +13,7 @@ from rakempc.envs.geometry import boxes
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.cli import main
 from rakempc.experiments.episodes.closed_loop import drive
+from rakempc.experiments.episodes.tape import Tape
 from rakempc.experiments.episodes.factory import make_policy
 from rakempc.mpc import Branching, Control, Futures, PartError, Step, TreePolicy, fanned
 from rakempc.mpc.branch.checks import layout_for, require_probabilities
@@ -253,8 +254,14 @@ def test_parts_give_the_same_controls_in_a_gpus_program():
     from sampling_predictor import Sampler
 
     parts = {"predictor": Sampler(6), "terms": {"berth": Berth()}}
-    found = [
-        drive(TrafficVectorEnv(2, duration=1), TreePolicy(batch=3, lockstep=flag, **parts), [0, 1])
-        for flag in (False, True)
-    ]
+    found, plans = [], []
+    for flag in (False, True):
+        envs, policy = TrafficVectorEnv(2, duration=1), TreePolicy(batch=3, lockstep=flag, **parts)
+        (tape := Tape()).begin(envs, policy, is_bounded=True)
+        found.append(drive(envs, policy, [0, 1], tape=tape))
+        plans.append(tape.insights(np.array([0, 4]), np.array([1, 0]), found[-1].steps)[1])
     np.testing.assert_allclose(*map(egos, found), atol=1e-4)
+    np.testing.assert_allclose(*(plan.futures for plan in plans), atol=1e-2)
+    # Each mode is shown by a future of its own.
+    ends = plans[0].futures[0, :, 0, :, -1].T[plans[0].odds[0, 0] > 0]
+    assert len(np.unique(ends, axis=0)) == len(ends) > 1

@@ -192,8 +192,7 @@ def kkt_checker(problem):
 
 
 def assert_parallel(text, tree):
-    assert "callback" not in text
-    assert "custom_call" not in text
+    assert "custom_call" not in text  # which a callback would be too
     # A counted loop compares its counter with a constant defined somewhere above it.
     limits = []
     for loop in re.finditer(r"cond \{\n.*compare +LT, %\w+, (%c\w*),", text):

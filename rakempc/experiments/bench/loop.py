@@ -16,12 +16,13 @@ from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.driving import ipopt_from_coasting
 from rakempc.experiments.bench.timing import HAS_CASADI, median_ms
 from rakempc.experiments.config.compose import build_config
+from rakempc.experiments.config.schema import ClusterConfig
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.experiments.running.worker import Worker
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.actor import Watchdog
 
-_ROUNDS, _EPISODES_PER_ROUND = 7, 16
+_ROUNDS, _BATCH = 7, ClusterConfig.batch
 
 
 def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
@@ -29,11 +30,11 @@ def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
     worker = Worker(watchdog, None)
     labels = {"point": "bench"}
     peer = ipopt_from_coasting(driving_case.build(16), "node") if HAS_CASADI else None
-    results: dict[int, list[Any]] = {1: [], 16: []}
+    results: dict[int, list[Any]] = {1: [], _BATCH: []}
     peer_ms = list[float]()
     twin = _Comparison() if HAS_CASADI else None
     for turn in range(1 if quick else _ROUNDS):
-        seeds = list(range(turn * _EPISODES_PER_ROUND, (turn + 1) * _EPISODES_PER_ROUND))
+        seeds = list(range(turn * _BATCH, (turn + 1) * _BATCH))
         for batch, found in results.items():
             began = time.perf_counter()
             result = worker(Chunk(build_config({"cluster.batch": batch}), seeds, labels, []))
@@ -50,13 +51,13 @@ def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
         batch: pa.concat_tables(result.steps for result, _ in found)
         for batch, found in results.items()
     }
-    replan_ms = 1e3 * sum(seconds for _, seconds in results[16]) / len(steps[16])
+    replan_ms = 1e3 * sum(seconds for _, seconds in results[_BATCH]) / len(steps[_BATCH])
     ipopt_ms = float(np.mean(peer_ms)) if peer_ms else None
     row = {
         "case": "cut_in",
         "nodes": results[1][0][0].episodes["nodes"][0].as_py(),
         "solver": results[1][0][0].episodes["method"][0].as_py(),
-        **{name: pc.mean(steps[16][name]).as_py() for name in ("iterations", "converged")},
+        **{name: pc.mean(steps[_BATCH][name]).as_py() for name in ("iterations", "converged")},
     }
     yield row | {
         "work": "median solve at batch 1; peer: driving case",
@@ -64,14 +65,14 @@ def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
         "peer_ms": ipopt_ms,
     }
     yield row | {
-        "work": "whole replan at batch 16; peer: driving case",
+        "work": f"whole replan at batch {_BATCH}; peer: driving case",
         "ms": replan_ms,
         "peer_ms": ipopt_ms,
     }
     if twin:
         ms, iterations, converged, gap = np.transpose(twin.records)
         yield row | {
-            "work": "whole replan at batch 16; peer: warm twin",
+            "work": f"whole replan at batch {_BATCH}; peer: warm twin",
             "ms": replan_ms,
             "peer_ms": ms.mean(),
         }
