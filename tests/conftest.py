@@ -1,5 +1,6 @@
 import os
 import sys
+from unittest import mock
 
 import jax
 import pytest
@@ -18,6 +19,13 @@ def compile_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compile-cache"
     os.environ["RAKEMPC_CACHE_DIR"] = str(folder)
     return folder
+
+
+@pytest.fixture(autouse=True)
+def own_environment():
+    """A command that runs in this process may hide the GPUs from all that it starts later."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(scope="session")

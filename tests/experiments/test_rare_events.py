@@ -80,7 +80,7 @@ def test_a_run_estimates_a_rate_that_is_known_in_closed_form(run):
     pilot = table(folder, "pilot")
     assert len(pilot) == len(episodes) == 3000
     assert not set(pilot["seed"].to_pylist()) & set(episodes.seed)
-    assert "effective sample size" in " ".join(output.split())
+    assert re.search(r"effective[\s\S]*\d+ colliding", output)
 
     found = statistics.summary(folder, ["collided", "progress"]).to_pylist()
     assert found[0]["estimate"] == pytest.approx(terms.mean())
