@@ -1,6 +1,7 @@
 """Importance sampling: unbiased weights, its gain, and runs that use it."""
 
 import json
+import re
 import shutil
 
 import numpy as np
