@@ -54,8 +54,7 @@ def _lqr(name: str, size: int, for_gpu: bool) -> np.ndarray:
 def _driving(for_gpu: bool) -> np.ndarray:
     case = driving_case.build(16)
     solver = Solver(driving_case.problem(case, "edge"), _method(for_gpu))
-    data = np.array(driving_case.X0), case.params, case.probability
-    return _run(for_gpu, lambda *data: solver.solve(*data)[:2], *data)
+    return _run(for_gpu, lambda *data: solver.solve(*data)[:2], *case.arguments)
 
 
 def _loop(episodes: int, for_gpu: bool) -> np.ndarray:

@@ -21,8 +21,8 @@ _BACKENDS = ("native", "xla")
 def backend_rows(quick: bool) -> Iterator[dict[str, Any]]:
     for steps in STEPS[1:2] if quick else STEPS[1:]:
         case = driving_case.build(steps)
-        data = np.array(driving_case.X0), case.params, case.probability
-        yield from _compared("driving", driving_case.problem(case, "edge"), "one problem", data)
+        problem = driving_case.problem(case, "edge")
+        yield from _compared("driving", problem, "one problem", case.arguments)
     for states in () if quick else STATES:
         start = np.random.default_rng(0).normal(size=states)
         yield from _compared(f"{states} states", masses(states), "one problem", (start,))

@@ -20,8 +20,9 @@ def driving_rows(quick: bool) -> Iterator[dict[str, Any]]:
         case = driving_case.build(steps)
         problem = driving_case.problem(case, "edge")
         methods = ["sequential"] if quick else ["sequential", "rake_compress"]
-        data = (np.array(driving_case.X0), case.params, case.probability)
-        programs = {(m, "nonlinear"): compiled(Solver(problem, m).solve, *data) for m in methods}
+        programs = {
+            (m, "nonlinear"): compiled(Solver(problem, m).solve, *case.arguments) for m in methods
+        }
         solutions = {key: program.run() for key, program in programs.items()}
         system = _newton_system(problem, case, solutions["sequential", "nonlinear"])
         for method in methods:

@@ -58,6 +58,11 @@ class Case:
     def params(self) -> np.ndarray:
         return np.c_[self.grip, self.agents.reshape(-1, 6)]
 
+    @property
+    def arguments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of a solve from the paper's start."""
+        return np.array(X0), self.params, self.probability
+
 
 def agents_at(t: float, seen: list[str]) -> list[tuple[float, float]]:
     shift = 1.0 * (t - 1.0) if "merge" in seen else 0.0

@@ -12,13 +12,12 @@ from rakempc.experiments.data import schemas
 from rakempc.experiments.episodes.closed_loop import Trace
 from rakempc.experiments.episodes.tape import Tape
 from rakempc.mpc.policies.insight import Insight
-from rakempc.mpc.predict.intents import INTENT_NAMES
+from rakempc.mpc.predict.intents import INTENT_NAMES, MODE_NAMES
 from rakempc.mpc.settings import MODES
 
 _KINDS, _SIGNALS = (pa.array([member.name.lower() for member in enum]) for enum in (Kind, Signal))
-_MODE_NAMES = [f"mode {k + 1}" for k in range(MODES)]
 # By kind and mode. Those of an empty slot serve for a predictor that knows no intents.
-_INTENTS = pa.array([name for kind in Kind for name in INTENT_NAMES.get(kind, _MODE_NAMES)])
+_INTENTS = pa.array([name for kind in Kind for name in INTENT_NAMES.get(kind, MODE_NAMES)])
 _UNLIKELY = 1e-3  # a future that is left out
 _GRID = 256.0  # plans and futures are rounded to its inverse, so that they compress
 

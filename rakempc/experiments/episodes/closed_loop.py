@@ -1,5 +1,6 @@
 """Drives a batch of episodes in lockstep and records what happened."""
 
+import json
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from rakempc.envs import Scene, Vehicle
+from rakempc.envs.batching import member
 from rakempc.envs.scene import EGO_POINT
 from rakempc.experiments.episodes.tape import Tape
 from rakempc.mpc import Decision, Policy, TreePolicy
@@ -33,6 +35,12 @@ class Trace:
     @property
     def vehicle(self) -> Vehicle:
         return self.last_scene.vehicle
+
+    @property
+    def truths(self) -> list[str] | None:
+        """What a story hid from the policy, as JSON for each episode."""
+        truth = self.final.get("truth")
+        return [json.dumps(member(truth, k)) for k in range(len(self.steps))] if truth else None
 
 
 def drive(

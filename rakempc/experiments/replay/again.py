@@ -1,6 +1,5 @@
 """Drives an episode again that has no recording, and says if it came out differently."""
 
-import json
 import time
 from contextlib import closing
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 
 from rakempc import __version__
 from rakempc.envs import Scene
-from rakempc.envs.batching import member
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.experiments.config.schema import Config
@@ -88,8 +86,8 @@ def _driven(run: Run, point: str, seed: int, config: Config, policy: Policy) -> 
         cause = f"{type(error).__name__}: {error}"
         raise Refusal(f"seed {seed} of {point} cannot be driven again: {cause}") from error
     row: dict[str, Any] = {k: v[0].item() for k, v in episode_metrics(trace, None).items()}
-    if truth := trace.final.get("truth"):
-        row["truth"] = json.dumps(member(truth, 0))
+    if truths := trace.truths:
+        row["truth"] = truths[0]
     row |= {"point": point, "seed": seed, "scenario": next(iter(names), None)}
     steps = schemas.table_of(schemas.STEPS, row["steps"], step_columns(trace, [seed]))
     return Episode(row, steps, frames)

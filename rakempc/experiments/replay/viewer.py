@@ -11,11 +11,10 @@ import pyarrow.compute as pc
 
 from rakempc.envs.view.canvas import COLOURS, SIGNAL_COLOURS
 from rakempc.experiments.replay.episode import Episode, ending_of, failure_of
-from rakempc.mpc.predict.intents import INTENT_NAMES
+from rakempc.mpc.predict.intents import INTENT_NAMES, MODE_NAMES
 
 MODE_COLOURS = ("#7d8b99", "#4c9f70", "#c23b5a", "#e0a100")
-_MODES = {name: k for names in INTENT_NAMES.values() for k, name in enumerate(names)}
-_MODES |= {f"mode {k + 1}": k for k in range(len(MODE_COLOURS))}
+_MODES = {name: k for names in (*INTENT_NAMES.values(), MODE_NAMES) for k, name in enumerate(names)}
 _STEP_COLUMNS = ["acceleration", "steering", "iterations", "solver_status", "fallback_to"]
 _PLACES = {"x": 0, "y": 1, "left_x": 0, "left_y": 1, "right_x": 0, "right_y": 1}
 _LARGEST = 1e9  # as a failed solve may leave anything behind

@@ -1,12 +1,12 @@
 """What an actor does with a chunk: drive its episodes, a batch at a time, into Arrow tables."""
 
 import gc
-import json
 import os
 import socket
 import time
 from collections import Counter
 from contextlib import closing
+from functools import cache
 from typing import Any
 
 import jax
@@ -14,7 +14,6 @@ import numpy as np
 import pyarrow as pa
 
 from rakempc import __version__
-from rakempc.envs.batching import member
 from rakempc.experiments.config import targets
 from rakempc.experiments.data import schemas
 from rakempc.experiments.data.recording import recording_of
@@ -58,12 +57,14 @@ class Worker:
         encodes: bool = False,
         pickles: dict[str, bytes] | None = None,
     ) -> None:
-        """If it `encodes`, many steps come back as Parquet, which is most of a driver's work."""
+        """If it `encodes`, many steps come back as Parquet, which is most of a driver's work.
+        `uri` and `columns` serve the chunks that name no destination of their own."""
         self.watchdog, self.encodes = watchdog, encodes
         self.unreported: Counter[str] = Counter()  # compiling that no kept episode has shown yet
         self.warning = prepare_process(cache_dir)
         targets.adopt(pickles or {})
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
+        self._make = cache(Folder.make)  # on an object store, that is a request
         self._aim_at(Destination(uri, columns or {}))
         self.tape = Tape()
         host = socket.gethostname()
@@ -92,7 +93,7 @@ class Worker:
     def _packed(self, dataset: str, table: pa.Table, is_large: bool) -> Any:
         if self.folder:
             part = new_part()
-            self.folder.make(dataset)
+            self._make(self.folder, dataset)
             self.folder.write_table(f"{dataset}/{part}", table)
             return part
         return as_parquet(table) if self.encodes and is_large else table
@@ -136,8 +137,6 @@ class Worker:
         steps = schemas.table_of(
             self.steps, trace.steps.sum(), chunk.labels | step_columns(trace, seeds)
         )
-        if truth := trace.final.get("truth"):
-            columns["truth"] = [json.dumps(member(truth, k)) for k in range(len(seeds))]
         built = compiled_program.cache_info().misses - programs
         from_cache = policy.program.from_cache if isinstance(policy, TreePolicy) else None
         hits = min(
@@ -159,6 +158,7 @@ class Worker:
         first = np.arange(len(seeds)) == 0
         columns |= {
             "seed": seeds,
+            "truth": trace.truths,
             "scenario": [path.name for path, _ in files] or None,
             "method": getattr(policy, "method", None),
             "backend": policy.backend if isinstance(policy, TreePolicy) else None,

@@ -18,12 +18,13 @@ from jax import Array
 from rakempc.envs.scene import PATH_POINTS, Kind, Scene
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.predict.belief import normalized
-from rakempc.mpc.settings import INTENTS, Model
+from rakempc.mpc.settings import INTENTS, MODES, Model
 
 INTENT_NAMES = {
     Kind.VEHICLE: ("keeps", "brakes", "cuts in or turns", "pushes on"),
     Kind.PEDESTRIAN: ("keeps", "stops", "crosses", "runs"),
 }
+MODE_NAMES = tuple(f"mode {k + 1}" for k in range(MODES))  # for a predictor without intents
 _INTENT = np.arange(INTENTS)[:, None]
 _BRAKING, _PUSHING, _PUSH_BY = 3.0, 1.8, 4.0
 _REACTION = np.array([[2.0], [4.0], [2.0], [0.0]])  # the hardest it brakes for the ego
