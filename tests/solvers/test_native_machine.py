@@ -17,6 +17,7 @@ from native import FILLINGS, assert_same_bits, natively
 
 from rakempc.solvers import Solver
 from rakempc.solvers.backends.native import kernel, target, workspace
+from rakempc.solvers.backends.native.codegen import access, module
 from rakempc.solvers.backends.native.optimize import optimize
 from rakempc.solvers.backends.native.translate import translate
 from rakempc.solvers.backends.tracing import trace
@@ -79,12 +80,20 @@ def call(handler, arguments, results):
 
 
 @pytest.mark.parametrize(
-    ("filling", "method"),
-    [("nodes", "rake_compress"), ("problems", "sequential")],
+    ("filling", "method", "fetches_ahead"),
+    [
+        ("nodes", "rake_compress", False),
+        ("problems", "sequential", False),
+        pytest.param("nodes", "rake_compress", True, marks=pytest.mark.slow),
+    ],
 )
-def test_it_touches_nothing_outside_its_buffers(filling, method):
+def test_it_touches_nothing_outside_its_buffers(filling, method, fetches_ahead, monkeypatch):
     function, arguments = solver_with_wild_indices(method), batch(11)
+    if fetches_ahead:  # as on a tree that no cache holds
+        monkeypatch.setattr(module, "_CACHE_BYTES", 0)
+        monkeypatch.setattr(access, "_SMALL", 0)
     code, size, avals = compiled(function, arguments, target.host(), filling)
+    monkeypatch.undo()
     handler, answers = target.load(code), []
     for at_end, rubbish in ((False, 0xFF), (True, 0x7B)):
         results = [np.zeros((11, *aval.shape), aval.dtype) for aval in avals]
@@ -141,7 +150,9 @@ def test_a_workspace_that_does_not_fit_is_an_error():
 
 
 @pytest.mark.parametrize("filling", FILLINGS)
-def test_it_compiles_for_aarch64(filling):
+def test_it_compiles_for_aarch64(filling, monkeypatch):
+    monkeypatch.setattr(module, "_CACHE_BYTES", 0)  # so that it prefetches too
+    monkeypatch.setattr(access, "_SMALL", 0)
     code, *_ = compiled(solver_with_wild_indices("sequential"), batch(1), target.AARCH64, filling)
     assert code[:4] == b"\x7fELF"
     assert int.from_bytes(code[18:20], "little") == 183  # EM_AARCH64

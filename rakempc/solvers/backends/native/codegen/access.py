@@ -1,5 +1,7 @@
 """Loads and stores, as whole vectors where the lanes' cells lie side by side."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rakempc.solvers.backends.native import ir
@@ -10,6 +12,8 @@ from rakempc.solvers.backends.native.ir import BOOL, INDEX, Buffer, Value
 
 _BYTE = np.dtype("u1")
 _PASSES_AHEAD = 2
+# The hints for reading data. A vector's rows would push what is in use out of the first cache.
+_INTO_SECOND_CACHE = [("i32", "0"), ("i32", "2"), ("i32", "1")]
 _PAGE = 4096
 _SMALL = 4096  # bytes of a buffer that is surely in the cache
 
@@ -85,27 +89,46 @@ class Access(Values):
             text.call("void", intrinsic, (kind, value), target, *self._guard(cell))
 
     def _prefetch(self, buffer: Buffer, cell: np.dtype, row: Value, field: Value) -> None:
-        """A sweep takes its rows from a schedule, in an order that the processor cannot guess. So
-        ask for the cache line that a later pass will want in place of this one."""
+        """The processor cannot guess rows that come from a schedule, nor look past a gather. So ask
+        for the cache lines that a later pass will want in place of these."""
         placement = self.unit.placements[buffer]
-        is_far = self.unit.fetches_ahead and placement.layout == "plain" and placement.size > _SMALL
-        starts_line = field.is_constant and int(field.data) * cell.itemsize % ALIGNMENT == 0
-        is_scheduled = row.op == "load" and row.data.storage == "table"
-        if not (is_far and starts_line and is_scheduled) or row in self.lanes.strides:
+        if not (self.unit.fetches_ahead and placement.size > _SMALL and field.is_constant):
             return
-        schedule, (turn, column) = row.data, row.args
-        if turn.op != "index" or not column.is_constant:
+        is_scheduled = row.op == "load" and row.data.storage == "table" and row.args[1].is_constant
+        turn = row.args[0] if is_scheduled else row
+        if turn.op != "index" or placement.layout == "private":
             return
-        ahead = self._once(f"add i32 {self.scalar(turn)}, {_PASSES_AHEAD}")
-        fits = self._once(f"icmp slt i32 {ahead}, {schedule.rows}")
-        ahead = self._once(f"select i1 {fits}, i32 {ahead}, i32 0")
+        line, distances = int(field.data), self._distances(buffer, turn, is_scheduled)
+        if placement.layout == "plain":
+            line = line * cell.itemsize // ALIGNMENT
+        if (buffer, row, line) in self.reusable:
+            return
+        self.reusable[buffer, row, line] = "fetched"
+        for distance in distances:
+            later = Value("index", (), row.dtype, row.block)
+            ahead = self._once(f"add i32 {self.scalar(turn)}, {distance}")
+            self.names[later] = self._scheduled(row, ahead) if is_scheduled else ahead
+            pointer = self._address(buffer, cell, later, field)[1][0]
+            self.text.call("void", "llvm.prefetch.p0", ("ptr", pointer), *_INTO_SECOND_CACHE)
+
+    def _distances(self, buffer: Buffer, turn: Value, is_scheduled: bool) -> Sequence[int]:
+        """How many turns ahead the rows to fetch are. In the lanes, they are the next vector's."""
+        width, layout = self.width, self.unit.placements[buffer].layout
+        if turn not in self.lanes.strides:
+            return [_PASSES_AHEAD] if is_scheduled and layout == "plain" else []
+        if layout == "tiled":  # a schedule's rows are mostly neighbours, and so in two tiles
+            return [width, 2 * width - 1] if is_scheduled else [width]
+        rows_in_line = ALIGNMENT // (buffer.fields * buffer.dtype.itemsize)
+        return range(width, 2 * width, max(rows_in_line, 1))
+
+    def _scheduled(self, row: Value, turn: str) -> str:
+        """What `row` will be in that turn. Past the schedule's end, any row will do."""
+        schedule, column = row.data, row.args[1]
+        fits = self._once(f"icmp slt i32 {turn}, {schedule.rows}")
+        turn = self._once(f"select i1 {fits}, i32 {turn}, i32 0")
         table = f"[{schedule.fields} x i32], ptr {self._base(schedule)}"
-        entry = self._once(f"getelementptr {table}, i32 {ahead}, i32 {column.data}")
-        later = Value("index", (), row.dtype, row.block)
-        self.names[later] = self._once(f"load i32, ptr {entry}")
-        pointer = self._address(buffer, cell, later, field)[1][0]
-        hints = [("i32", "0"), ("i32", "3"), ("i32", "1")]  # to read, into the nearest data cache
-        self.text.call("void", "llvm.prefetch.p0", ("ptr", pointer), *hints)
+        entry = self._once(f"getelementptr {table}, i32 {turn}, i32 {column.data}")
+        return self._once(f"load i32, ptr {entry}")
 
     def _masked(
         self, way: str, adjacent: str, scattered: str, name: str, pointer: str
