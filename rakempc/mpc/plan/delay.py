@@ -17,15 +17,14 @@ def when_it_acts(scene: Scene, sent: Array, grip: Array) -> Scene:
     vehicle, (x, y, heading, speed) = scene.vehicle, scene.ego
     dt = vehicle.dt * (np.arange(MAX_DELAY_STEPS)[::-1] < _steps(scene))
     acceleration, steering = sent[:MAX_DELAY_STEPS][::-1].T
-    sums = np.tri(MAX_DELAY_STEPS)
     gained = dt * grip * acceleration
-    speeds = jnp.maximum(speed + sums @ gained, jnp.minimum(speed, 0))
+    speeds = jnp.maximum(speed + _running_sums(gained), jnp.minimum(speed, 0))
     # Euler steps use the speed and the heading of a share of the step ago.
     lag = jnp.where(vehicle.rear_axle > 0, 0.5, (1 + 1 / vehicle.substeps) / 2)
     distance = dt * (speeds - lag * (speeds - jnp.append(speed, speeds[:-1])))
     slip = bicycle.slip_angle(steering, jnp)
     turn = distance * jnp.sin(slip) / vehicle.half_wheelbase
-    course = heading + sums @ turn - lag * turn + slip
+    course = heading + _running_sums(turn) - lag * turn + slip
     ego = x + distance @ jnp.cos(course), y + distance @ jnp.sin(course), heading + turn.sum()
     x, y, heading, speed = scene.users.state.T
     moved = vehicle.delay * speed
@@ -45,6 +44,11 @@ def _later(road: Road, distance: Array, time: Array) -> Road:
     goal = goal._replace(opens=goal.opens - time, closes=goal.closes - time)
     stop_lines = road.stop_lines - distance * np.array([[1.0, 0.0]])
     return road._replace(goal=jnp.stack(goal), stop_lines=stop_lines)
+
+
+def _running_sums(values: Array) -> Array:
+    """On a GPU `cumsum` takes more launches, and a matrix product is slow to compile."""
+    return (np.tri(len(values)) * values[None]).sum(1)
 
 
 def _steps(scene: Scene) -> Array:

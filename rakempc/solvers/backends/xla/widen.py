@@ -206,13 +206,7 @@ def _widened(
     name, params, first = equation.primitive.name, equation.params, operands[0][0]
     shape = (*equation.outvars[0].aval.shape, count)
     if name in _ELEMENTWISE:
-        spread = (_wide(a, count) for a in operands)
-        return bind(
-            *(
-                lax.broadcast_in_dim(a, shape, range(len(shape) - a.ndim, len(shape)))
-                for a in spread
-            )
-        )
+        return bind(*(_spread(a, shape, takes_scalar=name != "select_n") for a in operands))
     if name in ("concatenate", "stack"):
         return bind(*(_wide(a, count) for a in operands))
     if name == "broadcast_in_dim":
@@ -241,6 +235,15 @@ def _widened(
         return [lax.pad(first, operands[1][0], (*params["padding_config"], (0, 0, 0)))]
     axes = tuple(-1 if wide else None for _, wide in operands)
     return jax.vmap(bind, axes, -1)(*(value for value, _ in operands))
+
+
+def _spread(held: Held, shape: tuple[int, ...], takes_scalar: bool) -> Any:
+    """An operand of an elementwise operation. Needless broadcasts would be a sixth of the program."""
+    value, is_wide = held
+    own, end = jnp.shape(value), len(shape) - (not is_wide)
+    if (is_wide and own == shape) or (takes_scalar and not own):
+        return value
+    return lax.broadcast_in_dim(value, shape, range(end - len(own), end))
 
 
 def _sum(values: Array, axes: Sequence[int]) -> Array:
