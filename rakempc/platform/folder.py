@@ -56,6 +56,7 @@ class Folder:
                 "set PYTHONUTF8=1, or choose another folder"
             )
         self.is_local = self.system.type_name == "local"
+        self._made: set[str] = set()
 
     def __str__(self) -> str:
         """The location without any credentials in it."""
@@ -94,8 +95,11 @@ class Folder:
             return None
 
     def make(self, name: str = "") -> None:
-        with self._writing(name):
-            self.system.create_dir(self.path(name))
+        """Only the first call for a name does anything: on an object store, it is a request."""
+        if name not in self._made:
+            with self._writing(name):
+                self.system.create_dir(self.path(name))
+            self._made.add(name)
 
     def delete(self, name: str) -> None:
         with self._writing(name), suppress(FileNotFoundError):

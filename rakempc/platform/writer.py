@@ -3,7 +3,6 @@
 import secrets
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import cache
 from typing import TypeAlias
 
 import numpy as np
@@ -31,7 +30,6 @@ class Writer:
         self.folder, self.interval, self.due = store.folder, 0.5, 0.0
         self.pending: list[tuple[pa.Table, list[Details]]] = []
         self.rows = self.held = 0
-        self._make = cache(self.folder.make)
         self.threads = ThreadPoolExecutor(_THREADS)
         self.under_way: list[Future[None]] = []
 
@@ -47,7 +45,7 @@ class Writer:
 
     def _stored(self, dataset: str, content: pa.Buffer) -> str:
         part = new_part()
-        self._make(dataset)
+        self.folder.make(dataset)
         self.under_way.append(self.threads.submit(self.folder.write, f"{dataset}/{part}", content))
         if len(self.under_way) > _MOST_UNDER_WAY:
             wait([self.under_way[-_MOST_UNDER_WAY]])
@@ -73,7 +71,7 @@ class Writer:
             for k, (dataset, column) in enumerate(NAMED_BY.items()):
                 given = [details[k] for _, details in pending]
                 if tables := [table for table in given if isinstance(table, pa.Table)]:
-                    self._make(dataset)
+                    self.folder.make(dataset)
                     self.folder.write_table(f"{dataset}/{part}", pa.concat_tables(tables))
                 names = [part if isinstance(one, pa.Table) else one for one in given]
                 if any(names):

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 _STYLE = {
     "text.parse_math": False,
@@ -36,7 +37,14 @@ def panels(
 def logarithmic(axis: Any, base: int = 10) -> None:
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log", base=base)
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("")
+    axis.set_minor_formatter(_BetweenPowers(base, minor_thresholds=(2, 0.5)))
+
+
+class _BetweenPowers(LogFormatter):
+    """Plain labels, on an axis so short that the powers alone would leave it without a scale."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
 
 
 def shared_legend(figure: Figure) -> None:

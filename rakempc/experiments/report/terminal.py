@@ -1,5 +1,7 @@
 """The summary that a run ends with."""
 
+import re
+
 from rich import box
 from rich.cells import cell_len
 from rich.table import Table
@@ -23,6 +25,8 @@ _COSTS = (
     "cache_hits",
 )
 _WIDTH = 100
+# Up to a separator. A number keeps its sign and its point.
+_WORD = re.compile(r".+?(?:[-,=/ ]|\.(?!\d)|$)")
 
 
 def print_summary(run: Run) -> None:
@@ -79,6 +83,17 @@ def print_grid(grid: tables.Grid, title: str, widest: int | None = None) -> None
     for index, (name, width) in enumerate(zip(grid.header, widths, strict=True)):
         table.add_column(name, justify="right" if index else "left", overflow="fold", width=width)
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(_folded, row, widths))
     console.print(table)
     console.print()
+
+
+def _folded(cell: Text, width: int) -> Text:
+    """A point's name has no spaces, so it breaks after its separators and not within a word."""
+    if cell.cell_len <= width or "\n" in cell.plain:
+        return cell
+    breaks, start = [], 0
+    for word in _WORD.finditer(cell.plain):
+        if word.start() > start and cell_len(cell.plain[start : word.end()].rstrip()) > width:
+            breaks.append(start := word.start())
+    return Text("\n").join(cell.divide(breaks))

@@ -6,7 +6,6 @@ import socket
 import time
 from collections import Counter
 from contextlib import closing
-from functools import cache
 from typing import Any
 
 import jax
@@ -64,7 +63,6 @@ class Worker:
         self.warning = prepare_process(cache_dir)
         targets.adopt(pickles or {})
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
-        self._make = cache(Folder.make)  # on an object store, that is a request
         self._aim_at(Destination(uri, columns or {}))
         self.tape = Tape()
         host = socket.gethostname()
@@ -93,7 +91,7 @@ class Worker:
     def _packed(self, dataset: str, table: pa.Table, is_large: bool) -> Any:
         if self.folder:
             part = new_part()
-            self._make(self.folder, dataset)
+            self.folder.make(dataset)
             self.folder.write_table(f"{dataset}/{part}", table)
             return part
         return as_parquet(table) if self.encodes and is_large else table
