@@ -26,7 +26,7 @@ from rakempc.mpc.policies.idm_policy import IdmPolicy
 from rakempc.mpc.policies.program import Program, compiled_program
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.settings import Model, TreeShape
-from rakempc.solvers import PRESETS
+from rakempc.solvers import PRESETS, Status
 
 pytestmark = pytest.mark.xdist_group("controller")
 ONE = np.ones(1, bool)
@@ -144,6 +144,23 @@ def test_a_failed_solve_falls_back_to_the_plan_and_then_brakes():
     assert all(d.status[0] != 0 and np.isfinite(d.control).all() for d in decisions)
     assert decisions[-1].control[0, 0] < -3
     assert policy.act(scene, ONE).status[0] == 0
+
+
+@pytest.mark.slow
+def test_a_solve_that_runs_out_of_iterations_still_reacts_to_what_it_saw():
+    patient = TreePolicy()
+    *_, (scene, before) = steps_of(patient, "crossing", 0, 4)
+    hurried = TreePolicy(settings=replace(patient.settings, max_iterations=10))
+    hurried.reset(scene)
+    hurried.memories = np.array(patient.memories)
+    state = scene.users.state.copy()
+    state[0, 0] = scene.ego[0, 0] + 16, scene.ego[0, 1], 0, 0  # suddenly in the way
+    surprise = scene._replace(users=scene.users._replace(state=state))
+    right, found = (policy.act(surprise, ONE) for policy in (patient, hurried))
+    assert (right.status[0], found.status[0]) == (Status.CONVERGED, Status.ITERATION_LIMIT)
+    assert found.fallback[0] == 1
+    assert right.control[0, 0] < before.control[0, 0] - 3
+    assert found.control[0, 0] < before.control[0, 0] - 2
 
 
 def test_the_first_control_matches_ipopts(tense_moment):

@@ -201,7 +201,9 @@ class Controller:
         planned = solution.x[1 : len(dt) + 1, own : own + 2]
         first = seen.context.last_control + dt[0] * solution.u[0, :2]
         last_plan = memory.last_plan.after(solution.converged, planned.at[0].set(first), dt)
-        control, fallback = control_from(last_plan, solution.converged, seen.scene, seen.context)
+        control, fallback = control_from(
+            last_plan, first, solution.status, seen.scene, seen.context
+        )
         finite = jnp.isfinite(solution.objective)
         memory = memory._replace(
             started=finite.astype(float),

@@ -1,4 +1,4 @@
-"""The control to apply: the new plan's, or else the last good plan's, or else the brakes."""
+"""The control to apply: the new plan's, even unfinished, or else the last one's, or the brakes."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,9 @@ from rakempc.envs.scene import Scene
 from rakempc.mpc.plan.clearance import Context
 from rakempc.mpc.plan.limits import rate_bounds
 from rakempc.mpc.policy import BRAKE, LAST_PLAN, NO_FALLBACK
+from rakempc.solvers import Status
 
-_PLAN_LIFETIME = 1.0  # seconds for which the last good plan may stand in for failed solves
+_PLAN_LIFETIME = 1.0  # seconds after the last converged solve for which any plan is followed
 _FALLBACK_BRAKING = 0.7  # of the limit
 
 
@@ -25,13 +26,16 @@ class LastPlan(NamedTuple):
 
 
 def control_from(
-    plan: LastPlan, converged: Array, scene: Scene, context: Context
+    plan: LastPlan, first: Array, status: Array, scene: Scene, context: Context
 ) -> tuple[Array, Array]:
-    """Acceleration and steering angle within the car's limits, and the fallback that gave them."""
+    """Acceleration and steering angle within the car's limits, and the fallback that gave them.
+    `first` is the first control of the solve that ended with `status`."""
     vehicle, dt = scene.vehicle, context.dt
     planned = plan.controls[jnp.minimum((jnp.cumsum(dt) <= plan.age + 1e-9).sum(), len(dt) - 1)]
+    # A solve runs out of iterations when the traffic has changed, which only its own plan has seen.
+    planned = jnp.where(status == Status.ITERATION_LIMIT, first, planned)
     stand_in = jnp.where(plan.age <= _PLAN_LIFETIME + 1e-9, LAST_PLAN, BRAKE)
-    fallback = jnp.where(converged, NO_FALLBACK, stand_in)
+    fallback = jnp.where(status == Status.CONVERGED, NO_FALLBACK, stand_in)
     control = jnp.where(fallback == BRAKE, _braking(scene, context), planned)
     least, most = (context.last_control + dt[0] * r for r in rate_bounds(vehicle, context.model))
     acceleration, steering = jnp.clip(control, least, most)

@@ -238,7 +238,7 @@ def _widened(
 
 
 def _spread(held: Held, shape: tuple[int, ...], takes_scalar: bool) -> Any:
-    """An operand of an elementwise operation. Needless broadcasts would be a sixth of the program."""
+    """An elementwise operand. Needless broadcasts would be a sixth of the program."""
     value, is_wide = held
     own, end = jnp.shape(value), len(shape) - (not is_wide)
     if (is_wide and own == shape) or (takes_scalar and not own):
