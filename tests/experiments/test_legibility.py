@@ -20,6 +20,12 @@ def test_a_long_name_breaks_between_its_words(widest, capsys):
         assert any(word in piece for piece in pieces), pieces
 
 
+def test_settings_break_at_their_spaces(capsys):
+    settings = ["weights.collision=248.0", "model.margin_along=0.96", "model.headway=0.037"]
+    print_grid(Grid(["settings"], [[(" ".join(settings), "")]]), "title", 34)
+    assert capsys.readouterr().out.split()[-3:] == settings
+
+
 def test_a_word_that_is_too_long_loses_no_letter(capsys):
     print_grid(Grid(["point"], [[("a-" + "道" * 40 + "-b", "")]]), "title", 30)
     assert capsys.readouterr().out.count("道") == 40

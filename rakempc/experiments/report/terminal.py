@@ -90,8 +90,8 @@ def print_grid(grid: tables.Grid, title: str, widest: int | None = None) -> None
 
 def _folded(cell: Text, width: int) -> Text:
     """A point's name has no spaces, so it breaks after its separators and not within a word."""
-    if cell.cell_len <= width or "\n" in cell.plain:
-        return cell
+    if all(cell_len(word) <= width for word in cell.plain.split()) or "\n" in cell.plain:
+        return cell  # it fits, or breaks at its spaces
     breaks, start = [], 0
     for word in _WORD.finditer(cell.plain):
         if word.start() > start and cell_len(cell.plain[start : word.end()].rstrip()) > width:
