@@ -227,6 +227,7 @@ def epigraph_optimum(tree, scenarios, alpha, guess):
     return solution.value(objective), solution.value(u[:, 0])
 
 
+@pytest.mark.slow
 def test_cvar_matches_ipopt_equals_the_tree_at_one_and_tends_to_the_worst_case(tense_moment):
     policy, scene, scenarios, guess = tense_moment
     settings = replace(PRESETS["accurate"], tolerance=1e-7)

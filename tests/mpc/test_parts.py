@@ -90,6 +90,7 @@ def test_a_faulty_part_is_refused_before_any_work(words, expected, capsys, tmp_p
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_predictor_drives_alike_in_jax_and_numpy_and_its_nan_costs_one_step():
     traces = [
         episodes([0, 1], f"policy.predictor=own_parts.{name}", *more)[0]
@@ -102,6 +103,7 @@ def test_a_predictor_drives_alike_in_jax_and_numpy_and_its_nan_costs_one_step():
     np.testing.assert_array_equal(egos(traces[3])[:, 1], egos(traces[1])[:, 1])
 
 
+@pytest.mark.slow
 def test_a_batch_predictor_is_called_once_a_step_and_sees_the_shifted_plan():
     policy = TreePolicy(predictor=own_parts.BatchCoasting())
     trace = drive(TrafficVectorEnv(3, "merge", duration=2), policy, range(3))
@@ -167,6 +169,7 @@ def test_parts_are_equal_if_only_their_floats_differ():
     assert whole.lineup.terms[-1].numbers == [1e9, 3.0, 9.0]
 
 
+@pytest.mark.slow
 def test_the_example_term_keeps_further_from_cyclists_without_a_recompile():
     def gaps(gap):
         words = "policy.terms.b=cyclist_berth.Berth", f"policy.terms.b.gap={gap}"

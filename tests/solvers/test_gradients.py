@@ -107,6 +107,7 @@ def test_a_batch_by_bounds_and_an_unconverged_member():
     assert np.isnan(found[1][2]).all()
 
 
+@pytest.mark.slow
 def test_odd_units_an_empty_tank_and_rows_that_are_not_used():
     """The root's row of `area` and the leaf's control are unused, and make NaN where they are."""
     chain, unit = family("chain", 6), 1e-6

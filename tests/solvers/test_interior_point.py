@@ -258,6 +258,7 @@ def test_float32_is_told_that_it_cannot_reach_the_tolerance():
         jax.eval_shape(solver.solve, [1.0], np.ones((FORK.size, 4)))
 
 
+@pytest.mark.slow
 def test_the_whole_solver_lowers_for_cuda():
     case = driving_case.build(640)
     solver = Solver(driving_case.problem(case, "node"), "rake_compress", backend="auto")

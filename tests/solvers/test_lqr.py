@@ -164,6 +164,7 @@ def test_batches_in_float32(method, backend):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("n", "m"), [(8, 2), (14, 5), pytest.param(40, 9, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_large_blocks_become_loops(n, m, method):
     tree = family("comb", 11)
     matrices, vectors = instance(tree, "node", n=n, m=m)
