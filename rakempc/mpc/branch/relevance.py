@@ -63,6 +63,7 @@ def _time_to_tell(
     """The mean over the futures that would be a surprise, by their stakes. NaN without any."""
     odds, model = prospects.modes.spread(prospects.modes.probability)[user], prospects.model
     tracks = Tracks(*(field[user] for field in futures.tracks))
+    # Not `odds.max()`, which a GPU's compiler takes for part of a softmax and gives a kernel.
     weights = jnp.where(odds < odds[odds.argmax()], stakes[user], 0)
     told = weights @ told_after(tracks, odds, prospects.dt, scene.vehicle.dt, model) / weights.sum()
     return jnp.where(weights.sum() > _AT_STAKE, told + model.reaction_time, jnp.nan)

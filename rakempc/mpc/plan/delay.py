@@ -47,7 +47,7 @@ def _later(road: Road, distance: Array, time: Array) -> Road:
 
 
 def _running_sums(values: Array) -> Array:
-    """On a GPU `cumsum` takes more launches, and a matrix product is slow to compile."""
+    """As a matrix product, this would get a kernel of its own on a GPU."""
     return (np.tri(len(values)) * values[None]).sum(1)
 
 
