@@ -20,6 +20,7 @@ _SMALL = 4096  # bytes of a buffer that is surely in the cache
 
 class Access(Values):
     spare = ""
+    workspace = "%work"
 
     def _load(self, value: Value) -> str:
         text, buffer = self.text, value.data
@@ -44,9 +45,17 @@ class Access(Values):
             found = text.call(
                 kind, intrinsic, target, *self._guard(cell), (kind, "zeroinitializer")
             )
-        return (
-            text.let(f"icmp ne {kind} {found}, zeroinitializer") if buffer.dtype == BOOL else found
-        )
+        return self._truth(found, width) if buffer.dtype == BOOL else found
+
+    def _truth(self, byte: str, width: int) -> str:
+        text, kind = self.text, type_name(_BYTE, width)
+        if width == 1 or self.unit.has_masks:
+            return text.let(f"icmp ne {kind} {byte}, zeroinitializer")
+        # A blend reads the sign of a whole lane. Compared as bytes, each use would be widened anew.
+        wide = f"<{width} x i64>"
+        lanes = text.let(f"zext {kind} {byte} to {wide}")
+        signs = text.let(f"shl {wide} {lanes}, splat (i64 63)")
+        return text.let(f"icmp slt {wide} {signs}, zeroinitializer")
 
     def _store(self, store: ir.Store) -> None:
         text, buffer = self.text, store.buffer
@@ -75,8 +84,9 @@ class Access(Values):
             or (way == "whole" and not keeps)
             or (way == "row" and self.mask is None)
         ):
-            # Or LLVM turns a selection between the old and a new value into a slow masked store.
-            as_written = "volatile" * (way != "scalar" and buffer.storage != "register")
+            # Or LLVM turns a selection between the old and a new value into a slow masked store,
+            # and pairs up scalars, which stalls a load that follows two separate stores.
+            as_written = "volatile" * (buffer.storage != "register")
             text.lines.append(
                 f"store {as_written} {kind} {value}, ptr {pointer}, align {cell.itemsize}"
             )
@@ -162,12 +172,17 @@ class Access(Values):
             way = "row" if row_stride * fields + field_stride == 1 else "scattered"
 
         wide = way == "scattered"
-        count = width if wide else 1
-        name = self.vector if wide else self.scalar
+        # One address is reckoned in 64 bits, so that the instruction can do the scaling.
+        kind = type_name(INDEX, width) if wide else "i64"
+
+        def name(value: Value) -> str:
+            if wide:
+                return self.vector(value)
+            return self._once(f"sext i32 {self.scalar(value)} to i64")
 
         def compute(op: str, a: str, b: str | int) -> str:
-            b = literal(b, INDEX, count) if isinstance(b, int) else b
-            return self._once(f"{op} {type_name(INDEX, count)} {a}, {b}")
+            b = literal(b, INDEX, width if wide else 1) if isinstance(b, int) else b
+            return self._once(f"{op} {kind} {a}, {b}")
 
         index = name(row)
         if layout == "tiled" and way != "whole" and fields > 1:
@@ -185,22 +200,20 @@ class Access(Values):
         base = self._base(buffer)
         if wide and self.unit.has_masks:
             base = self.text.let(f"getelementptr {element}, ptr {base}, i64 {offset}")
-            indices = f"{type_name(INDEX, count)} {index}"
-            return way, [self.text.let(f"getelementptr {element}, ptr {base}, {indices}")]
+            return way, [self.text.let(f"getelementptr {element}, ptr {base}, {kind} {index}")]
         offset *= cell.itemsize
         if wide and writes and self.mask is not None:
             return "apart", self._own_or_spare(element, base, index, offset)
         if (start := self.unit.placements[buffer].offset) is not None:
-            base, offset = "%work", offset + start
+            base, offset = self.workspace, offset + start
         if wide and self.mask is not None:  # idle lanes read the first row
-            kind = type_name(INDEX, width)
             index = self._once(
                 f"select {self.mask_type} {self.mask}, {kind} {index}, {kind} zeroinitializer"
             )
-        rows = [
-            self._once(f"getelementptr {element}, ptr {base}, i32 {one}")
-            for one in (self._by_lane(index, INDEX) if wide else [index])
-        ]
+        indices = (
+            [f"i32 {one}" for one in self._by_lane(index, INDEX)] if wide else [f"i64 {index}"]
+        )
+        rows = [self._once(f"getelementptr {element}, ptr {base}, {one}") for one in indices]
         return "apart" if wide else way, [self._beyond(pointer, offset) for pointer in rows]
 
     def _own_or_spare(self, element: str, base: str, index: str, offset: int) -> list[str]:

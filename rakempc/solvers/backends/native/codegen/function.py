@@ -9,6 +9,8 @@ from rakempc.solvers.backends.native.codegen.instructions import literal, type_n
 from rakempc.solvers.backends.native.codegen.memory import is_aligned
 from rakempc.solvers.backends.native.ir import BOOL, Statement, Value
 
+_COPY_OF_WORKSPACE = 'call ptr asm sideeffect "", "=r,0"(ptr %work)'
+
 
 class Function(Access):
     """It takes the table of external pointers, the workspace and the mask of lanes in use, and
@@ -93,6 +95,8 @@ class Function(Access):
     def _for(self, loop: ir.For) -> None:
         text, in_lanes = self.text, loop in self.lanes.loops
         start, stop = self.scalar(loop.start), self.scalar(loop.stop)
+        # LLVM spills a pointer that lives throughout. It keeps a copy made for one loop at hand.
+        outer, self.workspace = self.workspace, text.let(_COPY_OF_WORKSPACE)
         before, inside, after = text.label, text.fresh("for"), text.fresh("after")
         enters = text.let(f"icmp slt i32 {start}, {stop}")
         text.lines.append(f"br i1 {enters}, label %{inside}, label %{after}")
@@ -113,6 +117,7 @@ class Function(Access):
                         "icmp slt", self.vector(loop.index), self.vector(loop.stop)
                     )
             self.write(loop.body.statements)
+        self.workspace = outer
         following = text.let(f"add i32 {index}, {self.width if in_lanes else 1}")
         text.lines.insert(
             phi, f"{index} = phi i32 [{start}, %{before}], [{following}, %{text.label}]"

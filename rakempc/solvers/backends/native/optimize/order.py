@@ -6,6 +6,7 @@ from collections import Counter, defaultdict, deque
 from rakempc.solvers.backends.native import ir
 from rakempc.solvers.backends.native.ir import Program, Statement, Value
 from rakempc.solvers.backends.native.optimize.dead_code import ANY, field_of
+from rakempc.solvers.backends.native.optimize.latency import overlapped
 
 _REGISTERS = 24
 _SHARED = 6  # a value with more readers belongs to no one row
@@ -44,11 +45,11 @@ def _best_order(run: list[Statement]) -> list[Statement]:
     if len(run) < _REGISTERS:
         return run
     needs = _dependencies(run)
-    patient = _reordered(needs, greedy=False)
-    if not (crowding := _crowding(patient)):
-        return patient
-    greedy = _reordered(needs, greedy=True)
-    return greedy if _crowding(greedy) < crowding else patient
+    order = _reordered(needs, greedy=False)
+    if crowding := _crowding(order):
+        greedy = _reordered(needs, greedy=True)
+        order = greedy if _crowding(greedy) < crowding else order
+    return overlapped(order, needs)
 
 
 def _crowding(order: list[Statement]) -> int:

@@ -39,6 +39,17 @@ class Rows:
                 invariant = value.block.depth <= self.depth
                 known[field] = value if invariant else first.setdefault(value, field)
 
+    def allow_sums(self) -> None:
+        """Keeps what still holds if rows are added up or zeroed: twin fields, and zeros."""
+        self.known = [
+            {
+                field: same
+                for field, same in known.items()
+                if not isinstance(same, Value) or (same.is_constant and same.data == 0)
+            }
+            for known in self.known
+        ]
+
     def get(self, row: Index) -> list[Array]:
         """What a row holds now, safe from later writes."""
         found = [self.translator.row(array, row) for array in self.arrays()]

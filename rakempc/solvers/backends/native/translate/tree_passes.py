@@ -1,6 +1,6 @@
 """The passes over a tree, as loops around the code of one node."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,8 +17,10 @@ from rakempc.solvers.backends.native.translate.rows import Rows, is_narrow
 from rakempc.solvers.backends.native.translate.slots import Slots
 from rakempc.solvers.backends.native.translate.translator import Translator, rule
 from rakempc.solvers.backends.tracing import Body, split
-from rakempc.solvers.trees.tree import Tree
+from rakempc.solvers.trees.tree import Indices, Tree
 from rakempc.solvers.trees.visits import visits_of
+
+_MOSTLY = 0.75
 
 
 @rule("tree_pass")
@@ -72,8 +74,20 @@ def _at_parent(translator: Translator, spec: specs.AtParent, *operands: Array) -
 
 
 def _sum_children(translator: Translator, spec: specs.SumChildren, *rows: Array) -> list[Array]:
+    """Most nodes have one child, whose row is only copied. The sums keep a sweep's order."""
     like = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in rows]
-    return _upward(translator, spec.tree, rows, like, like, lambda below, own: [*own, *below])
+    visits, sums = visits_of(spec.tree), Rows(translator, spec.tree.size, like)
+    children, is_first = visits.node[:-1], visits.adds_to[:-1] == 0
+    edges = np.stack([children, spec.tree.parent_or_self[children]], axis=1)
+    for (leaf,) in _turns(translator, visits.node[visits.source == 0, None]):
+        sums.put(leaf, _zeros(translator, like))
+    for child, parent in _turns(translator, edges[is_first]):
+        sums.put_every(parent, [translator.row(array, child) for array in rows])
+    sums.allow_sums()
+    for child, parent in _turns(translator, edges[~is_first]):
+        own = [translator.row(array, child) for array in rows]
+        sums.put(parent, _sums(translator, own, sums.get(parent)))
+    return sums.arrays()
 
 
 def _sweep(translator: Translator, spec: specs.Sweep, *operands: Array) -> list[Array]:
@@ -97,17 +111,22 @@ def _upward(
     kept: Sequence[Any],
     step: Step,
 ) -> list[Array]:
-    builder, visits = translator.builder, visits_of(tree)
-    schedule = arrays.table(builder, np.stack(visits, axis=1))
-    stack, results = Rows(translator, visits.slots, passed), Rows(translator, tree.size, kept)
+    visits = visits_of(tree)
+    is_mostly_paths = np.mean(visits.adds_to == 0) > _MOSTLY
+    stack, results = Rows(translator, visits.slots + 1, passed), Rows(translator, tree.size, kept)
     stack.put(0, _zeros(translator, passed))
-    with builder.counting(tree.size) as turn, translator.at_one_node():
-        node, target, adds_to, source = (schedule.at((turn, k)) for k in range(4))
+    for node, target, adds_to, source in _turns(translator, np.stack(visits, axis=1)):
         own = [translator.row(array, node) for array in rows]
         message, result = split(step(stack.get(source), own), len(passed))
         results.put_every(node, result)
-        sums = zip(message, stack.get(adds_to), strict=True)
-        stack.put(target, [_sum(translator, a, b) for a, b in sums])
+        if is_mostly_paths:
+            # A first child adds to nothing. The others pass through the free slot above the sum.
+            has_siblings = adds_to > 0
+            stack.put(target + has_siblings.astype(ir.INDEX), message)
+            with translator.builder.when(has_siblings):
+                stack.put(target, _sums(translator, stack.get(target + 1), stack.get(target)))
+        else:
+            stack.put(target, _sums(translator, message, stack.get(adds_to)))
     return results.arrays()
 
 
@@ -119,12 +138,10 @@ def _downward(
     kept: Sequence[Any],
     step: Step,
 ) -> list[Array]:
-    builder, order = translator.builder, visits_of(tree).node[::-1]
-    schedule = arrays.table(builder, np.stack([order, tree.parent_or_self[order]], axis=1))
+    order = visits_of(tree).node[::-1]
     values, results = Rows(translator, tree.size, passed), Rows(translator, tree.size, kept)
     values.put(tree.root, _zeros(translator, passed))
-    with builder.counting(tree.size) as turn, translator.at_one_node():
-        node, parent = (schedule.at((turn, k)) for k in range(2))
+    for node, parent in _turns(translator, np.stack([order, tree.parent_or_self[order]], axis=1)):
         own = [translator.row(array, node) for array in rows]
         value, result = split(step(values.get(parent), own), len(passed))
         results.put_every(node, result)
@@ -161,6 +178,14 @@ def _exported(array: Array, outside: int) -> Callable[[], Array]:
     return lambda: Stored(array.builder, array.shape, stored.buffer, known)
 
 
+def _turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:
+    """Yields once, inside a loop over the table's rows, or never if it has none."""
+    if len(table):
+        schedule = arrays.table(translator.builder, table)
+        with translator.builder.counting(len(table)) as turn, translator.at_one_node():
+            yield [schedule.at((turn, k)) for k in range(table.shape[1])]
+
+
 def _separated(body: Body, operands: Sequence[Array]) -> tuple[list[Array], list[Array]]:
     captured, rows = split(operands, body.captured)
     return [arrays.settled(array) for array in captured], rows
@@ -168,6 +193,10 @@ def _separated(body: Body, operands: Sequence[Array]) -> tuple[list[Array], list
 
 def _zeros(translator: Translator, like: Sequence[Any]) -> list[Array]:
     return [translator.constant(np.zeros(a.shape, a.dtype)) for a in like]
+
+
+def _sums(translator: Translator, left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return [_sum(translator, a, b) for a, b in zip(left, right, strict=True)]
 
 
 def _sum(translator: Translator, a: Array, b: Array) -> Array:
