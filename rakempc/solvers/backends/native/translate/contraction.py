@@ -8,7 +8,7 @@ from rakempc.solvers.backends import specs
 from rakempc.solvers.backends.native.ir import Value
 from rakempc.solvers.backends.native.translate import arrays
 from rakempc.solvers.backends.native.translate.arrays import Array
-from rakempc.solvers.backends.native.translate.rows import Rows, is_narrow
+from rakempc.solvers.backends.native.translate.rows import Rows, is_narrow, turns
 from rakempc.solvers.backends.native.translate.translator import Translator
 from rakempc.solvers.backends.tracing import split
 from rakempc.solvers.trees.levels import levels_of
@@ -66,11 +66,7 @@ def contraction(translator: Translator, spec: specs.Contraction, *operands: Arra
         values.put(node, apply(undo[kind], *operands_of(kind, k), *map(values.get, neighbours)))
 
     def run(groups: np.ndarray, action: Callable[[Kind, Value], None]) -> None:
-        if not len(groups):
-            return
-        schedule = arrays.table(builder, groups)
-        with builder.counting(len(groups)) as group, translator.at_one_node():
-            which, start, stop = (schedule.at((group, k)) for k in range(3))
+        for which, start, stop in turns(translator, groups):
             for kind in map(Kind, np.unique(groups[:, 0])):
                 with (
                     builder.when(which.apply("eq", kind)),

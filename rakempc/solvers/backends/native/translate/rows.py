@@ -1,6 +1,6 @@
-"""What a pass over a tree writes: a row for each node."""
+"""What a pass over a tree writes, a row for each node, and the loop in which it does."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rakempc.solvers.backends.native.ir import Index, Value
@@ -8,6 +8,7 @@ from rakempc.solvers.backends.native.translate import arrays
 from rakempc.solvers.backends.native.translate.arrays import Array, Stored, Unrolled
 from rakempc.solvers.backends.native.translate.translator import Translator, dtype_of
 from rakempc.solvers.backends.tracing import Body
+from rakempc.solvers.trees.tree import Indices
 
 # Past this many scalars in one block, nodes take turns and the block's own loops get the lanes.
 _LARGEST_BLOCK = 1000
@@ -63,6 +64,14 @@ class Rows:
     def arrays(self) -> list[Array]:
         parts = zip(self.shapes, self.buffers, self.known, strict=True)
         return [Stored(self.builder, *part) for part in parts]
+
+
+def turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:
+    """Yields once, inside a loop over the table's rows, or never if it has none."""
+    if len(table):
+        schedule = arrays.table(translator.builder, table)
+        with translator.builder.counting(len(table)) as turn, translator.at_one_node():
+            yield [schedule.at((turn, k)) for k in range(table.shape[1])]
 
 
 def is_narrow(body: Body) -> bool:

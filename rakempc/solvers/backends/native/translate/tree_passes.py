@@ -1,6 +1,6 @@
 """The passes over a tree, as loops around the code of one node."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,11 +13,11 @@ from rakempc.solvers.backends.native.translate import arrays
 from rakempc.solvers.backends.native.translate.arrays import Array, Lazy, Stored, Unrolled
 from rakempc.solvers.backends.native.translate.contraction import contraction
 from rakempc.solvers.backends.native.translate.reductions import OPERATIONS, neutral
-from rakempc.solvers.backends.native.translate.rows import Rows, is_narrow
+from rakempc.solvers.backends.native.translate.rows import Rows, is_narrow, turns
 from rakempc.solvers.backends.native.translate.slots import Slots
 from rakempc.solvers.backends.native.translate.translator import Translator, rule
 from rakempc.solvers.backends.tracing import Body, split
-from rakempc.solvers.trees.tree import Indices, Tree
+from rakempc.solvers.trees.tree import Tree
 from rakempc.solvers.trees.visits import visits_of
 
 _MOSTLY = 0.75
@@ -79,12 +79,12 @@ def _sum_children(translator: Translator, spec: specs.SumChildren, *rows: Array)
     visits, sums = visits_of(spec.tree), Rows(translator, spec.tree.size, like)
     children, is_first = visits.node[:-1], visits.adds_to[:-1] == 0
     edges = np.stack([children, spec.tree.parent_or_self[children]], axis=1)
-    for (leaf,) in _turns(translator, visits.node[visits.source == 0, None]):
+    for (leaf,) in turns(translator, visits.node[visits.source == 0, None]):
         sums.put(leaf, _zeros(translator, like))
-    for child, parent in _turns(translator, edges[is_first]):
+    for child, parent in turns(translator, edges[is_first]):
         sums.put_every(parent, [translator.row(array, child) for array in rows])
     sums.allow_sums()
-    for child, parent in _turns(translator, edges[~is_first]):
+    for child, parent in turns(translator, edges[~is_first]):
         own = [translator.row(array, child) for array in rows]
         sums.put(parent, _sums(translator, own, sums.get(parent)))
     return sums.arrays()
@@ -115,7 +115,7 @@ def _upward(
     is_mostly_paths = np.mean(visits.adds_to == 0) > _MOSTLY
     stack, results = Rows(translator, visits.slots + 1, passed), Rows(translator, tree.size, kept)
     stack.put(0, _zeros(translator, passed))
-    for node, target, adds_to, source in _turns(translator, np.stack(visits, axis=1)):
+    for node, target, adds_to, source in turns(translator, np.stack(visits, axis=1)):
         own = [translator.row(array, node) for array in rows]
         message, result = split(step(stack.get(source), own), len(passed))
         results.put_every(node, result)
@@ -141,7 +141,7 @@ def _downward(
     order = visits_of(tree).node[::-1]
     values, results = Rows(translator, tree.size, passed), Rows(translator, tree.size, kept)
     values.put(tree.root, _zeros(translator, passed))
-    for node, parent in _turns(translator, np.stack([order, tree.parent_or_self[order]], axis=1)):
+    for node, parent in turns(translator, np.stack([order, tree.parent_or_self[order]], axis=1)):
         own = [translator.row(array, node) for array in rows]
         value, result = split(step(values.get(parent), own), len(passed))
         results.put_every(node, result)
@@ -176,14 +176,6 @@ def _exported(array: Array, outside: int) -> Callable[[], Array]:
         if not isinstance(value, Value) or value.block.depth <= outside
     }
     return lambda: Stored(array.builder, array.shape, stored.buffer, known)
-
-
-def _turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:
-    """Yields once, inside a loop over the table's rows, or never if it has none."""
-    if len(table):
-        schedule = arrays.table(translator.builder, table)
-        with translator.builder.counting(len(table)) as turn, translator.at_one_node():
-            yield [schedule.at((turn, k)) for k in range(table.shape[1])]
 
 
 def _separated(body: Body, operands: Sequence[Array]) -> tuple[list[Array], list[Array]]:
