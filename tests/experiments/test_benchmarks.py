@@ -37,7 +37,9 @@ def test_a_scaling_run_is_timed_in_rounds_on_actors_of_its_own(tmp_path):
     command += ["env.duration=0.4", "cluster.round_seconds=0.3"]
     rakempc(*command, "cluster.rounds=2")
     rakempc(*command, "cluster.rounds=3")
-    assert "<h2>Scaling</h2>" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "<h2>Scaling</h2>" in page
+    assert "Worst episodes" not in page
     episodes = pq.read_table(tmp_path / "episodes").to_pandas()
     assert len(episodes) == 4 * 4
     assert episodes.groupby("cluster.actors").actor.nunique().to_dict() == {1: 2, 2: 4}

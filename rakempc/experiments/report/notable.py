@@ -39,9 +39,10 @@ def notable(run: Run, pairs: Sequence[tuple[str, str]]) -> Notable:
     points = {name: groups[name,] for name in run.points if (name,) in groups}
     failures = {name: int((own["gravity"].to_numpy() > 0).sum()) for name, own in points.items()}
     order = [("gravity", "descending"), ("min_gap", "ascending"), ("seed", "ascending")]
+    least = 0 if run.is_benchmark else 1  # its points would all show the same closest call
     worst = [
         own.take(
-            pc.sort_indices(own, order)[: np.clip(failures[name], 1, _MOST_OF_A_POINT)]
+            pc.sort_indices(own, order)[: np.clip(failures[name], least, _MOST_OF_A_POINT)]
         ).to_pylist()
         for name, own in sorted(points.items(), key=lambda item: not failures[item[0]])
     ]
