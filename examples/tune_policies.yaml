@@ -2,7 +2,6 @@
 episodes: 300
 seed: 2000000
 report: true
-cluster.batch: 64
 sweep:
   env: [cut_in, merge, crossing]
   policy: [tree, cvar, guarded, nominal, robust]
