@@ -1,13 +1,14 @@
 PYTHON ?= python3
+CUDA ?= 12
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: run run-gpu test test-all test-slow lint
+.PHONY: run run-gpu test test-all test-slow test-newest lint
 
 run: .venv/installed
 	$(BIN)/rakempc run experiment=quick
 
-run-gpu: .venv/installed-cuda
+run-gpu: .venv/installed-$(if $(filter-out 12,$(CUDA)),cuda$(CUDA),cuda)
 	$(BIN)/rakempc run experiment=quick cluster.device=gpu
 
 test: .venv/installed-dev
@@ -17,6 +18,12 @@ test-all: test test-slow
 
 test-slow: .venv/installed-dev .venv/installed-census
 	$(PYTEST) -m slow
+
+# On the newest JAX that pyproject.toml allows, which needs a newer Python than the oldest does.
+NEWEST_PYTHON ?= python3.13
+test-newest: .venv/installed-newest
+	.venv/newest/bin/pytest -n 2 --dist loadgroup tests/solvers -m "not slow or newest"
+	.venv/newest/bin/pytest -n 2 --dist loadgroup tests --ignore tests/solvers -m newest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -33,8 +40,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet -c constraints.txt -e .
 	touch $@
 
-.venv/installed-cuda: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[cuda]"
+.venv/installed-cuda .venv/installed-cuda13: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[$(@:.venv/installed-%=%)]"
 	touch .venv/installed $@
 
 # In a folder of its own, or every JAX would look for a card. It exists for Linux only.
@@ -47,3 +54,10 @@ CENSUS := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["pro
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch .venv/installed $@
+
+.venv/installed-newest: pyproject.toml constraints.txt | $(BIN)/pip
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	grep -v -E '^jax(lib|-cuda.*)?==' constraints.txt > .venv/newest/constraints.txt
+	.venv/newest/bin/pip install --quiet --upgrade -c .venv/newest/constraints.txt -e . \
+	  jax jaxlib casadi pytest pytest-xdist "cuda-bindings; sys_platform == 'linux'"
+	touch $@

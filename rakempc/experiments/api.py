@@ -13,6 +13,7 @@ from rakempc.experiments.config.overrides import MAX_POINTS, Overrides
 from rakempc.experiments.config.points import merged_overrides, points_of
 from rakempc.experiments.data.results import Run
 from rakempc.experiments.running.runner import run_points
+from rakempc.platform.cards import off_the_gpu
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import importing_from
 
@@ -26,7 +27,7 @@ def run(
     A class or a function may stand in place of its dotted name. Bad input raises a Refusal, and
     results that cannot be written a StorageError. `Run.errors` counts the episodes that failed.
     """
-    with _reading(experiment, config_dir) as given:
+    with off_the_gpu(), _reading(experiment, config_dir) as given:
         points = points_of(*given)
         return _reported(run_points(points), points[0].config.report)
 
@@ -39,7 +40,7 @@ def tune(
     from rakempc.experiments.tuning import search
     from rakempc.experiments.tuning.request import Request
 
-    with _reading(experiment, config_dir) as given:
+    with off_the_gpu(), _reading(experiment, config_dir) as given:
         request = Request(*given)
         return _reported(search.tune(request), request.config.report)
 

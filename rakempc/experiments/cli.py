@@ -135,7 +135,18 @@ def _parser() -> argparse.ArgumentParser:
 
     check = commands.add_parser("gpu-check", help="check a GPU against the CPU, and time it")
     check.add_argument("--quick", action="store_true", help="the smallest sizes only")
-    check.add_argument("-o", "--output", default="gpu-check.json", help="default: %(default)s")
+    check.add_argument(
+        "-o",
+        "--output",
+        default="gpu-check.json",
+        help="it goes on from what this file holds. Default: %(default)s",
+    )
+    check.add_argument(
+        "--parts", nargs="+", default=(), help="of answers, loop, lqr and driving. Default: all"
+    )
+    check.add_argument("--backends", nargs="+", default=(), help="default: all that run here")
+    check.add_argument("--budget", type=_positive, metavar="SECONDS", help="stop after this long")
+    check.add_argument("--jobs", type=_count, help="cores that compile. Default: all, up to 8")
     check.set_defaults(command=_gpu_check)
 
     doctor = commands.add_parser("doctor", help="check versions, devices, the cache and Ray")
@@ -148,6 +159,17 @@ def _rate(text: str) -> float:
     if not 0 <= (rate := float(text)) <= 1:
         raise argparse.ArgumentTypeError(f"{text} is no share from 0 to 1; 1% is 0.01")
     return rate
+
+
+def _positive(text: str) -> float:
+    if not (number := float(text)) > 0:
+        raise argparse.ArgumentTypeError(f"must be above 0, got {text}")
+    return number
+
+
+def _count(text: str) -> int:
+    _positive(text)
+    return int(text)
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -284,7 +306,8 @@ def _bench(options: argparse.Namespace) -> int:
 def _gpu_check(options: argparse.Namespace) -> int:
     from rakempc.experiments.bench.gpu_check import check_gpu
 
-    return OK if check_gpu(options.output, options.quick) else FAILED
+    choices = options.parts, options.backends, options.budget, options.jobs
+    return OK if check_gpu(options.output, options.quick, *choices) else FAILED
 
 
 def _doctor(options: argparse.Namespace) -> int:

@@ -4,9 +4,10 @@ import importlib.util
 import shutil
 
 from rakempc.experiments.data.provenance import package_versions
+from rakempc.platform.cards import other_maker
 from rakempc.platform.cluster import connect
 from rakempc.platform.compile_cache import cache_folder, heal, why_unusable
-from rakempc.platform.devices import CUDA_ADVICE, jax_devices
+from rakempc.platform.devices import gpu_problem, jax_devices
 from rakempc.platform.errors import Refusal
 
 _LOW_DISK_BYTES = 2**30
@@ -22,7 +23,7 @@ def diagnose(address: str | None) -> list[str]:
     print("casadi:", "installed" if importlib.util.find_spec("casadi") else peers)
     devices, problem = jax_devices()
     print("JAX devices:", devices or "none")
-    problems = [problem, _check_cache(), _check_ray(address, devices)]
+    problems = [problem, _check_cache(), _check_ray(address)]
     if shutil.disk_usage(".").free < _LOW_DISK_BYTES:
         problems.append("under 1 GiB is free here; free some, or point `output` elsewhere")
     return [problem for problem in problems if problem]
@@ -39,7 +40,7 @@ def _check_cache() -> str | None:
     return None
 
 
-def _check_ray(address: str | None, devices: str) -> str | None:
+def _check_ray(address: str | None) -> str | None:
     try:
         with connect(address):
             import ray
@@ -52,6 +53,10 @@ def _check_ray(address: str | None, devices: str) -> str | None:
         f"Ray ({address or 'private'}): {nodes} node(s), "
         f"{total.get('CPU', 0):g} CPU, {total.get('GPU', 0):g} GPU"
     )
-    if address is None and total.get("GPU") and "gpu" not in devices:
-        return f"Ray sees a GPU that JAX cannot use, so runs keep to the cores: {CUDA_ADVICE}"
-    return None
+    if address is not None or not total.get("GPU"):
+        return None
+    if maker := other_maker():
+        print(f"GPU: {maker}'s, which rakempc does not use, so runs keep to the cores")
+        return None
+    problem = gpu_problem()
+    return problem and f"runs keep to the cores, since {problem}"

@@ -9,6 +9,7 @@ import traceback
 from dataclasses import dataclass, field
 from typing import Any
 
+from rakempc.platform.cards import UnusableGpu
 from rakempc.platform.compile_cache import cache_folder
 from rakempc.platform.devices import Share
 from rakempc.platform.errors import Refusal, StorageError
@@ -57,6 +58,7 @@ class Actor:
         """Ray's name for the node, or why the actor is of no use there."""
         import ray
 
+        node = ray.get_runtime_context().get_node_id()
         os.environ.update(recipe.environment)
         sys.path.extend(path for path in recipe.import_paths if path not in sys.path)
         recipe.share.confine()
@@ -65,11 +67,14 @@ class Actor:
             for sources in recipe.sources:
                 sources.make_importable(cache_folder(recipe.cache_dir) / "modules")
             self.worker = pkgutil.resolve_name(recipe.worker)(self.watchdog, **recipe.arguments)
+        except UnusableGpu as unusable:
+            unusable.node = node
+            return unusable
         except Refusal as refusal:
             return refusal
         except Exception as error:
             return Refusal(f"an actor on {os.uname().nodename} could not start: {error!r}")
-        return ray.get_runtime_context().get_node_id()
+        return node
 
     def run(self, task: Any) -> Any:
         self.watchdog.feed()

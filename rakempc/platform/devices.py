@@ -6,20 +6,17 @@ import subprocess
 import sys
 from dataclasses import dataclass
 
-from rakempc.platform.errors import Refusal
+from rakempc.platform.cards import CUDA_ADVICE, UnusableGpu, first_gpu
 from rakempc.platform.memory import peak_memory_mb
 
-__all__ = ["Share", "describe_device", "peak_memory_mb", "share_for"]
+__all__ = ["CUDA_ADVICE", "Share", "UnusableGpu", "describe_device", "peak_memory_mb", "share_for"]
 
 _GPU_MEMORY = 0.9  # leaves room for each process's CUDA context
 _LIST_DEVICES = (
     "import jax; print(', '.join(f'{d.platform}:{d.id} {d.device_kind}' for d in jax.devices()))"
 )
-CUDA_ADVICE = 'install the `cuda` extra (pip install ".[cuda]") and an NVIDIA driver for CUDA 12'
-
-
-class UnusableGpu(Refusal):
-    """Ray counts any NVIDIA card, but JAX needs its CUDA plugin to use one."""
+_TRY_GPU = "from rakempc.platform.cards import first_gpu; first_gpu()"
+_GPU_PLATFORMS = "cuda,cpu"  # callbacks and `jax.debug.print` run on the second
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class Share:
         """Call in the actor before JAX starts."""
         os.environ["PJRT_NPROC"] = "1"  # the only thread limit that XLA obeys
         if self.gpus:
-            os.environ["JAX_PLATFORMS"] = "cuda"
+            os.environ["JAX_PLATFORMS"] = _GPU_PLATFORMS
             os.environ.pop("XLA_PYTHON_CLIENT_MEM_FRACTION", None)
             os.environ["XLA_CLIENT_MEM_FRACTION"] = f"{_GPU_MEMORY * self.gpus:.3f}"
         else:
@@ -69,18 +66,22 @@ def jax_devices() -> tuple[str, str | None]:
     return probe.stdout.strip(), f"JAX does not start: {cause}" if probe.returncode else None
 
 
+def gpu_problem() -> str | None:
+    """Why an actor could not use this machine's GPU. It too asks another process."""
+    variables = os.environ | {"JAX_PLATFORMS": _GPU_PLATFORMS}
+    variables["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    command = [sys.executable, "-c", _TRY_GPU]
+    probe = subprocess.run(command, capture_output=True, text=True, env=variables)
+    last = probe.stderr.strip().rpartition("\n")[2].rpartition("UnusableGpu: ")[2]
+    return (last or f"exit code {probe.returncode}") if probe.returncode else None
+
+
 def describe_device() -> str:
     """The device that JAX really runs on in this process."""
     import jax
 
-    wants_gpu = os.environ.get("JAX_PLATFORMS") == "cuda"
-    try:
-        device = jax.devices()[0]
-    except (RuntimeError, AssertionError) as error:
-        if not wants_gpu:
-            raise
-        host = os.uname().nodename
-        raise UnusableGpu(f"JAX cannot use the GPU of {host}: {CUDA_ADVICE}") from error
+    wants_gpu = os.environ.get("JAX_PLATFORMS", "").startswith("cuda")
+    device = first_gpu() if wants_gpu else jax.devices()[0]
     if device.platform == "cpu":
         return "cpu"
     return f"gpu:{os.environ.get('CUDA_VISIBLE_DEVICES', device.id)} {device.device_kind}"

@@ -13,7 +13,8 @@ import ray
 from ray.exceptions import RayError
 
 from rakempc.platform.actor import Actor, Failure, Recipe
-from rakempc.platform.devices import Share, UnusableGpu
+from rakempc.platform.cards import UnusableGpu
+from rakempc.platform.devices import Share
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.supply import PATIENCE_SECONDS, Supply
 
@@ -69,6 +70,8 @@ class Pool:
         self.recipe, self.actors, self.wait = recipe, actors, wait
         self.supply = supply or Supply([recipe.share])
         self.members: list[_Member] = []
+        # Actors whose card is of no use stay, or Ray would give that card to the next one.
+        self.stranded: list[tuple[_Member, UnusableGpu]] = []
         self.calls: dict[Future[Any], _Member] = {}
         self.answered: SimpleQueue[Future[Any]] = SimpleQueue()
         self.recipes: dict[Share, Any] = {}  # in Ray's store, as they may hold a user's modules
@@ -112,6 +115,7 @@ class Pool:
     def close(self) -> None:
         for member in list(self.members):
             self._dismiss(member)
+        self._release_stranded()
 
     def capacity(self) -> int:
         return self.supply.room(self.settled).actors
@@ -126,6 +130,7 @@ class Pool:
 
     def _staff(self, useful: int, needed: int | None) -> None:
         """Ask for the actors that the work can use. It cannot start with fewer than `needed`."""
+        self._give_up_after_the_last_card()
         share, room, gpu_nodes = self.supply.room(self.settled)
         shares = [self.settled] if self.settled else self.supply.shares
         # Actors that find no room stay pending, which is what makes an autoscaler add nodes.
@@ -141,6 +146,11 @@ class Pool:
         for kind, count in wanted.items():
             for _ in range(count - sum(member.share == kind for member in self.members)):
                 self._hire(kind)
+        if self.stranded and any(member.up and member.share.gpus for member in self.members):
+            why = self.stranded[0][1]
+            if needed and needed > room and not self.wait:
+                raise Refusal(f"need {needed} actor(s), but only {room} have a GPU to use: {why}")
+            self.supply.say(f"going on with the other GPUs, since {why}")
         pending = [member.since for member in self.members if member.node is None]
         if len(self.members) - len(pending) < (needed or 1):
             is_held = room >= (needed or 1)
@@ -173,7 +183,8 @@ class Pool:
         """Too few GPUs are no reason to refuse, if JAX could not use them anyway."""
         share, room, _ = self.supply.room()
         if share != self.supply.shares[-1] and room < (self.actors or 1):
-            self._hire(share)
+            for _ in range(room):
+                self._hire(share)
             deadline = time.monotonic() + 3 * PATIENCE_SECONDS
             while self.calls and time.monotonic() < deadline:
                 self._collect(None)
@@ -209,8 +220,7 @@ class Pool:
         if member not in self.members:
             return
         if isinstance(result, UnusableGpu):
-            self._dismiss(member)
-            self.supply.give_up(member.share, result)
+            self._strand(member, result)
         elif isinstance(result, Refusal):
             raise result
         elif member.node is None and self.warm_up is not None:
@@ -220,6 +230,25 @@ class Pool:
             member.node, member.up, self.failed_starts = member.node or result, True, 0
         if isinstance(result, UnusableGpu) or len(self.supply.shares) > 1:
             self.surveyed = -math.inf  # its node may have brought a better kind
+
+    def _strand(self, member: _Member, why: UnusableGpu) -> None:
+        self.members.remove(member)
+        self.stranded.append((member, why))
+        self.supply.broken[why.node] += 1
+        self._give_up_after_the_last_card()
+
+    def _give_up_after_the_last_card(self) -> None:
+        """One broken card says nothing about the others."""
+        for member, why in self.stranded[:1]:
+            if member.share not in self.supply.shares or not self.supply.room(member.share).actors:
+                self._release_stranded()
+                self.supply.give_up(member.share, why)
+
+    def _release_stranded(self) -> None:
+        for member, _ in self.stranded:
+            ray.kill(member.handle)
+        self.stranded = []
+        self.supply.broken.clear()
 
     def _lose(self, member: _Member, task: Any, error: RayError) -> Failure:
         self._dismiss(member)

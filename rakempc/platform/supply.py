@@ -1,6 +1,7 @@
 """What the cluster has room for, and so which kind of actor to use."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -24,12 +25,18 @@ class Supply:
     ) -> None:
         """Actors get the first of `shares` that some node has room for. The user hears `say`."""
         self.shares, self.say = list(shares), say
+        self.broken: Counter[str] = Counter()  # by node, the GPU shares that proved of no use
 
     def room(self, only: Share | None = None) -> Room:
         nodes = {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
         gpu_nodes = {name for name, resources in nodes.items() if resources.get("GPU")}
         shares = [only] if only else self.shares
-        rooms = [Room(share, sum(map(share.fits, nodes.values())), gpu_nodes) for share in shares]
+
+        def fit(share: Share) -> int:
+            unusable = self.broken if share.gpus else Counter()
+            return sum(max(share.fits(has) - unusable[name], 0) for name, has in nodes.items())
+
+        rooms = [Room(share, fit(share), gpu_nodes) for share in shares]
         return next((room for room in rooms if room.actors), rooms[-1])
 
     def give_up(self, share: Share, why: Refusal) -> None:

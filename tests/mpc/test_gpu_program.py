@@ -1,6 +1,5 @@
 """The program that a GPU would get: run here on the CPU, and counted by XLA's GPU compiler."""
 
-import json
 import os
 import sys
 from collections import Counter
@@ -18,7 +17,6 @@ from jax import lax
 from jax.interpreters import mlir
 
 from rakempc.experiments.bench.census import count
-from rakempc.experiments.bench.gpu_check import suggested_batch
 from rakempc.solvers import Solver, Status
 from rakempc.solvers.backends import passes
 from rakempc.solvers.backends.xla import lockstep
@@ -129,20 +127,10 @@ def test_the_census_does_not_grow(tmp_path):
         assert rows[name]["waits"] <= 3 * (name == "replan"), rows
 
 
-def test_the_smallest_batch_that_is_nearly_the_fastest_is_suggested():
-    rates = {1: 10, 16: 150, 64: 460, 256: 500, 1024: 490}
-    assert suggested_batch([{"batch": b, "replans_per_s": r} for b, r in rates.items()]) == 64
-    assert suggested_batch([]) is None
-
-
-@pytest.mark.slow
-def test_the_gpu_check_on_a_cpu(tmp_path):
-    """Its answers include whole episodes in closed loop, beside an idle lane."""
-    file = tmp_path / "new" / "check.json"
-    output = rakempc("gpu-check", "--quick", "-o", file, env={"JAX_PLATFORMS": "cpu"})
-    assert "finds no GPU" in output
-    found = json.loads(file.read_text())
-    assert (found["platform"], found["agrees"], found["errors"]) == ("cpu", True, {})
-    assert [row["difference"] < row["tolerance"] for row in found["answers"]] == [True, True]
-    assert f"cluster.batch={found['suggested_batch']}" in output
-    assert all(row["ms"] > 0 for part in ("loop", "lqr", "driving") for row in found[part])
+@pytest.mark.newest
+@pytest.mark.parametrize("name", ["cumsum", "cumprod", "cummax", "cummin"])
+def test_running_totals_lowered_for_a_gpu_run_on_a_cpu(name):
+    values = np.random.default_rng(0).uniform(0.5, 1.5, (3, 100, 40))
+    for options in ({"axis": 2}, {"axis": 1, "reverse": True}):
+        function = partial(getattr(lax, name), **options)
+        np.testing.assert_allclose(as_for_gpu(function)(values), function(values), rtol=1e-13)

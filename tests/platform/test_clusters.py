@@ -244,7 +244,7 @@ class Work:
         if (platform := result["JAX_PLATFORMS"]) not in self.seen:
             self.seen.add(platform)
             print("works on", platform, flush=True)
-        self.finished = "cuda" in self.seen
+        self.finished = "cuda,cpu" in self.seen
 
 with connect(sys.argv[1]):
     from rakempc.platform.pool import Pool
@@ -355,10 +355,17 @@ def test_logical_gpus_are_shared_out():
             for a in found[device]
         )
 
-    assert shares("auto") == [("0", "0.900", "cuda"), ("1", "0.900", "cuda")]
-    assert shares("gpu") == [(gpu, "0.450", "cuda") for gpu in "0011"]
+    assert shares("auto") == [(gpu, "0.900", "cuda,cpu") for gpu in "01"]
+    assert shares("gpu") == [(gpu, "0.450", "cuda,cpu") for gpu in "0011"]
     assert shares("cpu") == [("", None, "cpu")] * 4
     assert {actor["PJRT_NPROC"] for actor in found["cpu"]} == {"1"}
+
+    (answer,), said = found["1 broken"]
+    assert answer["CUDA_VISIBLE_DEVICES"] == "1"
+    assert set(said) == {"going on with the other GPUs, since card 0 fell off the bus"}
+    answers, (said,) = found["2 broken"]
+    assert [answer["JAX_PLATFORMS"] for answer in answers] == ["cpu"] * 4
+    assert said.startswith("running on the cores")
 
 
 def test_s3(undisturbed, monkeypatch):

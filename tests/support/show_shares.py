@@ -5,7 +5,7 @@ import os
 
 from rakempc.platform.actor import Recipe
 from rakempc.platform.cluster import connect
-from rakempc.platform.devices import share_for
+from rakempc.platform.devices import Share, share_for, shares_for
 
 
 class OneTaskEach:
@@ -16,7 +16,10 @@ class OneTaskEach:
 
     @property
     def finished(self):
-        return len(self.answers) == self.count
+        return len(self.answers) == self.count and self.is_told()
+
+    def is_told(self):
+        return True
 
     def take(self, held, actors):
         if held:
@@ -33,6 +36,7 @@ class OneTaskEach:
 
 with connect(None, num_cpus=4, num_gpus=2):
     from rakempc.platform.pool import Pool
+    from rakempc.platform.supply import Supply
 
     found = {}
     for device, fraction in (("auto", 1.0), ("gpu", 0.5), ("cpu", 1.0)):
@@ -45,4 +49,13 @@ with connect(None, num_cpus=4, num_gpus=2):
         pool.run(work)
         pool.close()
         found[device] = work.answers
+    for broken, count in ((["0"], 1), (["0", "1"], 4)):
+        said, work = [], OneTaskEach(count)
+        options = {"arguments": {"broken": broken}, "import_paths": (os.getcwd(),)}
+        recipe = Recipe("troubled:reporter", Share(0), 60, **options)
+        pool = Pool(recipe, supply=Supply(shares_for("auto", 1), said.append))
+        work.is_told = said.__len__
+        pool.run(work)
+        pool.close()
+        found[f"{len(broken)} broken"] = work.answers, said
     print(json.dumps(found))

@@ -7,6 +7,7 @@ import time
 import gymnasium
 
 from rakempc.envs.stories.simulator import TrafficEnv
+from rakempc.platform.cards import UnusableGpu
 
 
 class Troubled(gymnasium.Wrapper):
@@ -30,7 +31,9 @@ class Troubled(gymnasium.Wrapper):
         return super().step(action)
 
 
-def reporter(watchdog):
+def reporter(watchdog, broken=()):
     """A worker that answers with the environment that its actor was given."""
+    if (card := os.environ.get("CUDA_VISIBLE_DEVICES")) in broken:
+        raise UnusableGpu(f"card {card} fell off the bus")
     names = ("CUDA_VISIBLE_DEVICES", "XLA_CLIENT_MEM_FRACTION", "JAX_PLATFORMS", "PJRT_NPROC")
     return lambda task: {name: os.environ.get(name) for name in names}

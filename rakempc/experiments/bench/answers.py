@@ -9,9 +9,11 @@ import numpy as np
 
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.bench import driving_case, tree_lqr
+from rakempc.experiments.bench.cases import Rows
 from rakempc.experiments.episodes.closed_loop import drive
+from rakempc.experiments.running.worker import prepare_process
 from rakempc.mpc.policies.tree_policy import TreePolicy
-from rakempc.solvers import Solver, configure, family
+from rakempc.solvers import Solver, family
 from rakempc.solvers.backends.xla.portable import as_for_gpu
 from rakempc.solvers.trees.tree import FAMILIES
 
@@ -19,46 +21,59 @@ from rakempc.solvers.trees.tree import FAMILIES
 class Question(NamedTuple):
     name: str
     tolerance: float  # of the largest difference
-    ask: Callable[[bool], np.ndarray]  # is told whether to use the GPU's program
+    ask: Callable[[str], np.ndarray]  # is told the back end
 
 
 def questions(quick: bool) -> Iterator[Question]:
+    """The main job's comes first."""
+    episodes = 2 if quick else 8
+    yield Question(f"{episodes} cut_in episodes, the ego's states", 1e-3, partial(_loop, episodes))
     size = 24 if quick else 2048
     for name in FAMILIES[2:3] if quick else FAMILIES:
         yield Question(f"LQR, {name} of {size} nodes", 1e-8, partial(_lqr, name, size))
     if not quick:
         yield Question("the driving case, states and controls", 1e-5, _driving)
-    episodes = 2 if quick else 8
-    yield Question(f"{episodes} cut_in episodes, the ego's states", 1e-3, partial(_loop, episodes))
 
 
-def on_the_cpu(quick: bool) -> list[np.ndarray]:
-    """For a process that has no other device."""
-    configure()
-    return [question.ask(False) for question in questions(quick)]
+def compared(question: Question, backend: str) -> Callable[[], Rows]:
+    prepare_process(None)
+    with jax.default_device("cpu"):
+        expected = question.ask("native")
+    found = question.ask(backend)
+    gap = float(abs(found - expected).max()) if found.shape == expected.shape else np.nan
+    row = {
+        "case": question.name,
+        "backend": backend,
+        "difference": gap if np.isfinite(gap) else None,
+        "tolerance": question.tolerance,
+        "agrees": gap <= question.tolerance,
+    }
+    return lambda: [row]
 
 
-def _method(for_gpu: bool) -> str:
-    return "rake_compress" if for_gpu else "sequential"
+def _method(backend: str) -> str:
+    return "sequential" if backend == "native" else "rake_compress"
 
 
-def _run(for_gpu: bool, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
-    return np.hstack((as_for_gpu if for_gpu else jax.jit)(function)(*arguments))
+def _run(backend: str, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    return np.hstack((as_for_gpu if backend == "xla" else jax.jit)(function)(*arguments))
 
 
-def _lqr(name: str, size: int, for_gpu: bool) -> np.ndarray:
-    both = tree_lqr.both_steps(family(name, size), "edge", _method(for_gpu))
-    return _run(for_gpu, both, *tree_lqr.instance(size))
+def _lqr(name: str, size: int, backend: str) -> np.ndarray:
+    both = tree_lqr.both_steps(family(name, size), "edge", _method(backend), backend)
+    return _run(backend, both, *tree_lqr.instance(size))
 
 
-def _driving(for_gpu: bool) -> np.ndarray:
+def _driving(backend: str) -> np.ndarray:
     case = driving_case.build(16)
-    solver = Solver(driving_case.problem(case, "edge"), _method(for_gpu))
-    return _run(for_gpu, lambda *data: solver.solve(*data)[:2], *case.arguments)
+    solver = Solver(driving_case.problem(case, "edge"), _method(backend), backend=backend)
+    return _run(backend, lambda *data: solver.solve(*data)[:2], *case.arguments)
 
 
-def _loop(episodes: int, for_gpu: bool) -> np.ndarray:
+def _loop(episodes: int, backend: str) -> np.ndarray:
     """With a lane to spare, which so stands idle."""
-    policy = TreePolicy(method=_method(for_gpu), batch=episodes + 1, lockstep=for_gpu)
+    policy = TreePolicy(
+        method=_method(backend), batch=episodes + 1, backend=backend, lockstep=backend == "xla"
+    )
     envs = TrafficVectorEnv(episodes, "cut_in", duration=4.0)
     return drive(envs, policy, range(episodes)).states["ego"]

@@ -1,87 +1,71 @@
 """`rakempc gpu-check`: is a GPU right, how fast is it, and which batch suits it?"""
 
+import itertools
 import json
-import multiprocessing
+import math
+import os
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from rakempc.envs.stories.simulator import TrafficVectorEnv
-from rakempc.experiments.bench import answers
-from rakempc.experiments.bench.driving import driving_rows
-from rakempc.experiments.bench.suite import keep_to_one_core_if_cpu, print_rows
-from rakempc.experiments.bench.tree_lqr import lqr_rows
+import rakempc
+from rakempc.experiments.bench.cases import Case, Rows, run_cases
+from rakempc.experiments.bench.gpu_parts import PARTS, cases_of
+from rakempc.experiments.bench.suite import print_rows
+from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.data.provenance import hardware, package_versions
-from rakempc.experiments.episodes.closed_loop import drive
-from rakempc.mpc.policies.tree_policy import TreePolicy
-from rakempc.platform.cluster import environment
-from rakempc.platform.devices import CUDA_ADVICE
+from rakempc.platform.cards import UnusableGpu, first_gpu
+from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import folder_and_name
-from rakempc.solvers import configure
+from rakempc.solvers.backends.native.cache import source_digest
 
-_BATCHES = (1, 4, 16, 64, 256, 1024, 4096)
 _NEARLY_BEST = 0.9  # a smaller batch answers sooner, and loses less when an actor dies
-Rows = Iterator[dict[str, Any]]
+_PART_SECONDS = 480.0
+_MOST_JOBS = 8  # XLA's compiler takes some gigabytes in each
+_OUT_OF_TIME = "out of time"
+_ON_A_CARD = ("xla", "native")
+_WITHOUT_ONE = {"answers": ("xla",)}  # the times of a GPU's program on a CPU say nothing
 
 
-def check_gpu(output: str, quick: bool) -> bool:
-    """Whether the answers agree. The file is rewritten after each row, whatever happens next."""
-    folder, name = folder_and_name(output)
-    keep_to_one_core_if_cpu()
-    configure()
-    device, console = jax.devices()[0], plain_console(stderr=True)
-    if device.platform == "cpu":
-        console.print(
-            "JAX finds no GPU, so the GPU's program is checked on the CPU, and all times are the "
-            f"CPU's own. To use a card, {CUDA_ADVICE}",
-            soft_wrap=True,
-        )
-    found: dict[str, Any] = {
-        "platform": device.platform,
-        "device": device.device_kind,
-        "driver": device.client.platform_version,
-        "hardware": hardware(),
-        "packages": package_versions(),
-        "errors": {},
-    }
+def check_gpu(
+    output: str,
+    quick: bool,
+    parts: Sequence[str] = (),
+    backends: Sequence[str] = (),
+    budget: float | None = None,
+    jobs: int | None = None,
+) -> bool:
+    """Whether no answer differs or fails. It takes at most `budget` seconds, and leaves in the file
+    what it has found, so that another call does only the rest."""
+    deadline = time.monotonic() + (budget or math.inf)
+    for part in parts:
+        require_name("--parts", part, list(PARTS))
+    for backend in backends:
+        require_name("--backends", backend, _ON_A_CARD)
+    jobs = jobs or min(os.cpu_count() or 1, _MOST_JOBS)
+    record = _Record(output, _machine(quick))
+    has_card = record.found["platform"] != "cpu"
 
-    def save() -> None:
-        folder.write(name, json.dumps(found, indent=1).encode())
+    def cases(part: str, chosen: Sequence[str] = ()) -> list[Case]:
+        usual = _ON_A_CARD if has_card else _WITHOUT_ONE.get(part, ("native",))
+        return record.still_to_do(cases_of(part, chosen or usual, quick))
 
-    folder.make()
-    save()
-    parts: dict[str, Callable[[bool], Rows]] = {
-        "answers": _compared,
-        "loop": _by_batch,
-        "lqr": lqr_rows,
-        "driving": driving_rows,
-    }
-    for part, rows in parts.items():
-        found[part] = []
-        with console.status(part) as status:
-            for row in _until_error(partial(rows, quick), part, found["errors"]):
-                status.update(f"{part}: {row['case']}")
-                found[part].append(row)
-                save()
-        print_rows(found[part], f"{part} on {device.device_kind}")
-    checked = "answers" not in found["errors"]
-    found["agrees"] = checked and all(row["agrees"] for row in found["answers"])
-    found["suggested_batch"] = suggested_batch(found["loop"])
-    save()
-    for part, error in found["errors"].items():
-        print(f"{part} stopped early: {error}")
-    print(
-        "the answers agree with the CPU's" if found["agrees"] else "THE ANSWERS ARE NOT THE CPU'S"
-    )
-    print(f"suggested: cluster.batch={found['suggested_batch']}")
-    print(f"please send us {folder.shown(name)}")
-    return found["agrees"]
+    chosen = [part for part in PARTS if part in (parts or PARTS)]
+    for part in chosen:
+        ends = min(deadline, time.monotonic() + _PART_SECONDS)
+        with plain_console(stderr=True).status(part) as status:
+            for case, result in run_cases(cases(part, backends), jobs, ends, part != "answers"):
+                status.update(case.name)
+                record.add(part, case, result)
+        if rows := record.found[part]:
+            print_rows(rows, f"{part} on {record.found['device']}")
+    left = sum(len(cases(part, backends)) for part in chosen)
+    return record.conclude(left, has_all_answers=not cases("answers"))
 
 
 def suggested_batch(rows: list[dict[str, Any]]) -> int | None:
@@ -90,52 +74,102 @@ def suggested_batch(rows: list[dict[str, Any]]) -> int | None:
     return min(good, default=None)
 
 
-def _until_error(rows: Callable[[], Rows], part: str, errors: dict[str, str]) -> Rows:
+def _machine(quick: bool) -> dict[str, Any]:
+    """All that results must share to stand in one file."""
+    probe = Case("device", _device, {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"})
+    ((_, found),) = run_cases([probe], 1, time.monotonic() + _PART_SECONDS, False)
+    if not isinstance(found, list):
+        raise Refusal(f"JAX does not start: {found or _OUT_OF_TIME}")
+    if why := found[0].pop("why", None):
+        plain_console(stderr=True).print(
+            f"{why}.\nWith no GPU, its programs are checked on the CPU, and all times are the "
+            "CPU's own.",
+            soft_wrap=True,
+        )
+    source = source_digest(Path(rakempc.__file__).parent)[:16]
+    rest = {"hardware": hardware(), "packages": package_versions(), "source": source}
+    return found[0] | rest | {"quick": quick}
+
+
+def _device() -> Callable[[], Rows]:
     try:
-        yield from rows()
-    except Exception as error:  # such as a card that is full; the other parts are still of use
-        errors[part] = f"{type(error).__name__}: {error}"
+        device, why = first_gpu(), None
+    except UnusableGpu as unusable:
+        jax.config.update("jax_platforms", "cpu")
+        device, why = jax.devices()[0], str(unusable)
+    kind = {"platform": device.platform, "device": device.device_kind}
+    return lambda: [kind | {"driver": device.client.platform_version, "why": why}]
 
 
-def _compared(quick: bool) -> Rows:
-    with (
-        environment({"JAX_PLATFORMS": "cpu"}),
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other,
-    ):
-        references = other.submit(answers.on_the_cpu, quick).result()
-    for question, expected in zip(answers.questions(quick), references, strict=True):
-        found = question.ask(True)
-        gap = float(abs(found - expected).max()) if found.shape == expected.shape else np.nan
-        yield {
-            "case": question.name,
-            "difference": gap if np.isfinite(gap) else None,
-            "tolerance": question.tolerance,
-            "agrees": gap <= question.tolerance,
+class _Record:
+    """The file. It is written anew after each case, whatever happens next."""
+
+    def __init__(self, output: str, machine: dict[str, Any]) -> None:
+        self.folder, self.name = folder_and_name(output)
+        self.folder.make()
+        self.found = self._earlier(machine) or machine | {
+            "done": [],
+            "errors": {},
+            **{part: [] for part in PARTS},
         }
+        self._save()
 
+    def still_to_do(self, cases: list[Case]) -> list[Case]:
+        """What has failed or hung before goes last."""
+        missing = (case for case in cases if case.name not in self.found["done"])
+        return sorted(missing, key=lambda case: case.name in self.found["errors"])
 
-def _by_batch(quick: bool) -> Rows:
-    """Whole replans with the simulator, until a larger batch no longer pays."""
-    rates = list[float]()
-    for batch in _BATCHES[:2] if quick else _BATCHES:
-        policy, envs = TreePolicy(batch=batch), TrafficVectorEnv(batch, "cut_in")
-        compiling = drive(envs, policy, range(batch)).setup_seconds
-        began, replans, solve_ms = time.perf_counter(), 0, list[float]()
-        while time.perf_counter() - began < (0.2 if quick else 3):
-            first = len(solve_ms) * batch
-            trace = drive(envs, policy, range(first, first + batch))
-            replans += int(trace.steps.sum())
-            solve_ms.append(float(np.median(trace.decisions["solve_ms"])))
-        rates.append(replans / (time.perf_counter() - began))
-        yield {
-            "case": "cut_in",
-            "nodes": policy.nodes,
-            "solver": policy.method,
-            "backend": policy.backend,
-            "batch": batch,
-            "ms": float(np.median(solve_ms)),
-            "replans_per_s": rates[-1],
-            "compile_s": compiling,
+    def add(self, part: str, case: Case, result: Rows | str | None) -> None:
+        if isinstance(result, list):
+            self.found[part] += result
+            self.found["done"].append(case.name)
+            self.found["errors"].pop(case.name, None)
+        else:
+            self.found["errors"][case.name] = result or _OUT_OF_TIME
+        self._save()
+
+    def conclude(self, left: int, has_all_answers: bool) -> bool:
+        found, errors = self.found, self.found["errors"]
+        failed = any(name.startswith("answers") and errors[name] != _OUT_OF_TIME for name in errors)
+        is_right = not failed and all(row["agrees"] for row in found["answers"])
+        found["agrees"] = is_right and (has_all_answers or None)
+        found["suggested_batch"] = suggested_batch(found["loop"])
+        self._save()
+        for name, error in errors.items():
+            print(f"{name}: {error}")
+        verdicts = {
+            True: "the answers agree with the CPU's",
+            False: "THE ANSWERS ARE NOT THE CPU'S",
+            None: "not all answers have been checked",
         }
-        if len(rates) > 1 and _NEARLY_BEST * rates[-1] < rates[-2]:
-            return
+        print(verdicts[found["agrees"]])
+        if found["suggested_batch"]:
+            print(f"suggested: cluster.batch={found['suggested_batch']}")
+        if left:
+            print(f"{left} case(s) are left; the same command goes on with them")
+        print(f"please send us {self.folder.shown(self.name)}")
+        return is_right
+
+    def _earlier(self, machine: dict[str, Any]) -> dict[str, Any] | None:
+        """What an earlier call found here. Any other file is kept, under another name."""
+        try:
+            content = self.folder.read(self.name)
+        except OSError as error:
+            raise Refusal(f"--output: {error}") from None
+        if not content:
+            return None
+        with suppress(ValueError, TypeError, KeyError):
+            found = json.loads(content)
+            is_whole = isinstance(found["errors"], dict) and all(
+                isinstance(found[key], list) for key in ("done", *PARTS)
+            )
+            if is_whole and all(found[key] == value for key, value in machine.items()):
+                return found
+        taken = self.folder.names()
+        aside = next(n for k in itertools.count(1) if (n := f"{self.name}.{k}") not in taken)
+        self.folder.rename(self.name, aside)
+        print(f"{self.name} is no check of this machine, code and size, and is now {aside}")
+        return None
+
+    def _save(self) -> None:
+        self.folder.write(self.name, json.dumps(self.found, indent=1).encode())

@@ -44,9 +44,12 @@ def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
         yield row | {"case": name, "nodes": size, "peer_ms": peer_ms}
 
 
-def both_steps(tree: Tree, controls: Any, method: str) -> Callable[..., lqr.Vectors]:
+def both_steps(
+    tree: Tree, controls: Any, method: str, backend: str = "auto"
+) -> Callable[..., lqr.Vectors]:
     def run(matrices: dict[str, Any], vectors: dict[str, Any]) -> lqr.Vectors:
-        return lqr.solve(lqr.factor(tree, **matrices, controls=controls, method=method), **vectors)
+        factors = lqr.factor(tree, **matrices, controls=controls, method=method, backend=backend)
+        return lqr.solve(factors, **vectors)
 
     return run
 

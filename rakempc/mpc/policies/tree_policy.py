@@ -24,6 +24,7 @@ from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import BRANCHING_KINDS, GUARDED, KINDS, Model, TreeShape, Weights
 from rakempc.solvers import PRESETS, Settings
 from rakempc.solvers.backends.choice import require_backend
+from rakempc.solvers.backends.tracing import default_platform
 from rakempc.solvers.lqr.methods import resolve_method
 
 
@@ -112,7 +113,7 @@ class TreePolicy:
             raise RuntimeError(
                 "the controller needs float64: call rakempc.solvers.configure() first"
             )
-        on_cpu = jax.default_backend() == "cpu" and not self.lockstep
+        on_cpu = default_platform() == "cpu" and not self.lockstep
         if self._asked == "native" and not on_cpu:
             raise ValueError("the native back end runs on a CPU: use backend 'auto' or 'xla'")
         lanes = None if on_cpu else max(self.batch, len(scene.ego))

@@ -3,9 +3,7 @@
 import warnings
 from collections.abc import Callable
 
-import jax
-
-from rakempc.solvers.backends.tracing import PyTree
+from rakempc.solvers.backends.tracing import PyTree, default_platform
 
 BACKENDS = ("auto", "native", "xla")
 
@@ -36,7 +34,7 @@ class Choice:
 
     def is_native(self, obstacle: str | None) -> bool:
         """Whether to go on natively, given what stands in the way. If not, the user hears why."""
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = default_platform() == "cpu"
         reason = f"the native back end is of no use here: {obstacle}"
         if obstacle and self.asked == "native":
             raise ValueError(f"{reason}. Use backend='auto' or 'xla'")

@@ -36,6 +36,12 @@ class Body:
         return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:])
 
 
+def default_platform() -> str:
+    """Where arrays go by default. Unlike `jax.default_backend` it obeys `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def opened(jaxpr: Any) -> tuple[Body, list[Any]]:
     """A primitive's inner program, and the constants that it holds."""
     constants = list(getattr(jaxpr, "consts", ()))

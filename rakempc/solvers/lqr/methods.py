@@ -2,8 +2,7 @@
 
 from types import ModuleType
 
-import jax
-
+from rakempc.solvers.backends.tracing import default_platform
 from rakempc.solvers.lqr import rake_compress, sequential
 from rakempc.solvers.trees.tree import Tree
 
@@ -17,7 +16,7 @@ _SMALLEST_PARALLEL_TREE = 16
 def resolve_method(method: str, tree: Tree) -> str:
     """Turn 'auto' into the method that suits the default device and the size of the tree."""
     if method == "auto":
-        parallel = jax.default_backend() != "cpu" and tree.size >= _SMALLEST_PARALLEL_TREE
+        parallel = default_platform() != "cpu" and tree.size >= _SMALLEST_PARALLEL_TREE
         return "rake_compress" if parallel else "sequential"
     if method not in METHODS:
         raise ValueError(f"method must be 'auto', 'rake_compress' or 'sequential', not {method!r}")
