@@ -23,23 +23,47 @@ _NEW_HOMES = {
     "experiments.running": "backlog chunk dry_run preflight progress resume runner worker",
     "experiments.analysis": "intervals performance statistics",
 }
-MOVED = {
-    f"rakempc.{home.partition('.')[0]}.{name}": f"rakempc.{home}.{name}"
-    for home, names in _NEW_HOMES.items()
-    for name in names.split()
-} | {
-    "rakempc.mpc.branching": "rakempc.mpc.branch.relevance",
-    "rakempc.mpc.ocp": "rakempc.mpc.plan.driving",
-    "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",
-    "rakempc.envs.simulator": "rakempc.envs.stories.simulator",
-    "rakempc.envs.traffic": "rakempc.envs.stories.traffic",
-    "rakempc.experiments.report.replay": "rakempc.experiments.replay.write",
-    "rakempc.experiments.report.birds_eye": "rakempc.experiments.replay.birds_eye",
+# The native back end's modules, by their new folder in `solvers.backends`.
+_FROM_NATIVE = {
+    "": "call",
+    "cpu.": "kernel target workspace",
+    "compiler.": "builder cache ir survey codegen.access codegen.function codegen.instructions "
+    "codegen.lanes codegen.memory codegen.values optimize optimize.coalesce optimize.dead_code "
+    "optimize.latency optimize.order translate translate.arrays translate.contraction "
+    "translate.control translate.elementary translate.elementwise translate.expansions "
+    "translate.indexing translate.reductions translate.rows translate.shapes translate.slots "
+    "translate.translator translate.tree_passes",
 }
+_BACKENDS = "rakempc.solvers.backends"
+_EMPTIED = (f"{_BACKENDS}.native", f"{_BACKENDS}.native.codegen")  # packages that were split up
+MOVED = (
+    {
+        f"rakempc.{home.partition('.')[0]}.{name}": f"rakempc.{home}.{name}"
+        for home, names in _NEW_HOMES.items()
+        for name in names.split()
+    }
+    | {
+        f"{_BACKENDS}.native.{name}": f"{_BACKENDS}.{home}{name}"
+        for home, names in _FROM_NATIVE.items()
+        for name in names.split()
+    }
+    | {
+        f"{_BACKENDS}.native.codegen.module": f"{_BACKENDS}.cpu.module",
+        "rakempc.mpc.branching": "rakempc.mpc.branch.relevance",
+        "rakempc.mpc.ocp": "rakempc.mpc.plan.driving",
+        "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",
+        "rakempc.envs.simulator": "rakempc.envs.stories.simulator",
+        "rakempc.envs.traffic": "rakempc.envs.stories.traffic",
+        "rakempc.experiments.report.replay": "rakempc.experiments.replay.write",
+        "rakempc.experiments.report.birds_eye": "rakempc.experiments.replay.birds_eye",
+    }
+)
 
 
 class _Finder:
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        if name in _EMPTIED:
+            return ModuleSpec(name, None, is_package=True)
         return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
@@ -51,7 +75,8 @@ class _Finder:
 
 
 def keep_importable() -> None:
-    sys.meta_path.append(_Finder())
+    """First in line, or a moved package's modules would be found in its folder and run twice."""
+    sys.meta_path.insert(0, _Finder())
 
 
 def attribute(package: str, name: str) -> ModuleType:

@@ -16,10 +16,10 @@ from helpers import ROOT, rakempc
 from native import FILLINGS, assert_same_bits, natively
 
 from rakempc.solvers import Solver
-from rakempc.solvers.backends.native import kernel, target, workspace
-from rakempc.solvers.backends.native.codegen import access, module
-from rakempc.solvers.backends.native.optimize import optimize
-from rakempc.solvers.backends.native.translate import translate
+from rakempc.solvers.backends.compiler.codegen import access
+from rakempc.solvers.backends.compiler.optimize import optimize
+from rakempc.solvers.backends.compiler.translate import translate
+from rakempc.solvers.backends.cpu import kernel, module, target, workspace
 from rakempc.solvers.backends.tracing import trace
 
 TREE = problems.random_tree(13, np.random.default_rng(1))
@@ -162,8 +162,8 @@ def test_it_compiles_for_aarch64(filling, monkeypatch):
 
 SCRIPT = """
 import sys, jax, numpy as np
-from rakempc.solvers.backends.native import target
-from rakempc.solvers.backends.native.call import Traced
+from rakempc.solvers.backends.cpu import target
+from rakempc.solvers.backends.call import Traced
 
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 compile, table = target.machine_code, np.arange(99.0, dtype="f4")

@@ -14,7 +14,7 @@ from native import assert_close, assert_same_bits, natively
 from problems import fork, kkt_checker, probabilities, random_tree
 
 from rakempc.solvers import Problem, Solver, Status, family, lqr
-from rakempc.solvers.backends.native import kernel, target
+from rakempc.solvers.backends.cpu import kernel, target
 
 TREE = fork(2, 2, 4)
 DATA = np.array([0.8, -0.4]), np.linspace(0, 1, TREE.size), probabilities(TREE)

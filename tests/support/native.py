@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from rakempc.solvers.backends.native.call import Traced
+from rakempc.solvers.backends.call import Traced
 
 FILLINGS = ["nodes", "problems"]
 SPECIAL = np.array([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 0.5, -2.5, 3.0, 1e30, -1e-30])

@@ -22,7 +22,7 @@ from rakempc.experiments.data.provenance import hardware, package_versions
 from rakempc.platform.cards import UnusableGpu, first_gpu
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import folder_and_name
-from rakempc.solvers.backends.native.cache import source_digest
+from rakempc.solvers.backends.compiler.cache import source_digest
 
 _NEARLY_BEST = 0.9  # a smaller batch answers sooner, and loses less when an actor dies
 _PART_SECONDS = 480.0

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rakempc.solvers.backends.native import cache, workspace
+from rakempc.solvers.backends.compiler import cache
+from rakempc.solvers.backends.cpu import workspace
 
 HAS_CASADI = importlib.util.find_spec("casadi") is not None
 _ROUNDS = 5

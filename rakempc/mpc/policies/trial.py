@@ -15,7 +15,7 @@ from rakempc.mpc.policies.controller import Controller, Structure
 from rakempc.mpc.policies.program import PackedReplan
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.predict import checks as predict_checks
-from rakempc.solvers.backends.native.call import Traced
+from rakempc.solvers.backends.call import Traced
 
 
 def try_parts(policy: TreePolicy, scene: Scene) -> None:

@@ -35,9 +35,10 @@ def compile_batches(
     Without a `package` it may be anyone's, and is traced to see what it holds.
     """
     if backend != "xla":
-        from rakempc.solvers.backends.native import cache, target
-        from rakempc.solvers.backends.native.kernel import kernel_for
-        from rakempc.solvers.backends.native.survey import survey
+        from rakempc.solvers.backends.compiler import cache
+        from rakempc.solvers.backends.compiler.survey import survey
+        from rakempc.solvers.backends.cpu import target
+        from rakempc.solvers.backends.cpu.kernel import kernel_for
 
         @functools.cache
         def source() -> tuple[Body, dict[int, Any]]:
@@ -47,7 +48,7 @@ def compile_batches(
         content, obstacle = (
             ((settings, like, cache.source_digest(package)), None) if package else survey(*source())
         )
-        if Choice(backend).is_native(obstacle or target.host().obstacle):
+        if Choice(backend).settle(obstacle or target.host().obstacle) == "native":
             kernel = kernel_for(content, source, batched, "nodes")
             return Batches(_natively(kernel, like, batched), "native", kernel.from_cache)
     compiled = jax.jit(function).lower(*like).compile()

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 from rakempc.solvers.backends.tracing import PyTree, default_platform
 
-BACKENDS = ("auto", "native", "xla")
+BACKENDS = ("auto", "native", "xla", "cuda", "cuda-emulated")
+ON_A_CARD = "cuda"  # what `auto` tries there
 
 
 def require_backend(backend: str) -> None:
     if backend not in BACKENDS:
-        raise ValueError(f"backend must be 'auto', 'native' or 'xla', not {backend!r}")
+        raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
 
 
 class Choice:
@@ -22,24 +23,38 @@ class Choice:
         self._said: set[str] = set()
 
     def run(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-        """With `auto`, a program that is lowered for an accelerator is XLA's."""
         if self.asked == "xla":
             return function(*arguments)
-        from rakempc.solvers.backends.native.call import Traced  # LLVM takes a while to load
+        from rakempc.solvers.backends.call import Traced  # LLVM takes a while to load
 
         traced = Traced(function, *arguments)
-        if self.is_native(traced.obstacle):
-            return traced.natively(required=self.asked == "native")
-        return traced.on_xla()
+        if self.settle(traced.obstacle, traced.arrays) != "xla":
+            return traced.compiled(self.used, required=self.asked != "auto")
+        # The caller may yet put it on a CPU.
+        return traced.on_xla() if traced.obstacle else traced.compiled("native")
 
-    def is_native(self, obstacle: str | None) -> bool:
-        """Whether to go on natively, given what stands in the way. If not, the user hears why."""
-        on_cpu = default_platform() == "cpu"
-        reason = f"the native back end is of no use here: {obstacle}"
-        if obstacle and self.asked == "native":
+    def settle(self, obstacle: str | None, arrays: int = 0) -> str:
+        """The back end for a function with that many inputs and outputs, given what stands in the
+        way of translating it. If `auto` must take XLA, the user hears why."""
+        own = {"cpu": "native", "gpu": ON_A_CARD, "cuda": ON_A_CARD}.get(default_platform(), "xla")
+        wanted = own if self.asked == "auto" else self.asked
+        if wanted.startswith("cuda"):
+            from rakempc.solvers.backends.cuda import kernel, trial
+
+            obstacle = obstacle or kernel.obstacle(arrays, emulated=wanted != "cuda")
+            if self.asked == "auto":
+                obstacle = obstacle or trial.disagreement(wanted)
+        self.used = wanted
+        if obstacle and wanted != "xla":
+            self.give_up(obstacle)
+        return self.used
+
+    def give_up(self, obstacle: str) -> None:
+        """Go on with XLA, unless another back end was asked for."""
+        reason = f"the {self.used} back end is of no use here: {obstacle}"
+        if self.asked != "auto":
             raise ValueError(f"{reason}. Use backend='auto' or 'xla'")
-        if obstacle and on_cpu and reason not in self._said:
+        if reason not in self._said:
             self._said.add(reason)
             warnings.warn(f"{reason}. Running on XLA, which is slower", stacklevel=1)
-        self.used = "native" if on_cpu and not obstacle else "xla"
-        return not obstacle
+        self.used = "xla"

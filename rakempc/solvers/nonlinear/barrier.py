@@ -37,17 +37,25 @@ class Iterate(NamedTuple):
     z_e: Array
 
 
-class Step(NamedTuple):
+class Compact(NamedTuple):
+    """An iterate as it is kept between passes. Only an equality's z is ever read from here."""
+
     x: Array
     u: Array
     s: Array
     e: Array
     y: Array
     z: Array
+    gap: Array  # z_s, or -z_e if that is the smaller. The other follows from the price
 
-    def applied_to(self, point: Iterate, primal: Array, dual: Array) -> Iterate:
-        steps, lengths = (*self, self.z, -self.z), [primal] * 4 + [dual] * 4
-        return Iterate(*(a + t * d for a, t, d in zip(point, lengths, steps, strict=True)))
+
+class Step(NamedTuple):
+    """The slacks' steps follow from z's."""
+
+    x: Array
+    u: Array
+    y: Array
+    z: Array
 
 
 class Level(NamedTuple):
@@ -100,11 +108,25 @@ class Barrier:
         self.price = jnp.where(self.soft & self.active, node.penalty, hard)
         self.lowest = jnp.where(self.equality, -self.price, 0)
 
+    def compact(self, point: Iterate) -> Compact:
+        gap = jnp.where(point.z_s <= point.z_e, point.z_s, -point.z_e)
+        return Compact(*point[:6], gap)
+
+    def whole(self, point: Compact) -> Iterate:
+        is_low, other = point.gap > 0, (self.price - self.lowest) - abs(point.gap)
+        z_s, z_e = jnp.where(is_low, point.gap, other), jnp.where(is_low, other, -point.gap)
+        return Iterate(*point[:5], jnp.where(self.equality, point.z, self.if_active(z_s)), z_s, z_e)
+
+    def moved(self, point: Iterate, step: Step, primal: Array, dual: Array) -> Iterate:
+        steps = step.x, step.u, *self.slack_steps(point, step.z), step.y, step.z, step.z, -step.z
+        lengths = [primal] * 4 + [dual] * 4
+        return Iterate(*(a + t * d for a, t, d in zip(point, lengths, steps, strict=True)))
+
     def residual(self, rows: Array, point: Iterate) -> Array:
-        return self._if_active(point.s - (point.e - rows))
+        return self.if_active(point.s - (point.e - rows))
 
     def measures(self, point: Iterate, cost: Array, values: Values) -> Measures:
-        excess = self._if_active(point.e + jnp.where(self.equality, point.s, 0))
+        excess = self.if_active(point.e + jnp.where(self.equality, point.s, 0))
         return Measures(
             cost,
             abs(values.defect).sum() + abs(self.residual(values.rows, point)).sum(),
@@ -114,35 +136,42 @@ class Barrier:
             self.weight * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1)),
         )
 
-    def slope(self, point: Iterate, step: Step) -> Array:
-        per_s, per_e = _reciprocals(point.s, point.e)
-        relative = step.s * per_s + step.e * per_e
-        return (self.price * step.e - self.lowest * step.s - self.mu * relative).sum()
+    def slope(self, point: Iterate, dz: Array) -> Array:
+        """Of the merit's terms in the slacks."""
+        (ds, de), (per_s, per_e) = self.slack_steps(point, dz), _reciprocals(point.s, point.e)
+        return (self.price * de - self.lowest * ds - self.mu * (ds * per_s + de * per_e)).sum()
+
+    def boundary_rates(self, point: Iterate, dz: Array) -> Array:
+        """The largest shares of the way to the boundary that a full step uses, primal and dual."""
+        (ds, de), (per_s, per_e) = self.slack_steps(point, dz), _reciprocals(point.s, point.e)
+        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
+        return jnp.stack([peak(-ds * per_s, -de * per_e), peak(-dz * per_z_s, dz * per_z_e)])
 
     def stiffness(self, point: Iterate) -> Array:
-        """dz / dc once the slacks are eliminated."""
-        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
-        give = point.s * per_z_s + point.e * per_z_e + _DUAL_REGULARIZATION / self.unit
-        return self._if_active(1 / give)
+        """Once the slacks are eliminated, dz = stiffness * (c + dc) + level.mu * centring."""
+        return point.z_s * point.z_e * self._per_give(point)
+
+    def centring(self, point: Iterate) -> Array:
+        return self.unit * (point.z_e - point.z_s) * self._per_give(point)
+
+    def _per_give(self, point: Iterate) -> Array:
+        """The reciprocal of s / z_s + e / z_e, over z_s z_e."""
+        floor = _DUAL_REGULARIZATION / self.unit * (point.z_s * point.z_e)
+        return self.if_active(1 / (point.s * point.z_e + point.e * point.z_s + floor))
 
     def give_to_price(self, point: Iterate) -> Array:
         """The change of a row that moves its multiplier as much as a rise of its price by one."""
         return point.e / point.z_e - jnp.where(self.equality, point.s / point.z_s, 0)
 
-    def centring(self, point: Iterate) -> Array:
-        """The term that makes dz = stiffness * (J d + residual + centring)."""
-        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
-        return (self.mu * per_z_s - point.s) - (self.mu * per_z_e - point.e)
-
     def slack_steps(self, point: Iterate, dz: Array) -> tuple[Array, Array]:
         per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
         ds = (self.mu - point.s * dz) * per_z_s - point.s
         de = (self.mu + point.e * dz) * per_z_e - point.e
-        return self._if_active(ds), self._if_active(de)
+        return self.if_active(ds), self.if_active(de)
 
     def centrality_error(self, point: Iterate) -> Array:
         products = point.s * point.z_s, point.e * point.z_e
-        return peak(*(self._if_active(abs(product - self.mu)) for product in products)) / self.unit
+        return peak(*(self.if_active(abs(product - self.mu)) for product in products)) / self.unit
 
     def centred(
         self, point: Iterate, rows: Array, least_slack: Array, yielding: Array | bool
@@ -151,9 +180,9 @@ class Barrier:
         are `yielding`, their excess takes up their violation, as a soft row's always does."""
         equality, soft = self.equality, self.soft | yielding
         floor = jnp.where(equality, -0.9 * self.price, self.mu / jnp.maximum(-rows, least_slack))
-        z = self._if_active(jnp.minimum(jnp.maximum(point.z, floor), 0.9 * self.price))
-        z_s = jnp.where(self.active, z - self.lowest, 1)
-        z_e = self.price - z
+        z = self.if_active(jnp.minimum(jnp.maximum(point.z, floor), 0.9 * self.price))
+        idle = (self.price - self.lowest) / 2
+        z_s, z_e = (jnp.where(self.active, gap, idle) for gap in (z - self.lowest, self.price - z))
         s, e = self.mu / z_s, self.mu / z_e
         s = jnp.where(equality & ~soft, s, jnp.maximum(s, e - rows))
         e = jnp.where(soft, jnp.maximum(e, rows + s), e)
@@ -176,16 +205,8 @@ class Barrier:
     def _is_far(self, rows: Array) -> Array:
         return ~self.equality & (rows < -_FAR)
 
-    def _if_active(self, values: Array) -> Array:
+    def if_active(self, values: Array) -> Array:
         return jnp.where(self.active, values, 0)
-
-
-def boundary_rates(point: Iterate, step: Step) -> Array:
-    """The largest shares of the way to the boundary that a full step uses, primal and dual."""
-    per_s, per_e = _reciprocals(point.s, point.e)
-    per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
-    primal, dual = peak(-step.s * per_s, -step.e * per_e), peak(-step.z * per_z_s, step.z * per_z_e)
-    return jnp.stack([primal, dual])
 
 
 def _reciprocals(a: Array, b: Array) -> tuple[Array, Array]:

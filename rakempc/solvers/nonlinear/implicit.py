@@ -16,13 +16,17 @@ from jax.custom_derivatives import SymbolicZero
 from rakempc.solvers import lqr
 from rakempc.solvers.backends.passes import each, summed
 from rakempc.solvers.lqr.kkt import Matrices, with_edge_cost
-from rakempc.solvers.nonlinear.derivatives import Slope, gathered
+from rakempc.solvers.nonlinear.barrier import Barrier, Iterate, Level
+from rakempc.solvers.nonlinear.derivatives import Linearization, Slope, curvature, gathered
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place
-from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
+from rakempc.solvers.nonlinear.model import Model
+from rakempc.solvers.nonlinear.newton import Factored
 from rakempc.solvers.nonlinear.solution import Solution
+from rakempc.solvers.nonlinear.start import barrier_weight
 from rakempc.solvers.nonlinear.units import Units, rescaled
 
 Data = Any  # a pytree of all that a solution may be differentiated by
+_LEAST_SHIFT = 1e-9  # that makes a derivative unique where the optimum is not
 _REFINEMENT = 2  # rigid rows cost a contraction most of its digits
 
 
@@ -47,15 +51,33 @@ class Optimum(NamedTuple):
     gains: Any
 
 
-def optimum_of(system: NewtonSystem) -> Optimum:
-    def at_node(at: Model, stiffness: Array) -> Prices:
-        paid = stiffness * system.barrier(at).give_to_price(at.point)
-        return Prices(at.point.y, at.point.z, stiffness, paid)
+def optimum_of(
+    instance: Instance, method: str, level: Level, point: Iterate, model: Model, hair: Array
+) -> Optimum:
+    """From the last iterate and its model. Second derivatives are taken a `hair` beside it."""
+    weight = barrier_weight(instance, warm=True)
 
-    x, u = system.model.point[:2]
-    prices = each(at_node, system.model, system.stiffness)
-    matrices = with_edge_cost(*system.layout, system.matrices(system.shift), system.edge)
-    return Optimum(system.instance.units, x, u, system.hair, prices, matrices, system.factors)
+    def at_node(
+        node: Node, weight: Array, point: Iterate, place: Place, rows: Array, linear: Linearization
+    ) -> Any:
+        barrier = Barrier(instance, level, node, weight)
+        point = barrier.sharpened(point, rows)
+        stiffness = barrier.stiffness(point)
+        hessians = curvature(
+            instance, node, place.beside(hair), linear, point.y, point.z, stiffness
+        )
+        return Prices(
+            point.y, point.z, stiffness, stiffness * barrier.give_to_price(point)
+        ), hessians
+
+    places, linear, zero = instance.places(point.x, point.u), model.linear, jnp.zeros_like(hair)
+    prices, hessians = each(
+        at_node, instance.nodes, weight, point, places, model.values.rows, linear
+    )
+    shifts = zero, zero + _LEAST_SHIFT
+    matrix = Factored(instance, method, level.scale * weight, hessians, linear.dynamics, shifts)
+    matrices = with_edge_cost(*matrix.layout, matrix.matrices(matrix.shift), matrix.edge)
+    return Optimum(instance.units, point.x, point.u, hair, prices, matrices, matrix.factors)
 
 
 def differentiable(

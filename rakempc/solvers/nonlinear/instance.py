@@ -111,6 +111,7 @@ class Instance:
         self.edge_constraints, edge_penalties, edge_rows = self._stacked(
             problem.edge_constraints, x, u, row
         )
+        self.has_edge_rows = bool(edge_rows)
 
         bounds = [[None] * len(side.entry) for side in sides]
         groups: list[list[Any]] = [bounds[0], node_rows, bounds[1], edge_rows]

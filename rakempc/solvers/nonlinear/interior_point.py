@@ -1,26 +1,19 @@
 """The primal-dual interior point loop: one program, whichever method solves its Newton systems."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.solvers.backends.passes import each, largest, summed
+from rakempc.solvers.backends.passes import each
 from rakempc.solvers.nonlinear import optimality
-from rakempc.solvers.nonlinear.barrier import (
-    HARD_PRICE,
-    Barrier,
-    Iterate,
-    Level,
-    Measures,
-    max_abs,
-    peak,
-)
-from rakempc.solvers.nonlinear.derivatives import Linearization, gathered, linearize
+from rakempc.solvers.nonlinear.barrier import HARD_PRICE, Barrier, Compact, Iterate, Level, Measures
 from rakempc.solvers.nonlinear.implicit import Optimum, optimum_of
-from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
-from rakempc.solvers.nonlinear.line_search import Filter, choose, search
-from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place
+from rakempc.solvers.nonlinear.line_search import Filter, Test, choose, search
+from rakempc.solvers.nonlinear.model import Model, Move, model_after
+from rakempc.solvers.nonlinear.newton import NewtonSystem
 from rakempc.solvers.nonlinear.optimality import RUNNING
 from rakempc.solvers.nonlinear.settings import Settings
 from rakempc.solvers.nonlinear.solution import Residuals, Status
@@ -35,16 +28,16 @@ _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 _RESCUES = 3
 _HAIR = 1e-4  # of the tolerance
-_LEAST_SHIFT = 1e-9  # that makes a derivative unique where the optimum is not
 
 
 class State(NamedTuple):
-    point: Iterate
-    values: Values
-    measures: Measures
+    move: Move  # that leads to the iterate
+    test: Test  # that the move must pass
+    is_untried: Array  # whether it has yet to
+    is_trusting: Array  # whether the next one may go untried
+    keeps_level: Array  # whether a step must be taken before the level changes again
     level: Level
     history: Filter
-    violation_scale: Array
     least_shift: Array
     last_shift: Array
     failures: Array
@@ -57,22 +50,12 @@ class State(NamedTuple):
 class Findings(NamedTuple):
     status: Array
     residuals: Residuals
+    is_rejected: Array  # then the rest is of no use
     lower_mu: Array
     raise_price: Array
     is_jammed: Array
-    linear: Linearization
-    gradient: tuple[Array, Array]
-
-
-class _Extremes(NamedTuple):
-    """The largest of each over the nodes."""
-
-    infeasibility: Array
-    complementarity: Array
-    barrier_error: Array
-    multiplier: Array
-    hard_multiplier: Array
-    state: Array
+    model: Model
+    measures: Measures
 
 
 class Loop:
@@ -88,25 +71,24 @@ class Loop:
     def begin(self, start: Iterate, mu: Array, yielding: Array | bool = False) -> State:
         instance, level = self.instance, Level(mu, self.scale)
 
-        def at_node(node: Node, weight: Array, point: Iterate, place: Place) -> Any:
-            cost, values = instance.evaluate(node, place)
+        def at_node(node: Node, weight: Array, point: Iterate, place: Place) -> Compact:
+            rows = instance.evaluate(node, place)[1].rows
             barrier = Barrier(instance, level, node, weight)
             least = jnp.sqrt(jnp.minimum(mu, 1))
             if not self.is_warm:  # more slack than a near bound has would let steps overshoot it
-                is_near = instance.is_bound & (values.rows < -1e-6) & (values.rows > -0.5)
+                is_near = instance.is_bound & (rows < -1e-6) & (rows > -0.5)
                 least = jnp.where(is_near, 0, least)
-            point = barrier.centred(point, values.rows, least, yielding)
-            return point, values, summed(barrier.measures(point, cost, values))
+            return barrier.compact(barrier.centred(point, rows, least, yielding))
 
-        places = instance.places(start.x, start.u)
-        point, values, measures = each(at_node, instance.nodes, self.weight, start, places)
+        places, zero = instance.places(start.x, start.u), jnp.zeros_like(mu)
         return State(
-            point=point,
-            values=values,
-            measures=measures,
+            move=Move.staying_at(each(at_node, instance.nodes, self.weight, start, places)),
+            test=Test(Measures(*[zero] * len(Measures._fields)), zero, zero, jnp.array(False)),
+            is_untried=jnp.array(False),
+            is_trusting=jnp.array(self.is_warm),
+            keeps_level=jnp.array(False),
             level=level,
             history=Filter.empty(mu.dtype),
-            violation_scale=jnp.maximum(measures.violation, 1),
             least_shift=jnp.zeros_like(mu),
             last_shift=jnp.zeros_like(mu),
             failures=jnp.int32(0),
@@ -119,12 +101,13 @@ class Loop:
     def examine(self, state: State) -> tuple[Array, Findings]:
         """Whether to go on, and whether the barrier problem is solved well enough to tighten."""
         settings, (mu, scale) = self.settings, state.level
-        linear, gradient, (slope, cost_slope, stationarity, strict_cost_slope), most = (
-            self._linearized(state)
+        model, measures, most, steepest = model_after(
+            self.instance, state.level, self.weight, state.move, self._hair(state)
         )
-        residuals = Residuals(stationarity, most.infeasibility, most.complementarity)
+        residuals = Residuals(steepest.stationarity, most.infeasibility, most.complementarity)
         # How far the barrier problem is from solved, in the units of mu.
-        error = jnp.maximum(slope / jnp.maximum(scale, 1e-2 * most.multiplier), most.barrier_error)
+        slope = steepest.lagrangian / jnp.maximum(scale, 1e-2 * most.multiplier)
+        error = jnp.maximum(slope, most.barrier_error)
         is_second_start = state.first_verdict != RUNNING
         solved = error <= jnp.where(is_second_start, _SOLVED_COLD, self.solved_at) * mu
         nearly_solved = (error <= _SOLVED_COLD * _VERDICT_MU) & (mu <= _VERDICT_MU)
@@ -135,9 +118,9 @@ class Loop:
         is_stuck = state.failures >= _FAILURES_ALLOWED
         outcomes = {
             Status.UNBOUNDED: ~(most.state <= _DIVERGED) & (state.iterations > 0),
-            Status.NON_FINITE: ~jnp.isfinite(state.measures.cost + sum(residuals)),
+            Status.NON_FINITE: ~jnp.isfinite(measures.cost + sum(residuals)),
             Status.CONVERGED: optimality.meets(
-                settings.tolerance, residuals, (strict_cost_slope, cost_slope), self.scale
+                settings.tolerance, residuals, (steepest.strict_cost, steepest.cost), self.scale
             ),
             Status.INFEASIBLE: priced_out
             | (is_stuck & violated & (state.first_verdict == Status.INFEASIBLE)),
@@ -151,148 +134,124 @@ class Loop:
         # Infeasibility and a failed line search are local verdicts, so they get a second start.
         is_local = (status == Status.INFEASIBLE) | (status == Status.LINE_SEARCH_FAILED)
         affordable = (state.iterations > 0) & (2 * state.iterations < settings.max_iterations)
-        has_values = sound & jnp.isfinite(state.measures.cost + residuals.feasibility)
+        has_values = sound & jnp.isfinite(measures.cost + residuals.feasibility)
         evades = (status == Status.NON_FINITE) & has_values & (state.evasions < 2)
         go_on = (status == RUNNING) | (is_local & affordable & ~is_second_start) | evades
-        raise_price = too_cheap & ~priced_out
         is_jammed = (
             (status == RUNNING) & (state.failures > 0) & violated & (state.rescues < _RESCUES)
         )
-        return go_on, Findings(
-            status, residuals, solved & ~raise_price, raise_price, is_jammed, linear, gradient
+        is_rejected = state.is_untried & ~state.test.accepts(measures, state.level, state.history)
+        raise_price = too_cheap & ~priced_out & ~state.keeps_level
+        lower_mu = solved & ~state.keeps_level
+        return go_on | is_rejected, Findings(
+            status, residuals, is_rejected, lower_mu, raise_price, is_jammed, model, measures
         )
 
     def go_on(self, state: State, findings: Findings) -> State:
-        def restart() -> State:
-            evades, mu = findings.status == Status.NON_FINITE, state.level.mu
-            stays = evades | findings.is_jammed
-            distance = jnp.where(evades & (state.evasions == 0), MARGIN, 0 * mu)
-            aside = stepped_aside(self.instance, state.point, distance)
-            start = choose(stays, aside, standing_start(self.instance))
-            mu = jnp.where(evades, mu, jnp.maximum(stays * mu, _SECOND_BARRIER))
-            return self.begin(start, mu, findings.is_jammed)._replace(
-                iterations=state.iterations,
-                first_verdict=jnp.where(stays, state.first_verdict, findings.status),
-                rescues=stays * (state.rescues + findings.is_jammed),
-                evasions=stays * (state.evasions + evades),
-            )
+        """The first of the ways whose condition holds."""
+        ways = [
+            (findings.is_rejected, self._retreated),
+            ((findings.status != RUNNING) | findings.is_jammed, self._restarted),
+            (findings.raise_price, self._repriced),
+            (jnp.array(True), self._stepped),
+        ][not self.is_warm :]
+        which = jnp.stack([condition for condition, _ in ways]).argmax()
+        return lax.switch(which, [partial(way, state, findings) for _, way in ways])
 
-        def advance() -> State:
-            return self._stepped(self._tightened(state, findings), findings)
+    def iterate(self, state: State, findings: Findings) -> Iterate:
+        def at_node(node: Node, weight: Array, point: Compact) -> Iterate:
+            return Barrier(self.instance, state.level, node, weight).whole(point)
 
-        return lax.cond((findings.status == RUNNING) & ~findings.is_jammed, advance, restart)
+        return each(at_node, self.instance.nodes, self.weight, findings.model.point)
 
     def optimum(self, state: State, findings: Findings) -> Optimum:
-        instance, zero = self.instance, jnp.zeros_like(state.last_shift)
-        weight, level = barrier_weight(instance, warm=True), state.level._replace(scale=self.scale)
-
-        def at_node(node: Node, weight: Array, point: Iterate, rows: Array) -> Iterate:
-            return Barrier(instance, level, node, weight).sharpened(point, rows)
-
-        point = each(at_node, instance.nodes, weight, state.point, state.values.rows)
-        last = state._replace(
-            point=point, level=level, least_shift=zero, last_shift=zero + _LEAST_SHIFT
+        level, point = state.level._replace(scale=self.scale), self.iterate(state, findings)
+        return optimum_of(
+            self.instance, self.method, level, point, findings.model, self._hair(state)
         )
-        return optimum_of(self._system(last, findings, weight))
 
     def _hair(self, state: State) -> Array:
         """How far beside the iterate derivatives are taken. Steps may lead back to a point that has
         none, such as the zero of a squared norm. The tolerance cannot tell so small a distance."""
         return jnp.where(state.evasions > 1, _HAIR * self.settings.tolerance, 0 * state.level.mu)
 
-    def _linearized(self, state: State) -> tuple[Linearization, Any, Any, _Extremes]:
-        instance, hair = self.instance, self._hair(state)
-
-        def at_node(node: Node, weight: Array, point: Iterate, values: Values, place: Place) -> Any:
-            linear, barrier = (
-                linearize(instance, node, place.beside(hair)),
-                Barrier(instance, state.level, node, weight),
-            )
-            violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
-            extremes = _Extremes(
-                optimality.infeasibility(instance, values, instance.strictness),
-                optimality.complementarity(instance, point, values),
-                jnp.maximum(violation, barrier.centrality_error(point)),
-                peak(abs(point.z)),
-                peak(abs(point.z * (1 / instance.firmness))[~instance.soft]),
-                max_abs(point.x),
-            )
-            slope = linear.lagrangian_slope(instance, node, point.y, point.z)
-            return linear, slope, largest(extremes)
-
-        def sizes(gradient: tuple[Array, Array], of_cost: tuple[Array, Array]) -> Any:
-            plain = [max_abs(*slopes) for slopes in (gradient, of_cost)]
-            strict = [
-                max_abs(*map(jnp.multiply, slopes, instance.strictness[2:]))
-                for slopes in (gradient, of_cost)
-            ]
-            return gradient, largest((*plain, *strict))
-
-        point, places = state.point, instance.places(state.point.x, state.point.u)
-        linear, slopes, most = each(
-            at_node, instance.nodes, self.weight, point, state.values, places
-        )
-        of_cost = gathered(instance, linear.cost, instance.on_edges)
-        gradient, steepest = each(sizes, gathered(instance, slopes), of_cost)
-        return linear, gradient, steepest, most
-
-    def _tightened(self, state: State, findings: Findings) -> State:
-        instance, (mu, scale) = self.instance, state.level
-        last_mu = 0.1 * self.settings.tolerance * jnp.minimum(self.scale, 1)
-        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), last_mu / scale)
-        level = Level(
-            jnp.where(findings.lower_mu, lower, mu),
-            scale * jnp.where(findings.raise_price, _SCALE_GROWTH, 1),
-        )
-        rise = HARD_PRICE * (level.scale - scale)
-
-        def widened(z_s: Array, z_e: Array) -> tuple[Array, Array]:
-            room = jnp.where(instance.soft, 0, instance.firmness * rise)
-            return z_s + jnp.where(instance.equality, room, 0), z_e + room
-
-        distances = state.point.z_s, state.point.z_e
-        z_s, z_e = lax.cond(
-            findings.raise_price, lambda: each(widened, *distances), lambda: distances
-        )
-        changed = (level.mu != mu) | findings.raise_price
-        history = choose(changed, Filter.empty(mu.dtype), state.history)
+    def _retreated(self, state: State, _: Findings) -> State:
+        """Back to where an untried step began. From there on every step is tried first."""
         return state._replace(
-            point=state.point._replace(z_s=z_s, z_e=z_e), level=level, history=history
+            move=Move.staying_at(state.move.origin),
+            is_untried=jnp.array(False),
+            is_trusting=jnp.array(False),
+            keeps_level=jnp.array(True),
+            iterations=state.iterations - 1,
         )
 
-    def _system(self, state: State, findings: Findings, weight: Array) -> NewtonSystem:
-        instance, shifts = self.instance, (state.least_shift, state.last_shift)
-        model = Model(
-            instance.nodes,
-            weight,
-            state.point,
-            state.values,
-            findings.linear,
-            findings.gradient,
+    def _restarted(self, state: State, findings: Findings) -> State:
+        evades, mu = findings.status == Status.NON_FINITE, state.level.mu
+        stays = evades | findings.is_jammed
+        distance = jnp.where(evades & (state.evasions == 0), MARGIN, 0 * mu)
+        aside = stepped_aside(self.instance, self.iterate(state, findings), distance)
+        start = choose(stays, aside, standing_start(self.instance))
+        mu = jnp.where(evades, mu, jnp.maximum(stays * mu, _SECOND_BARRIER))
+        return self.begin(start, mu, findings.is_jammed)._replace(
+            is_trusting=jnp.array(False),
+            iterations=state.iterations,
+            first_verdict=jnp.where(stays, state.first_verdict, findings.status),
+            rescues=stays * (state.rescues + findings.is_jammed),
+            evasions=stays * (state.evasions + evades),
         )
-        return NewtonSystem(instance, self.method, state.level, model, shifts, self._hair(state))
+
+    def _repriced(self, state: State, findings: Findings) -> State:
+        """The hard rows' price rises. Every multiplier stays, and so gets more room."""
+        instance, (mu, scale) = self.instance, state.level
+        level = Level(mu, scale * _SCALE_GROWTH)
+        room = jnp.where(instance.soft, 0, instance.firmness * (HARD_PRICE * (level.scale - scale)))
+
+        def at_node(node: Node, weight: Array, kept: Compact) -> Compact:
+            barrier = Barrier(instance, state.level, node, weight)
+            point = barrier.whole(kept)
+            z_s, z_e = point.z_s + jnp.where(instance.equality, room, 0), point.z_e + room
+            return kept._replace(gap=barrier.compact(point._replace(z_s=z_s, z_e=z_e)).gap)
+
+        return state._replace(
+            move=Move.staying_at(each(at_node, instance.nodes, self.weight, findings.model.point)),
+            is_untried=jnp.array(False),
+            keeps_level=jnp.array(True),
+            level=level,
+            history=Filter.empty(mu.dtype),
+        )
 
     def _stepped(self, state: State, findings: Findings) -> State:
-        system = self._system(state, findings, self.weight)
-        fraction = jnp.maximum(0.99, 1 - jnp.maximum(state.level.mu, 1e-6))
+        (mu, scale), empty = state.level, Filter.empty(state.level.mu.dtype)
+        last_mu = 0.1 * self.settings.tolerance * jnp.minimum(self.scale, 1)
+        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), last_mu / scale)
+        level = Level(jnp.where(findings.lower_mu, lower, mu), scale)
+        shifts = state.least_shift, state.last_shift
+        system = NewtonSystem(
+            self.instance, self.method, level, self.weight, findings.model, shifts
+        )
+        # The violation at a start is the scale of all that follow.
+        known = state.test.violation_scale
         found = search(
             system,
-            state.measures,
-            state.history,
-            state.violation_scale,
-            fraction,
+            findings.measures,
+            choose(level.mu != mu, empty, state.history),
+            jnp.where(known > 0, known, jnp.maximum(findings.measures.violation, 1)),
+            jnp.maximum(0.99, 1 - jnp.maximum(level.mu, 1e-6)),
             self.settings.refinement,
+            state.is_trusting if self.is_warm else None,
         )
         # After a failure, forget the history and damp the step towards a feasibility step.
-        failed = ~found.accepted
+        failed, shift = ~found.accepted, system.matrix.shift
         damping = jnp.where(state.least_shift > 1e-4, state.least_shift / 10, 0)
         return state._replace(
-            point=found.point,
-            values=found.values,
-            measures=found.measures,
-            history=choose(failed, Filter.empty(fraction.dtype), found.history),
-            least_shift=jnp.where(failed, jnp.maximum(100 * system.shift, 1e-2), damping),
-            last_shift=jnp.where(system.shift > 0, system.shift, state.last_shift),
+            move=found.move,
+            test=found.test,
+            is_untried=state.is_trusting,
+            keeps_level=jnp.array(False),
+            level=level,
+            history=choose(failed, empty, found.history),
+            least_shift=jnp.where(failed, jnp.maximum(100 * shift, 1e-2), damping),
+            last_shift=jnp.where(shift > 0, shift, state.last_shift),
             failures=jnp.where(failed, state.failures + 1, 0),
             iterations=state.iterations + 1,
         )

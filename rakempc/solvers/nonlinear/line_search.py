@@ -1,4 +1,8 @@
-"""A filter line search with second-order correction, after Waechter and Biegler (2006)."""
+"""A filter line search with second-order correction, after Waechter and Biegler (2006).
+
+From a warm start the longest step is nearly always accepted. The search may then hand it over
+untried, with the Test that it must pass. The pass that takes the step measures it anyway.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.solvers.backends.passes import each, repeat, summed
-from rakempc.solvers.nonlinear.barrier import Iterate, Measures, Step
-from rakempc.solvers.nonlinear.instance import Place, Values
-from rakempc.solvers.nonlinear.newton import Model, NewtonSystem
+from rakempc.solvers.backends.passes import repeat, summed
+from rakempc.solvers.nonlinear.barrier import Compact, Level, Measures
+from rakempc.solvers.nonlinear.instance import Values
+from rakempc.solvers.nonlinear.model import Arrival, Move, at_arrival
+from rakempc.solvers.nonlinear.newton import NewtonSystem, Targets
 
 _FILTER_SIZE = 16
 _MARGIN = 1e-5
@@ -32,28 +37,61 @@ class Filter(NamedTuple):
         return Filter(jnp.append(self.violation[1:], violation), jnp.append(self.merit[1:], merit))
 
 
-class Trial(NamedTuple):
-    lengths: Array  # primal and dual
-    values: Values
-    measures: Measures
-    accepted: Array
-    by_merit: Array  # accepted on the Armijo condition, which leaves the filter as it is
+class Test(NamedTuple):
+    """What a step must achieve."""
+
+    start: Measures
+    violation_scale: Array
+    decrease: Array  # of the merit, that it promises
+    by_merit: Array  # whether the Armijo condition decides, which leaves the filter as it is
+
+    @staticmethod
+    def of(start: Measures, violation_scale: Array, decrease: Array, length: Array) -> "Test":
+        # The switching condition, in logarithms, which unlike powers are the same on every target.
+        promises_enough = jnp.log(length) + 2.3 * jnp.log(decrease / length) > 1.1 * jnp.log(
+            start.violation
+        )
+        by_merit = (start.violation <= 1e-4 * violation_scale) & (decrease > 0) & promises_enough
+        return Test(start, violation_scale, decrease, by_merit)
+
+    def accepts(self, new: Measures, level: Level, history: Filter) -> Array:
+        cost, violation, merit = self.start.cost, self.start.violation, self.start.merit(level)
+        rounding = 100 * jnp.finfo(cost.dtype).eps
+        merit_noise = rounding * (abs(merit) + abs(cost))
+        new_merit = new.merit(level) - merit_noise
+        allowed = (new.violation < history.violation) | (new_merit <= history.merit)
+        armijo = new_merit <= merit - _ARMIJO * self.decrease
+        progress = (new.violation <= (1 - _MARGIN) * violation) | (
+            new_merit <= merit - _MARGIN * violation
+        )
+        # Once both changes are rounding error the measures say nothing, and Newton's step stands.
+        settled = (new.violation <= rounding * self.start.size) & (
+            abs(self.decrease) <= 100 * merit_noise
+        )
+        sane = jnp.isfinite(new_merit) & (new.violation <= 1e4 * self.violation_scale)
+        return sane & ((allowed.all() & jnp.where(self.by_merit, armijo, progress)) | settled)
 
 
 class Outcome(NamedTuple):
-    """Where the search ends. If no step was accepted that is where it began, with y forgotten."""
+    """If no step was accepted, the move stays where it is, with y forgotten."""
 
-    point: Iterate
-    values: Values
-    measures: Measures
+    move: Move
+    test: Test
     history: Filter
     accepted: Array
+
+
+class _Trial(NamedTuple):
+    lengths: Array
+    test: Test
+    accepted: Array
+    is_curved: Array  # it raises the violation, which a correction may mend
 
 
 class _Search(NamedTuple):
     """First the Newton step, then corrections, and then the Newton step again, ever shorter."""
 
-    targets: Values
+    targets: Targets
     corrections: Array  # made so far
     retreating: Array
     decrease: Array  # of the merit, that the Newton step promised
@@ -70,50 +108,19 @@ def search(
     violation_scale: Array,
     fraction: Array,
     refinement: int,
+    untried: Array | None,
 ) -> Outcome:
-    """Steps use at most `fraction` of the way to the boundary."""
-    instance, model = system.instance, system.model
-    places = instance.places(model.point.x, model.point.u)
+    """Steps use at most `fraction` of the way to the boundary. The first may go `untried`."""
+    point, level, violation = system.model.point, system.level, measures.violation
 
-    def left_over(at: Model, point: Iterate, values: Values) -> Values:
-        return Values(values.defect, system.barrier(at).residual(values.rows, point))
+    def arriving(move: Move, function: Any, *rows: Any) -> Any:
+        return at_arrival(system.instance, level, system.weight, move, function, *rows)
 
-    def moved(at: Model, step: Step, lengths: Array, rows: Array) -> Iterate:
-        return system.barrier(at).relaxed(step.applied_to(at.point, *lengths), rows)
-
-    cost, violation, merit = measures.cost, measures.violation, measures.merit(system.level)
-    rounding = 100 * jnp.finfo(cost.dtype).eps
-    merit_noise, violation_noise = rounding * (abs(merit) + abs(cost)), rounding * measures.size
-
-    def attempt(step: Step, lengths: Array, decrease: Array) -> Trial:
-        def at_node(at: Model, step: Step, place: Place, shift: Place) -> Any:
-            there = Place(*(a + lengths[0] * d for a, d in zip(place, shift, strict=True)))
-            cost, values = instance.evaluate(at.node, there)
-            point = moved(at, step, lengths, values.rows)
-            return values, summed(system.barrier(at).measures(point, cost, values))
-
-        values, new = each(at_node, model, step, places, instance.places(step.x, step.u))
-        new_violation, new_merit = new.violation, new.merit(system.level) - merit_noise
-        length = lengths[0]
-        allowed = (new_violation < history.violation) | (new_merit <= history.merit)
-        by_merit = (
-            (violation <= 1e-4 * violation_scale)
-            & (decrease > 0)
-            & (length * (decrease / length) ** 2.3 > violation**1.1)
-        )
-        armijo = new_merit <= merit - _ARMIJO * decrease
-        progress = (new_violation <= (1 - _MARGIN) * violation) | (
-            new_merit <= merit - _MARGIN * violation
-        )
-        # Once both changes are rounding error the measures say nothing, and Newton's step stands.
-        settled = (new_violation <= violation_noise) & (abs(decrease) <= 100 * merit_noise)
-        sane = jnp.isfinite(new_merit) & (new_violation <= 1e4 * violation_scale)
-        accepted = sane & ((allowed.all() & jnp.where(by_merit, armijo, progress)) | settled)
-        return Trial(lengths, values, new, accepted, by_merit)
-
-    def is_curved(trial: Trial) -> Array:
-        """A step that raises the violation may be mended by a correction."""
-        return (trial.measures.violation >= violation) & jnp.isfinite(trial.measures.violation)
+    def attempt(move: Move, decrease: Array) -> _Trial:
+        new = arriving(move, lambda arrival: summed(arrival.measures))
+        test = Test.of(measures, violation_scale, decrease, move.lengths[0])
+        is_curved = (new.violation >= violation) & jnp.isfinite(new.violation)
+        return _Trial(move.lengths, test, test.accepts(new, level, history), is_curved)
 
     def along_one_direction(state: _Search) -> tuple[Array, Any]:
         step, rates, slope = system.direction(state.targets, refinement)
@@ -121,42 +128,48 @@ def search(
         is_first = state.corrections == 0
         decrease = jnp.where(is_first, -longest[0] * slope, state.decrease)
 
-        def backs_off(share: Array, trial: Trial) -> Array:
-            return (share < 1) | (is_first & ~is_curved(trial))
+        def backs_off(share: Array, trial: _Trial) -> Array:
+            return (share < 1) | (is_first & ~trial.is_curved)
 
-        def try_share(share: Array) -> tuple[Array, Trial]:
-            trial = attempt(step, longest.at[0].multiply(share), share * decrease)
+        def try_share(share: Array) -> tuple[Array, _Trial]:
+            trial = attempt(Move(point, step, longest.at[0].multiply(share)), share * decrease)
             return ~trial.accepted & backs_off(share, trial) & (share > 0.5**_BACKTRACKS), trial
 
-        start = jnp.where(state.retreating, 0.5, 1).astype(cost.dtype)
-        share, trial = repeat(try_share, lambda share, _: share / 2, start, _BACKTRACKS + 1)
+        def backtrack() -> tuple[Array, _Trial]:
+            return repeat(try_share, lambda share, _: share / 2, start, _BACKTRACKS + 1)
+
+        def take_on_trust() -> tuple[Array, _Trial]:
+            test = Test.of(measures, violation_scale, decrease, longest[0])
+            return start, _Trial(longest, test, jnp.array(True), jnp.array(False))
+
+        start = jnp.where(state.retreating, 0.5, 1).astype(fraction.dtype)
+        share, trial = (
+            backtrack() if untried is None else lax.cond(untried, take_on_trust, backtrack)
+        )
         return ~trial.accepted & ~backs_off(share, trial), (step, trial, decrease)
 
     def retarget(state: _Search, found: Any) -> _Search:
         step, trial, decrease = found
-        corrects = is_curved(trial) & (state.corrections < _CORRECTIONS)
+        corrects = trial.is_curved & (state.corrections < _CORRECTIONS)
 
-        def at_node(at: Model, step: Step, old: Values, values: Values) -> Values:
-            left = left_over(at, moved(at, step, trial.lengths, values.rows), values)
-            corrected = Values(*(trial.lengths[0] * a + b for a, b in zip(old, left, strict=True)))
-            return choose(corrects, corrected, left_over(at, at.point, at.values))
+        def at_node(arrival: Arrival, origin: Compact, old: Values) -> Values:
+            """A correction removes what the step was meant to, and what it then left over."""
+            barrier, new, slacks = arrival.barrier, arrival.values, origin.s - origin.e
+            meant = old.defect, old.rows + slacks
+            left = new.defect, barrier.residual(new.rows, arrival.point) - slacks
+            both = Values(*(trial.lengths[0] * a + b for a, b in zip(meant, left, strict=True)))
+            return choose(corrects, both._replace(rows=barrier.if_active(both.rows)), new)
 
-        targets = each(at_node, model, step, state.targets, trial.values)
-        return _Search(targets, state.corrections + 1, ~corrects, decrease)
+        move = choose(corrects, Move(point, step, trial.lengths)[1:], Move.staying_at(point)[1:])
+        values = arriving(Move(point, *move), at_node, point, state.targets.values)
+        return _Search(system.targets_for(values), state.corrections + 1, ~corrects, decrease)
 
-    start = _Search(system.targets, jnp.int32(0), jnp.array(False), jnp.zeros_like(cost))
+    start = _Search(system.targets, jnp.int32(0), jnp.array(False), jnp.zeros_like(violation))
     _, (step, trial, _) = repeat(along_one_direction, retarget, start)
-
-    def take() -> tuple[Iterate, Values, Measures]:
-        def at_node(at: Model, step: Step, values: Values) -> tuple[Iterate, Values]:
-            return moved(at, step, trial.lengths, values.rows), values
-
-        return *each(at_node, model, step, trial.values), trial.measures
-
-    def stay() -> tuple[Iterate, Values, Measures]:
-        return model.point._replace(y=jnp.zeros_like(model.point.y)), model.values, measures
-
-    grown = history.plus((1 - _MARGIN) * violation, merit - _MARGIN * violation)
-    history = choose(trial.by_merit, history, grown)
-    point, values, reached = lax.cond(trial.accepted, take, stay)
-    return Outcome(point, values, reached, history, trial.accepted)
+    move = lax.cond(
+        trial.accepted,
+        lambda: Move(point, step, trial.lengths),
+        lambda: Move.staying_at(point._replace(y=jnp.zeros_like(point.y))),
+    )
+    grown = history.plus((1 - _MARGIN) * violation, measures.merit(level) - _MARGIN * violation)
+    return Outcome(move, trial.test, choose(trial.test.by_merit, history, grown), trial.accepted)

@@ -37,10 +37,11 @@ def minimize(
         first = warm_start(instance, guess, jnp.minimum(mu, MARGIN))
     loop = Loop(instance, settings, method, cost_scale(instance, first), is_warm)
     state, findings = repeat(loop.examine, loop.go_on, loop.begin(first, mu))
-    return _solution(instance, state, findings), loop.optimum(state, findings) if factored else None
+    solution = _solution(instance, loop.iterate(state, findings), state, findings)
+    return solution, loop.optimum(state, findings) if factored else None
 
 
-def _solution(instance: Instance, state: State, findings: Findings) -> Solution:
+def _solution(instance: Instance, point: Iterate, state: State, findings: Findings) -> Solution:
     def at_node(node: Node, point: Iterate, rows: Array) -> Any:
         penalties = node.penalty @ instance.excess(rows)
         return optimality.multipliers_of(instance, point), summed(penalties)
@@ -48,12 +49,13 @@ def _solution(instance: Instance, state: State, findings: Findings) -> Solution:
     def plain_residuals(values: Values, gradient: tuple[Array, Array]) -> Any:
         return largest(optimality.in_users_units(instance, values, gradient))
 
-    multipliers, penalties = each(at_node, instance.nodes, state.point, state.values.rows)
+    model = findings.model
+    multipliers, penalties = each(at_node, instance.nodes, point, model.values.rows)
     solution = Solution(
-        state.point.x,
-        state.point.u,
+        point.x,
+        point.u,
         multipliers,
-        state.measures.cost + penalties,
+        findings.measures.cost + penalties,
         findings.residuals,
         state.iterations,
         findings.status,
@@ -61,7 +63,7 @@ def _solution(instance: Instance, state: State, findings: Findings) -> Solution:
     if not (units := instance.units):
         return solution
     plain = (
-        *each(plain_residuals, state.values, findings.gradient),
+        *each(plain_residuals, model.values, model.gradient),
         findings.residuals[2] * units.cost,
     )
     residuals = (

@@ -9,9 +9,10 @@ from jax import Array
 from rakempc.solvers.backends.passes import each, largest, repeat, summed
 from rakempc.solvers.lqr.kkt import Matrices, Quadratic, Vectors, product
 from rakempc.solvers.lqr.methods import METHODS
-from rakempc.solvers.nonlinear.barrier import Barrier, Iterate, Level, Step, boundary_rates, max_abs
-from rakempc.solvers.nonlinear.derivatives import Linearization, curvature, gathered
+from rakempc.solvers.nonlinear.barrier import Barrier, Compact, Iterate, Level, Step, max_abs
+from rakempc.solvers.nonlinear.derivatives import Linearization, gathered
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
+from rakempc.solvers.nonlinear.model import Gradient, Model
 
 _FIRST_SHIFT = 1e-3
 _LARGEST_SHIFT = 1e14
@@ -20,15 +21,11 @@ _REFINED_ENOUGH = 1e-10
 _COSTLESS_SHIFT = 1e-6
 
 
-class Model(NamedTuple):
-    """The barrier problem around an iterate, one row per node."""
+class Targets(NamedTuple):
+    """What a step is to remove."""
 
-    node: Node
-    weight: Array  # of the barrier
-    point: Iterate
     values: Values
-    linear: Linearization
-    gradient: tuple[Array, Array]  # of the Lagrangian, in x and u
+    slope: Gradient  # of the Lagrangian, with the pull of rows that have those values
 
 
 class Direction(NamedTuple):
@@ -37,35 +34,23 @@ class Direction(NamedTuple):
     slope: Array  # of the merit
 
 
-class NewtonSystem:
-    """Factored once, with the Hessian shifted until every Riccati pivot is positive."""
+class Factored:
+    """The Newton matrix, with the Hessian shifted until every Riccati pivot is positive."""
 
     def __init__(
         self,
         instance: Instance,
         method: str,
-        level: Level,
-        model: Model,
+        unit: Array,
+        hessians: tuple[Quadratic, Quadratic],
+        dynamics: Array,
         shifts: tuple[Array, Array],
-        hair: Array,
     ) -> None:
-        """`shifts` are the least shift to apply and the last one that was needed. Second
-        derivatives are taken by a `hair` beside the iterate."""
-        self.instance, self.level, self.model, self.hair = instance, level, model, hair
-        self.method = METHODS[method]
+        """`shifts` are the least shift to apply and the last one that was needed. They count in
+        each node's `unit`."""
+        self.instance, self.method, self.unit = instance, METHODS[method], unit
+        (self.own, self.edge), self.dynamics = hessians, dynamics
         self.layout = (instance.tree, instance.problem.controls)
-
-        def condensed(at: Model, place: Place) -> Any:
-            barrier, point, place = self.barrier(at), at.point, place.beside(hair)
-            stiffness = barrier.stiffness(point)
-            hessians = curvature(instance, at.node, place, at.linear, point.y, point.z, stiffness)
-            targets = Values(at.values.defect, barrier.residual(at.values.rows, point))
-            return stiffness, barrier.centring(point), *hessians, targets
-
-        places = instance.places(model.point.x, model.point.u)
-        self.stiffness, self.centring, self.own, self.edge, self.targets = each(
-            condensed, model, places
-        )
         least, last = shifts
 
         def factor(shift: Array) -> tuple[Array, Any]:
@@ -78,45 +63,14 @@ class NewtonSystem:
 
         self.shift, self.factors = repeat(factor, grown, least)
 
-    def barrier(self, at: Model) -> Barrier:
-        return Barrier(self.instance, self.level, at.node, at.weight)
-
-    def direction(self, targets: Values, refinement: int) -> Direction:
-        """The step that removes the given defects of the dynamics and residuals of the rows."""
-        instance, model = self.instance, self.model
-        rows = self.stiffness, targets.rows, self.centring
-
-        def pull(linear: Linearization, stiffness: Array, residual: Array, centring: Array) -> Any:
-            return linear.rows_slope(instance, stiffness * (residual + centring))
-
-        def complete(
-            at: Model, step: Place, dy: Array, stiffness: Array, residual: Array, centring: Array
-        ) -> Any:
-            barrier = self.barrier(at)
-            dz = stiffness * (at.linear.rows_times(instance, step) + (residual + centring))
-            whole = Step(step.x, step.u, *barrier.slack_steps(at.point, dz), dy, dz)
-            slope = at.linear.cost.times(step) + barrier.slope(at.point, whole)
-            return (whole.s, whole.e, dz), largest(boundary_rates(at.point, whole)), summed(slope)
-
-        pulls = each(pull, model.linear, *rows)
-        q, r = map(
-            jnp.add,
-            model.gradient,
-            gathered(instance, pulls, bool(instance.problem.edge_constraints)),
-        )
-        dx, du, dy = self._solve(Vectors(q, r, targets.defect), refinement)
-        (ds, de, dz), rates, slope = each(complete, model, instance.places(dx, du), dy, *rows)
-        return Direction(Step(dx, du, ds, de, dy, dz), rates, slope)
-
     def matrices(self, shift: Array) -> Matrices:
-        own: Quadratic = self.own
-        by_node = shift + jnp.where(self.model.node.probability == 0, _COSTLESS_SHIFT, 0)
-        amount = (self.level.scale * self.model.weight * by_node)[:, None, None]
+        own, is_costless = self.own, self.instance.nodes.probability == 0
+        amount = (self.unit * (shift + jnp.where(is_costless, _COSTLESS_SHIFT, 0)))[:, None, None]
         Q, R = (H + amount * np.eye(H.shape[1], dtype=H.dtype)[None] for H in (own.xx, own.G))
-        A, B = jnp.split(self.model.linear.dynamics, [Q.shape[1]], axis=2)
+        A, B = jnp.split(self.dynamics, [Q.shape[1]], axis=2)
         return Matrices(Q, own.H.mT, R, A, B, None)
 
-    def _solve(self, rhs: Vectors, refinement: int) -> Vectors:
+    def solve(self, rhs: Vectors, refinement: int) -> Vectors:
         def sweep(rhs: Vectors) -> Vectors:
             return self.method.solve(*self.layout, self.matrices(self.shift), self.factors, rhs)
 
@@ -137,3 +91,62 @@ class NewtonSystem:
             return state[0] + 1, state[1].plus(sweep(residual))
 
         return repeat(judge, improve, (jnp.int32(0), sweep(rhs)))[0][1]
+
+
+class NewtonSystem:
+    """Factored once, and solved for the Newton step and for its corrections."""
+
+    def __init__(
+        self,
+        instance: Instance,
+        method: str,
+        level: Level,
+        weight: Array,
+        model: Model,
+        shifts: tuple[Array, Array],
+    ) -> None:
+        self.instance, self.level, self.weight, self.model = instance, level, weight, model
+        self.matrix = Factored(
+            instance, method, level.scale * weight, model.hessians, model.linear.dynamics, shifts
+        )
+        parts = zip(model.gradient, *model.pulls, strict=True)
+        q, r = (gradient + (fixed + level.mu * per_mu) for gradient, fixed, per_mu in parts)
+        self.targets = Targets(model.values, (q, r))
+
+    def targets_for(self, values: Values) -> Targets:
+        def pull(
+            node: Node, weight: Array, point: Compact, linear: Linearization, rows: Array
+        ) -> Any:
+            barrier = Barrier(self.instance, self.level, node, weight)
+            return linear.rows_slope(self.instance, self._dz(barrier, barrier.whole(point), rows))
+
+        pulls = self._each(pull, values.rows)
+        pulled = gathered(self.instance, pulls, self.instance.has_edge_rows)
+        q, r = map(jnp.add, self.model.gradient, pulled)
+        return Targets(values, (q, r))
+
+    def direction(self, targets: Targets, refinement: int) -> Direction:
+        def complete(
+            node: Node,
+            weight: Array,
+            kept: Compact,
+            linear: Linearization,
+            rows: Array,
+            step: Place,
+        ) -> Any:
+            barrier = Barrier(self.instance, self.level, node, weight)
+            point = barrier.whole(kept)
+            dz = self._dz(barrier, point, rows + linear.rows_times(self.instance, step))
+            slope = linear.cost.times(step) + barrier.slope(point, dz)
+            return dz, largest(barrier.boundary_rates(point, dz)), summed(slope)
+
+        dx, du, dy = self.matrix.solve(Vectors(*targets.slope, targets.values.defect), refinement)
+        dz, rates, slope = self._each(complete, targets.values.rows, self.instance.places(dx, du))
+        return Direction(Step(dx, du, dy, dz), rates, slope)
+
+    def _dz(self, barrier: Barrier, point: Iterate, rows: Array) -> Array:
+        return barrier.stiffness(point) * rows + self.level.mu * barrier.centring(point)
+
+    def _each(self, function: Any, *rows: Any) -> Any:
+        model = self.model
+        return each(function, self.instance.nodes, self.weight, model.point, model.linear, *rows)

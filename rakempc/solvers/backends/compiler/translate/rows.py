@@ -1,0 +1,79 @@
+"""What a pass over a tree writes, a row for each node, and the loop in which it does."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rakempc.solvers.backends.compiler.ir import Index, Value
+from rakempc.solvers.backends.compiler.translate import arrays
+from rakempc.solvers.backends.compiler.translate.arrays import Array, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.translator import Translator, dtype_of
+from rakempc.solvers.backends.tracing import Body
+from rakempc.solvers.trees.tree import Indices
+
+# Past this many scalars in one block, nodes take turns and the block's own loops get the lanes.
+_LARGEST_BLOCK = 1000
+
+
+class Rows:
+    """Buffers with a row for each node, which remember what is the same in all rows."""
+
+    def __init__(self, translator: Translator, count: int, like: Sequence[Any]) -> None:
+        self.translator, self.builder = translator, translator.builder
+        self.shapes = [(count, *a.shape) for a in like]
+        self.buffers = [
+            self.builder.new_buffer(dtype_of(a), *arrays.dimensions(shape))
+            for a, shape in zip(like, self.shapes, strict=True)
+        ]
+        self.known: list[dict[int, Index]] = [{} for _ in like]
+        self.depth = self.builder.block.depth
+
+    def put(self, row: Index, values: Sequence[Array]) -> None:
+        for buffer, array in zip(self.buffers, values, strict=True):
+            arrays.write(buffer, array, row)
+
+    def put_every(self, row: Index, values: Sequence[Array]) -> None:
+        """For the one statement that writes all rows."""
+        self.put(row, values)
+        for known, array in zip(self.known, values, strict=True):
+            first: dict[Value, int] = {}
+            for field, value in enumerate(array.scalars() if isinstance(array, Unrolled) else ()):
+                invariant = value.block.depth <= self.depth
+                known[field] = value if invariant else first.setdefault(value, field)
+
+    def allow_sums(self) -> None:
+        """Keeps what still holds if rows are added up or zeroed: twin fields, and zeros."""
+        self.known = [
+            {
+                field: same
+                for field, same in known.items()
+                if not isinstance(same, Value) or (same.is_constant and same.data == 0)
+            }
+            for known in self.known
+        ]
+
+    def get(self, row: Index) -> list[Array]:
+        """What a row holds now, safe from later writes."""
+        found = [self.translator.row(array, row) for array in self.arrays()]
+        return [
+            Unrolled(self.builder, a.elements, a.dtype)
+            if isinstance(a, Unrolled)
+            else arrays.store(a)
+            for a in found
+        ]
+
+    def arrays(self) -> list[Array]:
+        parts = zip(self.shapes, self.buffers, self.known, strict=True)
+        return [Stored(self.builder, *part) for part in parts]
+
+
+def turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:
+    """Yields once, inside a loop over the table's rows, or never if it has none."""
+    if len(table):
+        schedule = arrays.table(translator.builder, table)
+        with translator.builder.counting(len(table)) as turn, translator.at_one_node():
+            yield [schedule.at((turn, k)) for k in range(table.shape[1])]
+
+
+def is_narrow(body: Body) -> bool:
+    variables = (*body.inputs[body.captured :], *body.jaxpr.outvars)
+    return all(v.aval.size <= _LARGEST_BLOCK for v in variables)

@@ -1,0 +1,92 @@
+"""The passes over a tree, as loops around the code of one node."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rakempc.solvers.backends import specs
+from rakempc.solvers.backends.compiler import ir
+from rakempc.solvers.backends.compiler.ir import Value
+from rakempc.solvers.backends.compiler.translate import arrays
+from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.children import sum_children
+from rakempc.solvers.backends.compiler.translate.contraction import contraction
+from rakempc.solvers.backends.compiler.translate.reductions import over_rows
+from rakempc.solvers.backends.compiler.translate.rows import Rows, is_narrow
+from rakempc.solvers.backends.compiler.translate.slots import Slots
+from rakempc.solvers.backends.compiler.translate.sweeps import sweep
+from rakempc.solvers.backends.compiler.translate.translator import Translator, rule
+from rakempc.solvers.backends.tracing import split
+
+
+@rule("tree_pass")
+def _tree_pass(translator: Translator, equation: Any, *operands: Array) -> list[Array]:
+    spec = equation.params["spec"]
+    return _PASSES[type(spec)](translator, spec, *operands)
+
+
+def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Array]:
+    builder = translator.builder
+    given, rows = split(operands, spec.body.captured)
+    captured = [arrays.settled(array) for array in given]
+    results = Rows(translator, spec.count, spec.body.results)
+    with builder.counting(spec.count, 0, is_narrow(spec.body)) as node, translator.at_one_node():
+        own = [translator.row(array, node) for array in rows]
+        results.put_every(node, translator.run(spec.body, [*captured, *own]))
+    found = results.arrays()
+    reduced = {k: name for k, name in enumerate(spec.reductions) if name}
+    for k, total in zip(
+        reduced, over_rows(translator, [(found[k], reduced[k]) for k in reduced]), strict=True
+    ):
+        found[k] = total
+    return found
+
+
+def _at_parent(translator: Translator, spec: specs.AtParent, *operands: Array) -> list[Array]:
+    parents = arrays.table(translator.builder, spec.tree.parent_or_self)
+
+    def moved(array: Array) -> Array:
+        def element(place: arrays.Place) -> Value:
+            return array.at((parents.at(place[:1]), *place[1:]))
+
+        return Lazy(translator.builder, array.shape, array.dtype, element, array.cost)
+
+    return [moved(arrays.settled(array)) for array in operands]
+
+
+def _repeat(translator: Translator, spec: specs.Repeat, *operands: Array) -> list[Array]:
+    builder = translator.builder
+    *captured, start = split(operands, spec.look.captured, spec.move.captured)
+    for_look, for_move = ([arrays.settled(array) for array in group] for group in captured)
+    slots, outside = Slots.holding(start), builder.block.depth
+    with builder.looping():
+        state = slots.get()
+        running, *findings = translator.run(spec.look, [*for_look, *state])
+        findings = [arrays.settled(array) for array in findings]
+        exports = [_exported(array, outside) for array in findings]
+        builder.emit(ir.Exit(running.at(())))
+        slots.put(translator.run(spec.move, [*for_move, *state, *findings]))
+    return [*slots.get(), *(export() for export in exports)]
+
+
+def _exported(array: Array, outside: int) -> Callable[[], Array]:
+    """How to read after a loop what its last pass found. A buffer stays where it is."""
+    if isinstance(array, Unrolled):
+        slots = Slots.holding([array])
+        return lambda: slots.get()[0]
+    stored = array if isinstance(array, Stored) else arrays.store(array)
+    known = {
+        field: value
+        for field, value in stored.known.items()
+        if not isinstance(value, Value) or value.block.depth <= outside
+    }
+    return lambda: Stored(array.builder, array.shape, stored.buffer, known)
+
+
+_PASSES: dict[type, Callable[..., list[Array]]] = {
+    specs.Each: _each,
+    specs.AtParent: _at_parent,
+    specs.SumChildren: sum_children,
+    specs.Sweep: sweep,
+    specs.Contraction: contraction,
+    specs.Repeat: _repeat,
+}

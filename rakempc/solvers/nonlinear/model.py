@@ -1,0 +1,148 @@
+"""Takes a step, and works out all that the next iteration needs of the point that it reaches.
+
+Reading a node's data takes longer than computing with it. So one pass over the nodes moves the
+iterate, evaluates and measures it, and takes its first and second derivatives. The barrier
+parameter of the next step is not known by then, but the Newton system is linear in it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rakempc.solvers.backends.passes import each, largest, summed
+from rakempc.solvers.lqr.kkt import Quadratic
+from rakempc.solvers.nonlinear import optimality
+from rakempc.solvers.nonlinear.barrier import (
+    Barrier,
+    Compact,
+    Iterate,
+    Level,
+    Measures,
+    Step,
+    max_abs,
+    peak,
+)
+from rakempc.solvers.nonlinear.derivatives import Linearization, curvature, gathered, linearize
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
+
+Gradient = tuple[Array, Array]  # in x and u
+
+
+class Move(NamedTuple):
+    origin: Compact
+    step: Step
+    lengths: Array  # primal and dual
+
+    @staticmethod
+    def staying_at(point: Compact) -> "Move":
+        step = Step(*map(jnp.zeros_like, (point.x, point.u, point.y, point.z)))
+        return Move(point, step, jnp.zeros(2, point.x.dtype))
+
+
+class Arrival(NamedTuple):
+    """Where a move takes one node."""
+
+    barrier: Barrier
+    node: Node
+    point: Iterate
+    place: Place
+    values: Values
+    measures: Measures
+
+
+class Model(NamedTuple):
+    """The barrier problem around an iterate, with a row for each node."""
+
+    point: Compact
+    values: Values
+    linear: Linearization
+    hessians: tuple[Quadratic, Quadratic]  # of the node and of its edge, with the rows' stiffness
+    gradient: Gradient  # of the Lagrangian
+    # What the rows add to that in the Newton system: the first, plus mu times the second.
+    pulls: tuple[Gradient, Gradient]
+
+
+class Extremes(NamedTuple):
+    """The largest of each over the nodes."""
+
+    infeasibility: Array
+    complementarity: Array
+    barrier_error: Array
+    multiplier: Array
+    hard_multiplier: Array
+    state: Array
+
+
+class Slopes(NamedTuple):
+    """The steepest of the Lagrangian and of the cost, and the same for the stopping test."""
+
+    lagrangian: Array
+    cost: Array
+    stationarity: Array
+    strict_cost: Array
+
+
+def at_arrival(
+    instance: Instance, level: Level, weight: Array, move: Move, function: Any, *rows: Any
+) -> Any:
+    """`function` of every node's Arrival and rows."""
+    origin, step, lengths = move
+
+    def at_node(node: Node, weight: Array, origin: Compact, step: Step, *rest: Any) -> Any:
+        start, shift, *rows = rest
+        barrier = Barrier(instance, level, node, weight)
+        place = Place(*(a + lengths[0] * d for a, d in zip(start, shift, strict=True)))
+        cost, values = instance.evaluate(node, place)
+        point = barrier.relaxed(barrier.moved(barrier.whole(origin), step, *lengths), values.rows)
+        measures = barrier.measures(point, cost, values)
+        return function(Arrival(barrier, node, point, place, values, measures), *rows)
+
+    places = instance.places(origin.x, origin.u), instance.places(step.x, step.u)
+    return each(at_node, instance.nodes, weight, origin, step, *places, *rows)
+
+
+def model_after(
+    instance: Instance, level: Level, weight: Array, move: Move, offset: Array
+) -> tuple[Model, Measures, Extremes, Slopes]:
+    """Derivatives are taken at an `offset` from the point."""
+
+    def at_node(arrival: Arrival) -> Any:
+        barrier, node, point, place, values, measures = arrival
+        place = place.beside(offset)
+        linear = linearize(instance, node, place)
+        stiffness, centring = barrier.stiffness(point), barrier.centring(point)
+        hessians = curvature(instance, node, place, linear, point.y, point.z, stiffness)
+        slope = linear.lagrangian_slope(instance, node, point.y, point.z)
+        pulls = [linear.rows_slope(instance, z) for z in (stiffness * values.rows, centring)]
+        kept = barrier.compact(point), values, linear, hessians
+        return kept, slope, pulls, summed(measures), largest(_extremes(instance, arrival))
+
+    def sizes(gradient: Gradient, of_cost: Gradient) -> Any:
+        plain = [max_abs(*slopes) for slopes in (gradient, of_cost)]
+        strict = [
+            max_abs(*map(jnp.multiply, slopes, instance.strictness[2:]))
+            for slopes in (gradient, of_cost)
+        ]
+        return gradient, largest(Slopes(*plain, *strict))
+
+    kept, slopes, pulls, measures, extremes = at_arrival(instance, level, weight, move, at_node)
+    point, values, linear, hessians = kept
+    of_cost = gathered(instance, linear.cost, instance.on_edges)
+    gradient, steepest = each(sizes, gathered(instance, slopes), of_cost)
+    fixed, per_mu = (gathered(instance, pull, instance.has_edge_rows) for pull in pulls)
+    model = Model(point, values, linear, hessians, gradient, (fixed, per_mu))
+    return model, measures, extremes, steepest
+
+
+def _extremes(instance: Instance, arrival: Arrival) -> Extremes:
+    barrier, _, point, _, values, _ = arrival
+    violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
+    return Extremes(
+        optimality.infeasibility(instance, values, instance.strictness),
+        optimality.complementarity(instance, point, values),
+        jnp.maximum(violation, barrier.centrality_error(point)),
+        peak(abs(point.z)),
+        peak(abs(point.z * (1 / instance.firmness))[~instance.soft]),
+        max_abs(point.x),
+    )
