@@ -6,7 +6,8 @@ from rakempc.solvers.backends.tracing import default_platform
 from rakempc.solvers.lqr import rake_compress, sequential
 from rakempc.solvers.trees.tree import Tree
 
-# Each has factor, solve and propagate, with the same signatures.
+# Each has factor, solve and propagate, with the same signatures. A solve is also to be had in two
+# halves, eliminate and substitute, of which the first can go along with factoring.
 METHODS: dict[str, ModuleType] = {"sequential": sequential, "rake_compress": rake_compress}
 
 # Below this, a sweep launches no more kernels on an accelerator than a contraction does.

@@ -111,6 +111,30 @@ def solve(
     return Vectors(x, *each(recover, gains, p, k, x, at_parent(tree, x) if on_edges else x))
 
 
+def eliminate(
+    tree: Tree, controls: Controls, matrices: Matrices, factors: Factors, rhs: Vectors
+) -> tuple[Array, Array]:
+    """A contraction gains nothing from a solve in two halves, so the second does all the work."""
+    return rhs.state, rhs.control
+
+
+def factor_and_eliminate(
+    tree: Tree, controls: Controls, matrices: Matrices, edge_cost: Quadratic | None, rhs: Vectors
+) -> tuple[Factors, tuple[Array, Array]]:
+    return factor(tree, controls, matrices, edge_cost), (rhs.state, rhs.control)
+
+
+def substitute(
+    tree: Tree,
+    controls: Controls,
+    matrices: Matrices,
+    factors: Factors,
+    c: Array,
+    eliminated: tuple[Array, Array],
+) -> Vectors:
+    return solve(tree, controls, matrices, factors, Vectors(*eliminated, c))
+
+
 def propagate(tree: Tree, T: Array, b: Array) -> Array:
     """x_j = T_j x_parent + b_j, starting from the root's b."""
     start = b[tree.root]

@@ -1,5 +1,6 @@
 """The sequential tree Riccati sweep: the least work, and depth equal to the number of nodes."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,54 +13,43 @@ from rakempc.solvers.lqr.kkt import Matrices, Quadratic, Vectors
 from rakempc.solvers.lqr.riccati import Gains
 from rakempc.solvers.trees.tree import Controls, Tree
 
+Offsets = tuple[Array, Array]  # p in y = P x + p, and k in u = K x + k
+
 
 def factor(
     tree: Tree, controls: Controls, matrices: Matrices, edge_cost: Quadratic | None = None
 ) -> Gains:
     """`edge_cost` is a further Hessian in the state and control that drive each edge."""
-
-    def with_node_control(
-        below: Quadratic, row: Matrices, edge: Quadratic | None, used: Array
-    ) -> tuple[Quadratic, Gains]:
-        cost = Quadratic(row.Q, row.M.T, row.R).plus(below)
-        P, K, G = riccati.eliminate_control(riccati.if_used(used, cost))
-        W, F_inverse = riccati.regularize(P, row.delta)
-        return riccati.pull_back(W, row.A, row.B).plus(edge), Gains(P, K, G, F_inverse)
-
-    def with_edge_control(
-        below: Array, row: Matrices, edge: Quadratic | None, used: Array
-    ) -> tuple[Array, Gains]:
-        P = blocks.symmetric(row.Q + below)
-        W, F_inverse = riccati.regularize(P, row.delta)
-        cost = riccati.control_cost(row).plus(edge).plus(riccati.pull_back(W, row.A, row.B))
-        message, K, G = riccati.eliminate_control(riccati.if_used(used, cost))
-        return message, Gains(P, K, G, F_inverse)
-
     rows = matrices, edge_cost, tree.has_control(controls)
-    like = type_of(Quadratic(matrices.Q, matrices.M.mT, matrices.R), 1)
-    if controls == "node":
-        return sweep_up(tree, with_node_control, like, *rows)
-    return sweep_up(tree, with_edge_control, like.xx, *rows)
+    return sweep_up(tree, partial(_factor, controls), _hessian_like(controls, matrices), *rows)
 
 
-def solve(
+def eliminate(
     tree: Tree, controls: Controls, matrices: Matrices, gains: Gains, rhs: Vectors
-) -> Vectors:
-    def up_with_node_control(
-        below: tuple[Array, Array], row: Matrices, gain: Gains, rhs: Vectors, used: Array
-    ) -> tuple[Any, Any]:
-        slope = jnp.where(used, rhs.control + below[1], 0)
-        p = rhs.state + below[0] + slope @ gain.K
-        g = riccati.value_slope(gain.P, gain.F_inverse, p, rhs.dynamics)
-        return (g @ row.A, g @ row.B), (p, -gain.G.solve(slope))
+) -> Offsets:
+    """The first half of a solve."""
+    rows = matrices, gains, rhs, tree.has_control(controls)
+    return sweep_up(tree, partial(_eliminate, controls), _slope_like(controls, rhs), *rows)
 
-    def up_with_edge_control(
-        below: Array, row: Matrices, gain: Gains, rhs: Vectors, used: Array
-    ) -> tuple[Array, Any]:
-        p = rhs.state + below
-        g = riccati.value_slope(gain.P, gain.F_inverse, p, rhs.dynamics)
-        slope = jnp.where(used, rhs.control + g @ row.B, 0)
-        return g @ row.A + slope @ gain.K, (p, -gain.G.solve(slope))
+
+def factor_and_eliminate(
+    tree: Tree, controls: Controls, matrices: Matrices, edge_cost: Quadratic | None, rhs: Vectors
+) -> tuple[Gains, Offsets]:
+    """Both in one sweep, which has the gains at hand."""
+
+    def at_node(below: Any, row: Matrices, edge: Any, rhs: Vectors, used: Array) -> Any:
+        hessian, gain = _factor(controls, below[0], row, edge, used)
+        slope, offsets = _eliminate(controls, below[1], row, gain, rhs, used)
+        return (hessian, slope), (gain, offsets)
+
+    like = _hessian_like(controls, matrices), _slope_like(controls, rhs)
+    return sweep_up(tree, at_node, like, matrices, edge_cost, rhs, tree.has_control(controls))
+
+
+def substitute(
+    tree: Tree, controls: Controls, matrices: Matrices, gains: Gains, c: Array, offsets: Offsets
+) -> Vectors:
+    """The second half of a solve. `c` is the right-hand side's part for the dynamics."""
 
     def down(
         above: tuple[Array, Array], row: Matrices, gain: Gains, c: Array, offset: Any, inner: Array
@@ -73,15 +63,16 @@ def solve(
             u = gain.K @ x + k
         return (x, u), gain.P @ x + p
 
-    like, rows = type_of(rhs[:2], 1), (matrices, gains, rhs, tree.has_control(controls))
-    if controls == "node":
-        offsets = sweep_up(tree, up_with_node_control, like, *rows)
-    else:
-        offsets = sweep_up(tree, up_with_edge_control, like[0], *rows)
-    (x, u), y = sweep_down(
-        tree, down, like, matrices, gains, rhs.dynamics, offsets, tree.has_parent
-    )
+    like = type_of(offsets, 1)
+    (x, u), y = sweep_down(tree, down, like, matrices, gains, c, offsets, tree.has_parent)
     return Vectors(x, u, y)
+
+
+def solve(
+    tree: Tree, controls: Controls, matrices: Matrices, gains: Gains, rhs: Vectors
+) -> Vectors:
+    offsets = eliminate(tree, controls, matrices, gains, rhs)
+    return substitute(tree, controls, matrices, gains, rhs.dynamics, offsets)
 
 
 def propagate(tree: Tree, T: Array, b: Array) -> Array:
@@ -91,3 +82,43 @@ def propagate(tree: Tree, T: Array, b: Array) -> Array:
         return b + jnp.where(inner, T @ above, 0), None
 
     return sweep_down(tree, step, type_of(b, 1), T, b, tree.has_parent)[0]
+
+
+def _factor(
+    controls: Controls, below: Any, row: Matrices, edge: Quadratic | None, used: Array
+) -> tuple[Any, Gains]:
+    """From the Hessian that a node's children send, to the one that it sends to its parent."""
+    if controls == "node":
+        cost = Quadratic(row.Q, row.M.T, row.R).plus(below)
+        P, K, G = riccati.eliminate_control(riccati.if_used(used, cost))
+        W, F_inverse = riccati.regularize(P, row.delta)
+        return riccati.pull_back(W, row.A, row.B).plus(edge), Gains(P, K, G, F_inverse)
+    P = blocks.symmetric(row.Q + below)
+    W, F_inverse = riccati.regularize(P, row.delta)
+    cost = riccati.control_cost(row).plus(edge).plus(riccati.pull_back(W, row.A, row.B))
+    message, K, G = riccati.eliminate_control(riccati.if_used(used, cost))
+    return message, Gains(P, K, G, F_inverse)
+
+
+def _eliminate(
+    controls: Controls, below: Any, row: Matrices, gain: Gains, rhs: Vectors, used: Array
+) -> tuple[Any, Offsets]:
+    """The same for the slope."""
+    if controls == "node":
+        slope = jnp.where(used, rhs.control + below[1], 0)
+        p = rhs.state + below[0] + slope @ gain.K
+        g = riccati.value_slope(gain.P, gain.F_inverse, p, rhs.dynamics)
+        return (g @ row.A, g @ row.B), (p, -gain.G.solve(slope))
+    p = rhs.state + below
+    g = riccati.value_slope(gain.P, gain.F_inverse, p, rhs.dynamics)
+    slope = jnp.where(used, rhs.control + g @ row.B, 0)
+    return g @ row.A + slope @ gain.K, (p, -gain.G.solve(slope))
+
+
+def _hessian_like(controls: Controls, matrices: Matrices) -> Any:
+    like = type_of(Quadratic(matrices.Q, matrices.M.mT, matrices.R), 1)
+    return like if controls == "node" else like.xx
+
+
+def _slope_like(controls: Controls, rhs: Vectors) -> Any:
+    return type_of(rhs[:2] if controls == "node" else rhs.state, 1)

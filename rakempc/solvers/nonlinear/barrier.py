@@ -70,7 +70,7 @@ class Measures(NamedTuple):
 
     cost: Array
     violation: Array
-    size: Array  # of the states and rows, which sets the rounding error of the violation
+    size: Array  # of the states
     penalties: Array  # that the soft rows pay
     excess: Array  # of the hard rows, by their firmness
     logs: Array  # of the slacks, by the barrier's weights
@@ -91,9 +91,12 @@ def peak(*values: Array) -> Array:
     It skips NaN, which makes it three times as fast as `max`.
     """
     stacked = jnp.stack(values, axis=1)
-    return lax.reduce(
-        stacked, np.zeros((), stacked.dtype), lambda a, b: lax.select(b > a, b, a), (0, 1)
-    )
+    return lax.reduce(stacked, np.zeros((), stacked.dtype), _larger, (0, 1))
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """`a` if either is NaN."""
+    return lax.select(b > a, b, a)
 
 
 class Barrier:
@@ -113,24 +116,31 @@ class Barrier:
         return Compact(*point[:6], gap)
 
     def whole(self, point: Compact) -> Iterate:
-        is_low, other = point.gap > 0, (self.price - self.lowest) - abs(point.gap)
-        z_s, z_e = jnp.where(is_low, point.gap, other), jnp.where(is_low, other, -point.gap)
+        is_low, near = point.gap > 0, abs(point.gap)
+        far = (self.price - self.lowest) - near
+        z_s, z_e = jnp.where(is_low, near, far), jnp.where(is_low, far, near)
         return Iterate(*point[:5], jnp.where(self.equality, point.z, self.if_active(z_s)), z_s, z_e)
 
     def moved(self, point: Iterate, step: Step, primal: Array, dual: Array) -> Iterate:
-        steps = step.x, step.u, *self.slack_steps(point, step.z), step.y, step.z, step.z, -step.z
+        of_s, of_e = self._shrinking(point, step.z)[:2]
+        steps = step.x, step.u, -point.s * of_s, -point.e * of_e, step.y, step.z, step.z, -step.z
         lengths = [primal] * 4 + [dual] * 4
         return Iterate(*(a + t * d for a, t, d in zip(point, lengths, steps, strict=True)))
 
     def residual(self, rows: Array, point: Iterate) -> Array:
-        return self.if_active(point.s - (point.e - rows))
+        """Zero for a row that is off, whose slack and excess start equal and never move."""
+        return point.s - (point.e - rows)
+
+    def size_of(self, rows: Array) -> Array:
+        """Their share in the rounding error of the violation."""
+        return abs(jnp.where(self._is_far(rows), 0, rows)).sum()
 
     def measures(self, point: Iterate, cost: Array, values: Values) -> Measures:
         excess = self.if_active(point.e + jnp.where(self.equality, point.s, 0))
         return Measures(
             cost,
             abs(values.defect).sum() + abs(self.residual(values.rows, point)).sum(),
-            abs(point.x).sum() + abs(jnp.where(self._is_far(values.rows), 0, values.rows)).sum(),
+            abs(point.x).sum(),
             jnp.where(self.soft, self.price * excess, 0).sum(),
             jnp.where(self.soft, 0, self.firmness * excess).sum(),
             self.weight * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1)),
@@ -138,14 +148,21 @@ class Barrier:
 
     def slope(self, point: Iterate, dz: Array) -> Array:
         """Of the merit's terms in the slacks."""
-        (ds, de), (per_s, per_e) = self.slack_steps(point, dz), _reciprocals(point.s, point.e)
-        return (self.price * de - self.lowest * ds - self.mu * (ds * per_s + de * per_e)).sum()
+        of_s, of_e = self._shrinking(point, dz)[:2]
+        paid = self.lowest * point.s * of_s - self.price * point.e * of_e
+        return paid.sum() + self.mu * (of_s + of_e).sum()
 
     def boundary_rates(self, point: Iterate, dz: Array) -> Array:
         """The largest shares of the way to the boundary that a full step uses, primal and dual."""
-        (ds, de), (per_s, per_e) = self.slack_steps(point, dz), _reciprocals(point.s, point.e)
-        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
-        return jnp.stack([peak(-ds * per_s, -de * per_e), peak(-dz * per_z_s, dz * per_z_e)])
+        of_s, of_e, of_z_s, of_z_e = self._shrinking(point, dz)
+        return jnp.stack([peak(of_s, of_e), peak(of_z_s, of_z_e)])
+
+    def _shrinking(self, point: Iterate, dz: Array) -> tuple[Array, ...]:
+        """The shares of s, e, z_s and z_e that a full step takes away."""
+        per_s_z, per_e_z = _reciprocals(point.s * point.z_s, point.e * point.z_e)
+        of_z_s, of_z_e = -dz * point.s * per_s_z, dz * point.e * per_e_z
+        of_s, of_e = 1 - self.mu * per_s_z - of_z_s, 1 - self.mu * per_e_z - of_z_e
+        return self.if_active(of_s), self.if_active(of_e), of_z_s, of_z_e
 
     def stiffness(self, point: Iterate) -> Array:
         """Once the slacks are eliminated, dz = stiffness * (c + dc) + level.mu * centring."""
@@ -163,15 +180,10 @@ class Barrier:
         """The change of a row that moves its multiplier as much as a rise of its price by one."""
         return point.e / point.z_e - jnp.where(self.equality, point.s / point.z_s, 0)
 
-    def slack_steps(self, point: Iterate, dz: Array) -> tuple[Array, Array]:
-        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e)
-        ds = (self.mu - point.s * dz) * per_z_s - point.s
-        de = (self.mu + point.e * dz) * per_z_e - point.e
-        return self.if_active(ds), self.if_active(de)
-
     def centrality_error(self, point: Iterate) -> Array:
         products = point.s * point.z_s, point.e * point.z_e
-        return peak(*(self.if_active(abs(product - self.mu)) for product in products)) / self.unit
+        errors = [abs(product - self.mu) for product in products]
+        return peak(self.if_active(_larger(*errors))) / self.unit
 
     def centred(
         self, point: Iterate, rows: Array, least_slack: Array, yielding: Array | bool
@@ -190,8 +202,8 @@ class Barrier:
 
     def relaxed(self, point: Iterate, rows: Array) -> Iterate:
         """A slack that may grow to meet its row lowers violation and merit, so it always should."""
-        roomy = jnp.where(self.equality | ~self.active, point.s, point.e - rows)
-        return point._replace(s=jnp.where(self._is_far(rows) | (roomy > point.s), roomy, point.s))
+        grown = _larger(jnp.where(self._is_far(rows), 0, point.s), point.e - rows)
+        return point._replace(s=jnp.where(self.equality, point.s, grown))
 
     def sharpened(self, point: Iterate, rows: Array) -> Iterate:
         """Slacks with which a solution's rows are as they would be with no barrier: rigid if they

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from rakempc.solvers import lqr
 from rakempc.solvers.backends.passes import each, summed
-from rakempc.solvers.lqr.kkt import Matrices, with_edge_cost
+from rakempc.solvers.lqr.kkt import Matrices, Vectors, with_edge_cost
 from rakempc.solvers.nonlinear.barrier import Barrier, Iterate, Level
 from rakempc.solvers.nonlinear.derivatives import Linearization, Slope, curvature, gathered
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place
@@ -45,16 +45,15 @@ class Optimum(NamedTuple):
     units: Units | None
     x: Array
     u: Array
-    hair: Array
     prices: Prices
     matrices: Matrices
     gains: Any
 
 
 def optimum_of(
-    instance: Instance, method: str, level: Level, point: Iterate, model: Model, hair: Array
+    instance: Instance, method: str, level: Level, point: Iterate, model: Model
 ) -> Optimum:
-    """From the last iterate and its model. Second derivatives are taken a `hair` beside it."""
+    """From the last iterate and its model."""
     weight = barrier_weight(instance, warm=True)
 
     def at_node(
@@ -64,20 +63,21 @@ def optimum_of(
         point = barrier.sharpened(point, rows)
         stiffness = barrier.stiffness(point)
         hessians = curvature(
-            instance, node, place.beside(hair), linear, point.y, point.z, stiffness
+            instance, node, place, linear, point.y, point.z, stiffness
         )
         return Prices(
             point.y, point.z, stiffness, stiffness * barrier.give_to_price(point)
         ), hessians
 
-    places, linear, zero = instance.places(point.x, point.u), model.linear, jnp.zeros_like(hair)
+    places, linear, zero = instance.places(point.x, point.u), model.linear, jnp.zeros_like(level.mu)
     prices, hessians = each(
         at_node, instance.nodes, weight, point, places, model.values.rows, linear
     )
-    shifts = zero, zero + _LEAST_SHIFT
-    matrix = Factored(instance, method, level.scale * weight, hessians, linear.dynamics, shifts)
+    shifts, rhs = (zero, zero + _LEAST_SHIFT), Vectors(*model.gradient, model.values.defect)
+    unit = level.scale * weight
+    matrix = Factored(instance, method, unit, hessians, linear.dynamics, shifts, rhs)
     matrices = with_edge_cost(*matrix.layout, matrix.matrices(matrix.shift), matrix.edge)
-    return Optimum(instance.units, point.x, point.u, hair, prices, matrices, matrix.factors)
+    return Optimum(instance.units, point.x, point.u, prices, matrices, matrix.factors)
 
 
 def differentiable(
@@ -124,8 +124,6 @@ def _conditions(instance: Instance, optimum: Optimum) -> tuple[dict[str, Array],
     instance = rescaled(instance, optimum.units) if optimum.units else instance
 
     def at_node(node: Node, place: Place, prices: Prices) -> Any:
-        place = place.beside(optimum.hair)
-
         def lagrangian(node: Node, place: Place, z: Array) -> tuple[Array, Any]:
             cost, values = instance.evaluate(node, place, _only_if)
             return cost + prices.y @ values.defect + z @ values.rows, values
@@ -141,13 +139,7 @@ def _conditions(instance: Instance, optimum: Optimum) -> tuple[dict[str, Array],
             found = jax.grad(lambda v: lagrangian(own, place._replace(**{name: v}), own_z)[0])
             return jnp.where(is_free, found(getattr(place, name)), 0)
 
-        free = (
-            node.has_parent,
-            node.has_control,
-            node.has_parent & ~node.below_root,
-            node.has_parent,
-        )
-        slopes = Slope(*map(slope, Place._fields, free))
+        slopes = Slope(*map(slope, Place._fields, node.is_free))
         return slopes, values.defect, summed(value + node.penalty @ lax.stop_gradient(excess))
 
     places = instance.places(optimum.x, optimum.u)

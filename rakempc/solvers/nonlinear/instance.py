@@ -60,6 +60,12 @@ class Node(NamedTuple):
     active: Array  # for each row
     penalty: Array
 
+    @property
+    def is_free(self) -> tuple[Array, ...]:
+        """Whether the solver chooses each part of the node's Place."""
+        below_a_free_state = self.has_parent & ~self.below_root
+        return self.has_parent, self.has_control, below_a_free_state, self.has_parent
+
 
 class Place(NamedTuple):
     """A node's state and control, and those that drive the edge into it."""
@@ -69,8 +75,9 @@ class Place(NamedTuple):
     above: Array
     applied: Array
 
-    def beside(self, distance: Array) -> "Place":
-        return Place(*(v + distance * askew(len(v), v.dtype) for v in self))
+    def beside(self, node: Node, distance: Array) -> "Place":
+        distances = (jnp.where(is_free, distance, 0) for is_free in node.is_free)
+        return Place(*(v + d * askew(len(v), v.dtype) for v, d in zip(self, distances, strict=True)))
 
 
 class Values(NamedTuple):

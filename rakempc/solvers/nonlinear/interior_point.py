@@ -27,7 +27,7 @@ _SECOND_BARRIER = 0.03
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 _RESCUES = 3
-_HAIR = 1e-4  # of the tolerance
+_OFFSET = 1e-4  # as a share of the tolerance
 
 
 class State(NamedTuple):
@@ -102,9 +102,10 @@ class Loop:
         """Whether to go on, and whether the barrier problem is solved well enough to tighten."""
         settings, (mu, scale) = self.settings, state.level
         model, measures, most, steepest = model_after(
-            self.instance, state.level, self.weight, state.move, self._hair(state)
+            self.instance, state.level, self.weight, state.move, self._offset(state)
         )
-        residuals = Residuals(steepest.stationarity, most.infeasibility, most.complementarity)
+        infeasibility = jnp.where(jnp.isnan(measures.violation), jnp.nan, most.infeasibility)
+        residuals = Residuals(steepest.stationarity, infeasibility, most.complementarity)
         # How far the barrier problem is from solved, in the units of mu.
         slope = steepest.lagrangian / jnp.maximum(scale, 1e-2 * most.multiplier)
         error = jnp.maximum(slope, most.barrier_error)
@@ -117,7 +118,7 @@ class Loop:
         priced_out = too_cheap & violated & (scale >= 0.5 * _LARGEST_GROWTH * self.scale)
         is_stuck = state.failures >= _FAILURES_ALLOWED
         outcomes = {
-            Status.UNBOUNDED: ~(most.state <= _DIVERGED) & (state.iterations > 0),
+            Status.UNBOUNDED: ~(measures.size <= _DIVERGED) & (state.iterations > 0),
             Status.NON_FINITE: ~jnp.isfinite(measures.cost + sum(residuals)),
             Status.CONVERGED: optimality.meets(
                 settings.tolerance, residuals, (steepest.strict_cost, steepest.cost), self.scale
@@ -166,14 +167,12 @@ class Loop:
 
     def optimum(self, state: State, findings: Findings) -> Optimum:
         level, point = state.level._replace(scale=self.scale), self.iterate(state, findings)
-        return optimum_of(
-            self.instance, self.method, level, point, findings.model, self._hair(state)
-        )
+        return optimum_of(self.instance, self.method, level, point, findings.model)
 
-    def _hair(self, state: State) -> Array:
-        """How far beside the iterate derivatives are taken. Steps may lead back to a point that has
-        none, such as the zero of a squared norm. The tolerance cannot tell so small a distance."""
-        return jnp.where(state.evasions > 1, _HAIR * self.settings.tolerance, 0 * state.level.mu)
+    def _offset(self, state: State) -> Array:
+        """How far beside its end a step lands. Steps may lead back to a point with no derivative,
+        such as the zero of a squared norm. The tolerance cannot tell so small a distance."""
+        return jnp.where(state.evasions > 1, _OFFSET * self.settings.tolerance, 0 * state.level.mu)
 
     def _retreated(self, state: State, _: Findings) -> State:
         """Back to where an untried step began. From there on every step is tried first."""

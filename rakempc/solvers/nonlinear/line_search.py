@@ -65,7 +65,7 @@ class Test(NamedTuple):
             new_merit <= merit - _MARGIN * violation
         )
         # Once both changes are rounding error the measures say nothing, and Newton's step stands.
-        settled = (new.violation <= rounding * self.start.size) & (
+        settled = (new.violation <= rounding * new.size) & (
             abs(self.decrease) <= 100 * merit_noise
         )
         sane = jnp.isfinite(new_merit) & (new.violation <= 1e4 * self.violation_scale)
@@ -116,8 +116,12 @@ def search(
     def arriving(move: Move, function: Any, *rows: Any) -> Any:
         return at_arrival(system.instance, level, system.weight, move, function, *rows)
 
+    def measured(arrival: Arrival) -> Any:
+        size = arrival.measures.size + arrival.barrier.size_of(arrival.values.rows)
+        return summed(arrival.measures._replace(size=size))
+
     def attempt(move: Move, decrease: Array) -> _Trial:
-        new = arriving(move, lambda arrival: summed(arrival.measures))
+        new = arriving(move, measured)
         test = Test.of(measures, violation_scale, decrease, move.lengths[0])
         is_curved = (new.violation >= violation) & jnp.isfinite(new.violation)
         return _Trial(move.lengths, test, test.accepts(new, level, history), is_curved)

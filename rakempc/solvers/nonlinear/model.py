@@ -64,14 +64,13 @@ class Model(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """The largest of each over the nodes."""
+    """The largest of each over the nodes. They skip NaN, which shows in the Measures."""
 
     infeasibility: Array
     complementarity: Array
     barrier_error: Array
     multiplier: Array
     hard_multiplier: Array
-    state: Array
 
 
 class Slopes(NamedTuple):
@@ -84,17 +83,25 @@ class Slopes(NamedTuple):
 
 
 def at_arrival(
-    instance: Instance, level: Level, weight: Array, move: Move, function: Any, *rows: Any
+    instance: Instance,
+    level: Level,
+    weight: Array,
+    move: Move,
+    function: Any,
+    *rows: Any,
+    offset: Array | None = None,
 ) -> Any:
-    """`function` of every node's Arrival and rows."""
+    """`function` of every node's Arrival and rows. It may arrive at an `offset` from the end."""
     origin, step, lengths = move
 
     def at_node(node: Node, weight: Array, origin: Compact, step: Step, *rest: Any) -> Any:
         start, shift, *rows = rest
         barrier = Barrier(instance, level, node, weight)
         place = Place(*(a + lengths[0] * d for a, d in zip(start, shift, strict=True)))
+        place = place if offset is None else place.beside(node, offset)
         cost, values = instance.evaluate(node, place)
-        point = barrier.relaxed(barrier.moved(barrier.whole(origin), step, *lengths), values.rows)
+        point = barrier.moved(barrier.whole(origin), step, *lengths)._replace(x=place.x, u=place.u)
+        point = barrier.relaxed(point, values.rows)
         measures = barrier.measures(point, cost, values)
         return function(Arrival(barrier, node, point, place, values, measures), *rows)
 
@@ -105,11 +112,8 @@ def at_arrival(
 def model_after(
     instance: Instance, level: Level, weight: Array, move: Move, offset: Array
 ) -> tuple[Model, Measures, Extremes, Slopes]:
-    """Derivatives are taken at an `offset` from the point."""
-
     def at_node(arrival: Arrival) -> Any:
         barrier, node, point, place, values, measures = arrival
-        place = place.beside(offset)
         linear = linearize(instance, node, place)
         stiffness, centring = barrier.stiffness(point), barrier.centring(point)
         hessians = curvature(instance, node, place, linear, point.y, point.z, stiffness)
@@ -126,7 +130,8 @@ def model_after(
         ]
         return gradient, largest(Slopes(*plain, *strict))
 
-    kept, slopes, pulls, measures, extremes = at_arrival(instance, level, weight, move, at_node)
+    found = at_arrival(instance, level, weight, move, at_node, offset=offset)
+    kept, slopes, pulls, measures, extremes = found
     point, values, linear, hessians = kept
     of_cost = gathered(instance, linear.cost, instance.on_edges)
     gradient, steepest = each(sizes, gathered(instance, slopes), of_cost)
@@ -138,11 +143,11 @@ def model_after(
 def _extremes(instance: Instance, arrival: Arrival) -> Extremes:
     barrier, _, point, _, values, _ = arrival
     violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
+    size = jnp.where(instance.equality, abs(point.z), point.z)
     return Extremes(
-        optimality.infeasibility(instance, values, instance.strictness),
+        peak(optimality.violations(instance, values, instance.strictness)),
         optimality.complementarity(instance, point, values),
-        jnp.maximum(violation, barrier.centrality_error(point)),
-        peak(abs(point.z)),
-        peak(abs(point.z * (1 / instance.firmness))[~instance.soft]),
-        max_abs(point.x),
+        peak(violation[None], barrier.centrality_error(point)[None]),
+        peak(size),
+        peak((size * (1 / instance.firmness))[~instance.soft]),
     )

@@ -26,6 +26,7 @@ class Targets(NamedTuple):
 
     values: Values
     slope: Gradient  # of the Lagrangian, with the pull of rows that have those values
+    eliminated: Any  # the first half of the solve for that
 
 
 class Direction(NamedTuple):
@@ -45,23 +46,25 @@ class Factored:
         hessians: tuple[Quadratic, Quadratic],
         dynamics: Array,
         shifts: tuple[Array, Array],
+        rhs: Vectors,
     ) -> None:
         """`shifts` are the least shift to apply and the last one that was needed. They count in
-        each node's `unit`."""
+        each node's `unit`. The first right-hand side is `eliminated` on the way."""
         self.instance, self.method, self.unit = instance, METHODS[method], unit
         (self.own, self.edge), self.dynamics = hessians, dynamics
         self.layout = (instance.tree, instance.problem.controls)
         least, last = shifts
 
         def factor(shift: Array) -> tuple[Array, Any]:
-            factors = self.method.factor(*self.layout, self.matrices(shift), self.edge)
-            return ~factors.convex & (shift < _LARGEST_SHIFT), factors
+            matrices = self.matrices(shift)
+            found = self.method.factor_and_eliminate(*self.layout, matrices, self.edge, rhs)
+            return ~found[0].convex & (shift < _LARGEST_SHIFT), found
 
         def grown(shift: Array, _: Any) -> Array:
             first = jnp.where(last > 0, jnp.maximum(last / 3, 1e-12), _FIRST_SHIFT)
             return jnp.maximum(shift * jnp.where(last > 0, 5, 20), first)
 
-        self.shift, self.factors = repeat(factor, grown, least)
+        self.shift, (self.factors, self.eliminated) = repeat(factor, grown, least)
 
     def matrices(self, shift: Array) -> Matrices:
         own, is_costless = self.own, self.instance.nodes.probability == 0
@@ -70,12 +73,14 @@ class Factored:
         A, B = jnp.split(self.dynamics, [Q.shape[1]], axis=2)
         return Matrices(Q, own.H.mT, R, A, B, None)
 
-    def solve(self, rhs: Vectors, refinement: int) -> Vectors:
-        def sweep(rhs: Vectors) -> Vectors:
-            return self.method.solve(*self.layout, self.matrices(self.shift), self.factors, rhs)
+    def eliminate(self, rhs: Vectors) -> Any:
+        return self.method.eliminate(*self.layout, self.matrices(self.shift), self.factors, rhs)
 
+    def solve(self, rhs: Vectors, eliminated: Any, refinement: int) -> Vectors:
+        system = *self.layout, self.matrices(self.shift), self.factors
+        first = self.method.substitute(*system, rhs.dynamics, eliminated)
         if refinement == 0:
-            return sweep(rhs)
+            return first
 
         def sizes(rhs: Vectors, reached: Vectors) -> Any:
             residual = rhs.plus(reached)
@@ -88,9 +93,9 @@ class Factored:
             return (count < refinement) & (error > _REFINED_ENOUGH * size), residual
 
         def improve(state: tuple[Array, Vectors], residual: Vectors) -> tuple[Array, Vectors]:
-            return state[0] + 1, state[1].plus(sweep(residual))
+            return state[0] + 1, state[1].plus(self.method.solve(*system, residual))
 
-        return repeat(judge, improve, (jnp.int32(0), sweep(rhs)))[0][1]
+        return repeat(judge, improve, (jnp.int32(0), first))[0][1]
 
 
 class NewtonSystem:
@@ -106,12 +111,11 @@ class NewtonSystem:
         shifts: tuple[Array, Array],
     ) -> None:
         self.instance, self.level, self.weight, self.model = instance, level, weight, model
-        self.matrix = Factored(
-            instance, method, level.scale * weight, model.hessians, model.linear.dynamics, shifts
-        )
         parts = zip(model.gradient, *model.pulls, strict=True)
         q, r = (gradient + (fixed + level.mu * per_mu) for gradient, fixed, per_mu in parts)
-        self.targets = Targets(model.values, (q, r))
+        blocks, rhs = (model.hessians, model.linear.dynamics), Vectors(q, r, model.values.defect)
+        self.matrix = Factored(instance, method, level.scale * weight, *blocks, shifts, rhs)
+        self.targets = Targets(model.values, (q, r), self.matrix.eliminated)
 
     def targets_for(self, values: Values) -> Targets:
         def pull(
@@ -123,7 +127,7 @@ class NewtonSystem:
         pulls = self._each(pull, values.rows)
         pulled = gathered(self.instance, pulls, self.instance.has_edge_rows)
         q, r = map(jnp.add, self.model.gradient, pulled)
-        return Targets(values, (q, r))
+        return Targets(values, (q, r), self.matrix.eliminate(Vectors(q, r, values.defect)))
 
     def direction(self, targets: Targets, refinement: int) -> Direction:
         def complete(
@@ -140,7 +144,8 @@ class NewtonSystem:
             slope = linear.cost.times(step) + barrier.slope(point, dz)
             return dz, largest(barrier.boundary_rates(point, dz)), summed(slope)
 
-        dx, du, dy = self.matrix.solve(Vectors(*targets.slope, targets.values.defect), refinement)
+        rhs = Vectors(*targets.slope, targets.values.defect)
+        dx, du, dy = self.matrix.solve(rhs, targets.eliminated, refinement)
         dz, rates, slope = self._each(complete, targets.values.rows, self.instance.places(dx, du))
         return Direction(Step(dx, du, dy, dz), rates, slope)
 

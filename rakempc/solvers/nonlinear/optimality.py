@@ -52,23 +52,24 @@ def meets(
     )
 
 
-def infeasibility(instance: Instance, values: Values, weights: tuple[Any, ...]) -> Array:
-    """At one node, as are the next three. It reports NaN in any row or defect."""
-    broken = jnp.where(instance.soft, 0, instance.excess(values.rows))
-    return max_abs(weights[0] * values.defect, weights[1] * broken)
+def violations(instance: Instance, values: Values, weights: tuple[Any, ...]) -> Array:
+    """Of the dynamics and the hard rows, and negative where a row has room. This and the next
+    three are for one node."""
+    rows = weights[1] * jnp.where(instance.equality, abs(values.rows), values.rows)
+    return jnp.concatenate([weights[0] * abs(values.defect), rows[~instance.soft]])
 
 
 def in_users_units(instance: Instance, values: Values, gradient: tuple[Array, Array]) -> Any:
     """The stationarity and the infeasibility."""
     units = instance.units
     slopes = gradient[0] * (units.cost / units.x), gradient[1] * (units.cost / units.u)
-    return max_abs(*slopes), infeasibility(instance, values, (units.x, units.of_rows(instance)))
+    return max_abs(*slopes), violations(instance, values, (units.x, units.of_rows(instance))).max()
 
 
 def complementarity(instance: Instance, point: Iterate, values: Values) -> Array:
-    above, below = jnp.maximum(values.rows, 0), jnp.maximum(-values.rows, 0)
-    loose = jnp.where(instance.equality & ~instance.soft, 0, below * point.z_s)
-    return peak(loose + jnp.where(instance.soft, above * point.z_e, 0))
+    is_rigid = instance.equality & ~instance.soft
+    below, above = (values.rows * gap for gap in (point.z_s, point.z_e))
+    return peak(jnp.append(-below[~is_rigid], above[instance.soft]))
 
 
 def multipliers_of(instance: Instance, point: Iterate) -> Multipliers:
