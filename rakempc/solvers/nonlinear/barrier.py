@@ -21,6 +21,8 @@ _RIGID = 2e-9  # the same for a derivative, where it balances bias against a con
 HARD_PRICE = 1e4
 # The slack of a row this far from its limit is set, not stepped, which would leave rounding error.
 _FAR = 1e3
+# The share that is left of a slack, and of a multiplier's gap, that a step would have used up.
+_SLACK_LEFT, _GAP_LEFT = 0.05, 0.005
 
 
 class Iterate(NamedTuple):
@@ -122,10 +124,16 @@ class Barrier:
         return Iterate(*point[:5], jnp.where(self.equality, point.z, self.if_active(z_s)), z_s, z_e)
 
     def moved(self, point: Iterate, step: Step, primal: Array, dual: Array) -> Iterate:
-        of_s, of_e = self._shrinking(point, step.z)[:2]
-        steps = step.x, step.u, -point.s * of_s, -point.e * of_e, step.y, step.z, step.z, -step.z
-        lengths = [primal] * 4 + [dual] * 4
-        return Iterate(*(a + t * d for a, t, d in zip(point, lengths, steps, strict=True)))
+        """A slack or a multiplier that the step would take past its limit stops short of it."""
+        s, e = (
+            slack * jnp.where(primal * share < 1, 1 - primal * share, _SLACK_LEFT)
+            for slack, share in zip((point.s, point.e), self._shrinking(point, step.z), strict=False)
+        )
+        dz = dual * step.z
+        dz = jnp.where(dz < point.z_e, dz, (1 - _GAP_LEFT) * point.z_e)
+        dz = jnp.where(point.z_s + dz > 0, dz, (_GAP_LEFT - 1) * point.z_s)
+        x, u, y = point.x + primal * step.x, point.u + primal * step.u, point.y + dual * step.y
+        return Iterate(x, u, s, e, y, point.z + dz, point.z_s + dz, point.z_e - dz)
 
     def residual(self, rows: Array, point: Iterate) -> Array:
         """Zero for a row that is off, whose slack and excess start equal and never move."""

@@ -27,6 +27,7 @@ _SECOND_BARRIER = 0.03
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 _RESCUES = 3
+_BOLD_STEPS = 30  # a start that needs more was not near a solution
 _OFFSET = 1e-4  # as a share of the tolerance
 
 
@@ -34,7 +35,7 @@ class State(NamedTuple):
     move: Move  # that leads to the iterate
     test: Test  # that the move must pass
     is_untried: Array  # whether it has yet to
-    is_trusting: Array  # whether the next one may go untried
+    is_bold: Array  # whether the next one is bold, and so goes untried
     keeps_level: Array  # whether a step must be taken before the level changes again
     level: Level
     history: Filter
@@ -85,7 +86,7 @@ class Loop:
             move=Move.staying_at(each(at_node, instance.nodes, self.weight, start, places)),
             test=Test(Measures(*[zero] * len(Measures._fields)), zero, zero, jnp.array(False)),
             is_untried=jnp.array(False),
-            is_trusting=jnp.array(self.is_warm),
+            is_bold=jnp.array(self.is_warm),
             keeps_level=jnp.array(False),
             level=level,
             history=Filter.empty(mu.dtype),
@@ -179,7 +180,7 @@ class Loop:
         return state._replace(
             move=Move.staying_at(state.move.origin),
             is_untried=jnp.array(False),
-            is_trusting=jnp.array(False),
+            is_bold=jnp.array(False),
             keeps_level=jnp.array(True),
             iterations=state.iterations - 1,
         )
@@ -192,7 +193,7 @@ class Loop:
         start = choose(stays, aside, standing_start(self.instance))
         mu = jnp.where(evades, mu, jnp.maximum(stays * mu, _SECOND_BARRIER))
         return self.begin(start, mu, findings.is_jammed)._replace(
-            is_trusting=jnp.array(False),
+            is_bold=jnp.array(False),
             iterations=state.iterations,
             first_verdict=jnp.where(stays, state.first_verdict, findings.status),
             rescues=stays * (state.rescues + findings.is_jammed),
@@ -237,7 +238,7 @@ class Loop:
             jnp.where(known > 0, known, jnp.maximum(findings.measures.violation, 1)),
             jnp.maximum(0.99, 1 - jnp.maximum(level.mu, 1e-6)),
             self.settings.refinement,
-            state.is_trusting if self.is_warm else None,
+            state.is_bold if self.is_warm else None,
         )
         # After a failure, forget the history and damp the step towards a feasibility step.
         failed, shift = ~found.accepted, system.matrix.shift
@@ -245,7 +246,8 @@ class Loop:
         return state._replace(
             move=found.move,
             test=found.test,
-            is_untried=state.is_trusting,
+            is_untried=state.is_bold,
+            is_bold=state.is_bold & (state.iterations < _BOLD_STEPS),
             keeps_level=jnp.array(False),
             level=level,
             history=choose(failed, empty, found.history),

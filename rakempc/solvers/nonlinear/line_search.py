@@ -1,7 +1,9 @@
 """A filter line search with second-order correction, after Waechter and Biegler (2006).
 
-From a warm start the longest step is nearly always accepted. The search may then hand it over
-untried, with the Test that it must pass. The pass that takes the step measures it anyway.
+Near a solution, as from a warm start, the search is mostly wasted. So is the fraction to the
+boundary, with which one row that comes into play or drops out holds back all the others. A bold
+step does without both: it lets such rows stop on their own, and is handed over untried with the
+Test that it must pass. The pass that takes the step measures it anyway.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.solvers.backends.passes import repeat, summed
-from rakempc.solvers.nonlinear.barrier import Compact, Level, Measures
+from rakempc.solvers.lqr.kkt import Vectors
+from rakempc.solvers.nonlinear.barrier import Compact, Level, Measures, Step
 from rakempc.solvers.nonlinear.instance import Values
 from rakempc.solvers.nonlinear.model import Arrival, Move, at_arrival
 from rakempc.solvers.nonlinear.newton import NewtonSystem, Targets
@@ -21,6 +24,7 @@ _MARGIN = 1e-5
 _ARMIJO = 1e-6
 _CORRECTIONS = 2
 _BACKTRACKS = 20
+_OVERSHOOT = 4.0  # times the way to the nearest boundary, that a bold step may go
 
 
 class Filter(NamedTuple):
@@ -108,9 +112,9 @@ def search(
     violation_scale: Array,
     fraction: Array,
     refinement: int,
-    untried: Array | None,
+    is_bold: Array | None,
 ) -> Outcome:
-    """Steps use at most `fraction` of the way to the boundary. The first may go `untried`."""
+    """Unless it is bold, a step uses at most `fraction` of the way to the boundary."""
     point, level, violation = system.model.point, system.level, measures.violation
 
     def arriving(move: Move, function: Any, *rows: Any) -> Any:
@@ -127,7 +131,22 @@ def search(
         return _Trial(move.lengths, test, test.accepts(new, level, history), is_curved)
 
     def along_one_direction(state: _Search) -> tuple[Array, Any]:
-        step, rates, slope = system.direction(state.targets, refinement)
+        solved = system.solve(state.targets, refinement)
+        if is_bold is None:
+            go_on, dz, *found = backtrack(state, solved)
+        else:
+            go_on, dz, *found = lax.cond(is_bold, boldly, backtrack, state, solved)
+        return go_on, (Step(*solved, dz), *found)
+
+    def boldly(state: _Search, solved: Vectors) -> tuple[Array, Array, _Trial, Array]:
+        step, rates, _ = system.direction(state.targets, solved)
+        length = _OVERSHOOT / jnp.maximum(rates[0], _OVERSHOOT)
+        no, yes = jnp.array(False), jnp.array(True)
+        test = Test(measures, violation_scale, jnp.zeros_like(length), no)
+        return no, step.z, _Trial(jnp.append(length, 1), test, yes, no), test.decrease
+
+    def backtrack(state: _Search, solved: Vectors) -> tuple[Array, Array, _Trial, Array]:
+        step, rates, slope = system.direction(state.targets, solved)
         longest = fraction / jnp.maximum(rates, fraction)
         is_first = state.corrections == 0
         decrease = jnp.where(is_first, -longest[0] * slope, state.decrease)
@@ -139,18 +158,9 @@ def search(
             trial = attempt(Move(point, step, longest.at[0].multiply(share)), share * decrease)
             return ~trial.accepted & backs_off(share, trial) & (share > 0.5**_BACKTRACKS), trial
 
-        def backtrack() -> tuple[Array, _Trial]:
-            return repeat(try_share, lambda share, _: share / 2, start, _BACKTRACKS + 1)
-
-        def take_on_trust() -> tuple[Array, _Trial]:
-            test = Test.of(measures, violation_scale, decrease, longest[0])
-            return start, _Trial(longest, test, jnp.array(True), jnp.array(False))
-
         start = jnp.where(state.retreating, 0.5, 1).astype(fraction.dtype)
-        share, trial = (
-            backtrack() if untried is None else lax.cond(untried, take_on_trust, backtrack)
-        )
-        return ~trial.accepted & ~backs_off(share, trial), (step, trial, decrease)
+        share, trial = repeat(try_share, lambda share, _: share / 2, start, _BACKTRACKS + 1)
+        return ~trial.accepted & ~backs_off(share, trial), step.z, trial, decrease
 
     def retarget(state: _Search, found: Any) -> _Search:
         step, trial, decrease = found

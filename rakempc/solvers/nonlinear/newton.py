@@ -129,25 +129,23 @@ class NewtonSystem:
         q, r = map(jnp.add, self.model.gradient, pulled)
         return Targets(values, (q, r), self.matrix.eliminate(Vectors(q, r, values.defect)))
 
-    def direction(self, targets: Targets, refinement: int) -> Direction:
+    def solve(self, targets: Targets, refinement: int) -> Vectors:
+        rhs = Vectors(*targets.slope, targets.values.defect)
+        return self.matrix.solve(rhs, targets.eliminated, refinement)
+
+    def direction(self, targets: Targets, solved: Vectors) -> Direction:
         def complete(
-            node: Node,
-            weight: Array,
-            kept: Compact,
-            linear: Linearization,
-            rows: Array,
-            step: Place,
+            node: Node, weight: Array, kept: Compact, linear: Linearization, *given: Any
         ) -> Any:
-            barrier = Barrier(self.instance, self.level, node, weight)
+            (rows, step), barrier = given, Barrier(self.instance, self.level, node, weight)
             point = barrier.whole(kept)
             dz = self._dz(barrier, point, rows + linear.rows_times(self.instance, step))
             slope = linear.cost.times(step) + barrier.slope(point, dz)
             return dz, largest(barrier.boundary_rates(point, dz)), summed(slope)
 
-        rhs = Vectors(*targets.slope, targets.values.defect)
-        dx, du, dy = self.matrix.solve(rhs, targets.eliminated, refinement)
-        dz, rates, slope = self._each(complete, targets.values.rows, self.instance.places(dx, du))
-        return Direction(Step(dx, du, dy, dz), rates, slope)
+        places = self.instance.places(solved.state, solved.control)
+        dz, rates, slope = self._each(complete, targets.values.rows, places)
+        return Direction(Step(*solved, dz), rates, slope)
 
     def _dz(self, barrier: Barrier, point: Iterate, rows: Array) -> Array:
         return barrier.stiffness(point) * rows + self.level.mu * barrier.centring(point)
