@@ -11,6 +11,7 @@ from rakempc.platform.memory import peak_memory_mb
 
 __all__ = ["CUDA_ADVICE", "Share", "UnusableGpu", "describe_device", "peak_memory_mb", "share_for"]
 
+A_GPU = "a GPU"  # among the keys that an actor holds, if it has one
 _GPU_MEMORY = 0.9  # leaves room for each process's CUDA context
 _LIST_DEVICES = (
     "import jax; print(', '.join(f'{d.platform}:{d.id} {d.device_kind}' for d in jax.devices()))"

@@ -27,16 +27,31 @@ def folder_and_name(location: str | Path) -> tuple["Folder", str]:
     return Folder(parent + mark + query), unquote(name)
 
 
+class ParquetBuffer:
+    """A Parquet file in memory, to which tables are added."""
+
+    def __init__(self, schema: pa.Schema) -> None:
+        floats = [field.name for field in schema if pa.types.is_floating(field.type)]
+        labels = [name for name in schema.names if name not in floats]
+        encodings = {"use_dictionary": labels, "use_byte_stream_split": floats}
+        self.sink = pa.BufferOutputStream()
+        # Naming the columns spares those within lists their statistics, by which nobody filters.
+        self.writer = pq.ParquetWriter(
+            self.sink, schema, compression="zstd", write_statistics=schema.names, **encodings
+        )
+
+    def add(self, table: pa.Table) -> None:
+        self.writer.write_table(table)
+
+    def finish(self) -> pa.Buffer:
+        self.writer.close()
+        return self.sink.getvalue()
+
+
 def as_parquet(table: pa.Table) -> pa.Buffer:
-    buffer = pa.BufferOutputStream()
-    floats = [field.name for field in table.schema if pa.types.is_floating(field.type)]
-    labels = [name for name in table.schema.names if name not in floats]
-    encodings = {"use_dictionary": labels, "use_byte_stream_split": floats}
-    # Naming the columns spares those within lists their statistics, by which nobody filters.
-    pq.write_table(
-        table, buffer, compression="zstd", write_statistics=table.schema.names, **encodings
-    )
-    return buffer.getvalue()
+    file = ParquetBuffer(table.schema)
+    file.add(table)
+    return file.finish()
 
 
 class Folder:

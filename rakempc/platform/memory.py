@@ -1,4 +1,4 @@
-"""The most memory that this process has held."""
+"""The most memory that this process has held, and what it does with memory that it frees."""
 
 import ctypes
 import gc
@@ -7,6 +7,8 @@ import resource
 import sys
 from contextlib import suppress
 from pathlib import Path
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def peak_memory_mb() -> float:
@@ -25,3 +27,11 @@ def forget_peak() -> None:
         ctypes.CDLL(None).malloc_trim(0)
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
+
+
+def keep_freed_memory() -> None:
+    """Or glibc hands the large arrays of each step back to the system, and takes a fault for every
+    page of the next step's."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it allows
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**29)

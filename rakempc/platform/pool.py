@@ -14,7 +14,7 @@ from ray.exceptions import RayError
 
 from rakempc.platform.actor import Actor, Failure, Recipe
 from rakempc.platform.cards import UnusableGpu
-from rakempc.platform.devices import Share
+from rakempc.platform.devices import A_GPU, Share
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.supply import PATIENCE_SECONDS, Supply
 
@@ -160,7 +160,7 @@ class Pool:
     def _hire(self, share: Share) -> None:
         if share not in self.recipes:
             self.recipes[share] = ray.put(replace(self.recipe, share=share))
-        member = _Member(self.new_actor(share), share)
+        member = _Member(self.new_actor(share), share, held={A_GPU} if share.gpus else set())
         self.members.append(member)
         self._expect(member, member.handle.start.remote(self.recipes[share]))
 

@@ -47,8 +47,12 @@ def overlap(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:
     near = np.hypot(dx, dy) < (np.hypot(*a_size.T).T + np.hypot(*b_size.T).T) / 2 + _ROUNDING
     if not near.any():
         return near
-    axes = _separating_axes(a, a_size, b, b_size)
-    return np.all([abs(x * dx + y * dy) < reach for x, y, reach in axes], axis=0)
+    near = np.array(near)
+    pairs = (np.broadcast_to(v, (*near.shape, v.shape[-1]))[near] for v in (a, a_size, b, b_size))
+    dx, dy = (np.broadcast_to(d, near.shape)[near] for d in (dx, dy))
+    axes = _separating_axes(*pairs)
+    near[near.copy()] = np.all([abs(x * dx + y * dy) < reach for x, y, reach in axes], axis=0)
+    return near[()]
 
 
 def gap(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:

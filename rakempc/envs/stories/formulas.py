@@ -24,6 +24,9 @@ _LONGEST = 200
 def formula_of(key: str, value: Any, names: Collection[str]) -> Formula:
     """`names` are those that it may use. Nothing in it is ever run as Python."""
     if isinstance(value, list) and len(value) == 2:
+        if all(type(end) in (int, float) for end in value) and -1e300 < value[0] <= value[1] < 1e300:
+            low, high = map(float, value)  # most ranges are such, and need no check when drawn
+            return lambda u, known: u(low, high)
         return _range(key, *(formula_of(key, end, names) for end in value))
     if isinstance(value, str | int | float) and len(text := plain_spaces(value)) <= _LONGEST:
         try:
@@ -70,9 +73,9 @@ def _compiled(key: str, node: ast.expr, names: Collection[str]) -> Formula:
 
 def _range(key: str, low: Formula, high: Formula) -> Formula:
     def drawn(u: Uniform, known: Mapping[str, float]) -> float:
-        ends = low(u, known), high(u, known)
-        if not 0 <= ends[1] - ends[0] < math.inf:
-            raise StoryError(f"{key}: a range must go from low to high, got {list(ends)}")
-        return u(*ends)
+        least, most = low(u, known), high(u, known)
+        if not 0 <= most - least < math.inf:
+            raise StoryError(f"{key}: a range must go from low to high, got {[least, most]}")
+        return u(least, most)
 
     return drawn

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from rakempc.envs.stories.formulas import Formula, formula_of, plain_spaces, suggestion
@@ -41,20 +42,26 @@ class Section:
     def drawn(self, u: Uniform, truth: Mapping[str, Any], known: dict[str, float]) -> Any:
         """Every range is drawn, whether or not its condition holds. One that holds wins."""
         values: dict[str, float] = {}
-        depths: dict[str, int] = {}
-        for key, formula, conditions in self.lines:
+        for formula, wins, key, name, low, high in self._given(*truth.items()):
             value = formula(u, known)
-            if len(conditions) < depths.get(key, 0):
-                continue
-            if all(truth[name] in allowed for name, allowed in conditions):
-                low, high = self.ranges[key]
+            if wins:
                 if not (low <= value <= high and math.isfinite(value)):
                     raise StoryError(
                         f"{self.path}.{key}: must be from {low:g} to {high:g}, but can be {value:g}"
                     )
-                values[key] = known[self.prefix + key] = value
-                depths[key] = len(conditions)
+                values[key] = known[name] = value
         return values
+
+    @lru_cache(maxsize=4096)  # noqa: B019  stories are kept anyway
+    def _given(self, *facts: tuple[str, Any]) -> list[tuple[Any, ...]]:
+        """A line wins if its conditions hold, and no earlier winner's were more particular."""
+        truth, depths, found = dict(facts), dict[str, int](), []
+        for key, formula, conditions in self.lines:
+            holds = all(truth[name] in allowed for name, allowed in conditions)
+            if wins := holds and len(conditions) >= depths.get(key, 0):
+                depths[key] = len(conditions)
+            found.append((formula, wins, key, self.prefix + key, *self.ranges[key]))
+        return found
 
     def _read(self, path: str, given: Any, conditions: Any, names: set[str]) -> None:
         for key, value in mapping_at(path, given).items():

@@ -220,7 +220,7 @@ class TrafficVectorEnv(Episodes):
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         distance = self._distance(self.ego)
         s = distance[:, None] + self.distances
-        (left, right), (x, y, heading) = self._edges(s), self.course.world(s, 0 * s)
+        (left, right), (x, y, heading) = self._edges(s), self.course.world(s, 0.0)
         road = self.scene.road._replace(
             centre=np.stack([x, y], -1),
             heading=heading,
@@ -250,7 +250,11 @@ class TrafficVectorEnv(Episodes):
         }
         if self.proposal:
             info["weight"] = self.weights.copy()
-        return Scene(self.ego, self.scene.vehicle, road, users).observation(), info
+        # The road's samples are new, and need not be copied as the rest is.
+        lasting = road._replace(**dict.fromkeys(Road._fields[:6], 0.0))
+        observation = Scene(self.ego, self.scene.vehicle, lasting, users).observation()
+        observation["road"] |= dict(zip(Road._fields[:6], road, strict=False))
+        return observation, info
 
     def _users(self, state: Array) -> Users:
         """Paths and neighbouring lanes come from the map and the observed position alone."""
@@ -262,8 +266,8 @@ class TrafficVectorEnv(Episodes):
         narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
         line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
         ahead = scene.path_distances(state[..., 3])
-        for axis, values in enumerate(self.course.world(x[..., None] + ahead, line[..., None])[:2]):
-            users.paths[:, :count, ..., axis] = values[:, :, None]
+        path = np.stack(self.course.world(x[..., None] + ahead, line[..., None])[:2], -1)
+        users.paths[:, :count] = path[:, :, None]
         to_road = np.maximum(-0.8 - y, 0)
         users.lanes[:, :count, 0] = np.where(narrow, to_road, LANE * (lane + 1 < len(self.lanes)))
         users.lanes[:, :count, 1] = -LANE * (lane > 0)

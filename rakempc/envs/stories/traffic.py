@@ -2,6 +2,8 @@
 
 import copy
 from dataclasses import fields
+from itertools import chain
+from operator import attrgetter
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,10 +20,10 @@ class Traffic:
     """Every array has the shape (episodes, road users)."""
 
     def __init__(self, casts: list[list[ScriptedUser]], course: Course) -> None:
-        def column(name: str) -> Array:
-            return np.array([[getattr(user, name) for user in cast] for cast in casts], float)
-
-        script = SimpleNamespace(**{f.name: column(f.name) for f in fields(ScriptedUser)})
+        names = [field.name for field in fields(ScriptedUser)]
+        numbers = chain.from_iterable(map(attrgetter(*names), chain.from_iterable(casts)))
+        table = np.fromiter(numbers, float).reshape(len(casts), len(casts[0]), len(names))
+        script = SimpleNamespace(**dict(zip(names, np.moveaxis(table, -1, 0).copy(), strict=True)))
         self.script = script
         self.ways = Ways(course, script.heading)
         script.x, script.y = self.ways.from_script(script.x, script.y)

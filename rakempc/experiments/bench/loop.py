@@ -16,13 +16,13 @@ from rakempc.experiments.bench import driving_case
 from rakempc.experiments.bench.driving import ipopt_from_coasting
 from rakempc.experiments.bench.timing import HAS_CASADI, median_ms
 from rakempc.experiments.config.compose import build_config
-from rakempc.experiments.config.schema import ClusterConfig
+from rakempc.experiments.episodes.factory import CPU_BATCH
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.experiments.running.worker import Worker
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.actor import Watchdog
 
-_ROUNDS, _BATCH = 7, ClusterConfig.batch
+_ROUNDS, _BATCH = 7, CPU_BATCH
 
 
 def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:

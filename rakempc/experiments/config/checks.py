@@ -55,9 +55,10 @@ _RANGES: dict[str, tuple[float, float, bool]] = {
     "cluster.rounds": (0, 1000, True),
     "cluster.round_seconds": (0, 3600, False),
 }
+DEVICE_OF = {"native": "cpu", "cuda-emulated": "cpu", "cuda": "gpu"}  # back ends that have one
 _CHOICES = {
     "solver.method": ("auto", "rake_compress", "sequential"),
-    "solver.backend": ("auto", "native", "xla"),
+    "solver.backend": ("auto", "native", "xla", "cuda", "cuda-emulated"),
     "sampling.name": (PLAIN, IMPORTANCE),
     "record": ("failures", "all", "none"),
     "cluster.device": ("auto", "cpu", "gpu"),
@@ -70,8 +71,12 @@ def check(config: Config) -> None:
             require_range(key, lookup(config, key), *limits)
     for key, choices in _CHOICES.items():
         require_name(key, lookup(config, key), choices)
-    if (config.solver.backend, config.cluster.device) == ("native", "gpu"):
-        raise Refusal("solver.backend: native runs on a CPU, but cluster.device is gpu")
+    backend, device = config.solver.backend, config.cluster.device
+    if {DEVICE_OF.get(backend), device} == {"cpu", "gpu"}:
+        raise Refusal(
+            f"solver.backend: {backend} runs on a {DEVICE_OF[backend].upper()}, "
+            f"but cluster.device is {device}"
+        )
     _check_costs_and_model(config)
     _check_tree(config)
     _check_targets(config)

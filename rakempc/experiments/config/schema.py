@@ -98,7 +98,7 @@ class ClusterConfig:
     device: str = "auto"
     actors: int | None = None  # by default, as many as fit
     gpu_fraction: float = 1.0
-    batch: int = 64
+    batch: int | None = None  # by default, what suits the actor's device
     wait: bool = False
     timeout: float = 120.0
     retries: int = 2

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -51,39 +51,85 @@ def drive(
     on_step: Callable[[Scene], None] = lambda scene: None,
     tape: Tape | None = None,
 ) -> Trace:
-    clock, began = time.perf_counter, time.perf_counter()
-    observation, info = envs.reset(seed=list(seeds))  # type: ignore[arg-type]
-    simulating, scene = clock() - began, Scene.of(observation)
-    if isinstance(policy, TreePolicy):
-        policy.tell_oracle(envs)
-    before_setup()
-    began = clock()
-    policy.reset(scene)
-    setup = clock() - began
+    return drive_in_turns([ClosedLoop(envs, policy, seeds, before_setup, on_step, tape)])[0]
 
-    active = np.ones(len(seeds), bool)
-    steps = np.zeros(len(seeds), int)
-    states, decisions = [_state(scene, info)], []
-    if tape:
-        tape.look(scene, active)
-    while active.any():
-        began = clock()
-        decision = policy.act(scene, active.copy())
-        decisions.append(_decision(decision, active, 1e3 * (clock() - began)))
-        on_step(scene)
-        began = clock()
-        observation, _, terminated, truncated, info = envs.step(decisions[-1]["control"])
-        simulating += clock() - began
-        scene = Scene.of(observation)
-        states.append(_state(scene, info))
+
+def drive_in_turns(parts: Sequence["ClosedLoop"]) -> list[Trace]:
+    """The parts of one batch. While one is stepped, a card works on the others' decisions."""
+    for part in parts:
+        part.ask()
+    while running := [part for part in parts if part.active.any()]:
+        batch = sum(part.active.sum() for part in running)
+        for part in running:
+            part.step(batch)
+            if part.active.any():
+                part.ask()
+    return [part.trace() for part in parts]
+
+
+class ClosedLoop:
+    """Starts the episodes, which then take `ask` and `step` by turns."""
+
+    def __init__(
+        self,
+        envs: VectorEnv[Any, Any, Any],
+        policy: Policy,
+        seeds: Sequence[int],
+        before_setup: Callable[[], None],
+        on_step: Callable[[Scene], None],
+        tape: Tape | None,
+    ) -> None:
+        self.envs, self.policy, self.on_step, self.tape = envs, policy, on_step, tape
+        began = time.perf_counter()
+        observation, self.info = envs.reset(seed=list(seeds))  # type: ignore[arg-type]
+        self.simulating, self.scene = time.perf_counter() - began, Scene.of(observation)
+        if isinstance(policy, TreePolicy):
+            policy.tell_oracle(envs)
+        before_setup()
+        began = time.perf_counter()
+        policy.reset(self.scene)
+        self.setup, self.solving = time.perf_counter() - began, 0.0
+        self.active, self.steps = np.ones(len(seeds), bool), np.zeros(len(seeds), int)
+        self.states, self.decisions = [_state(self.scene, self.info)], list[dict[str, np.ndarray]]()
         if tape:
-            tape.note_plans(active)
-            tape.look(scene, active)
-        steps = steps + active
-        active = active & ~(terminated | truncated)
-    solving = sum(row["solve_ms"][0] for row in decisions) / 1e3
-    seconds, has_goal = (solving, simulating, setup), getattr(envs, "has_goal", False)
-    return Trace(_stacked(states), _stacked(decisions), steps, info, scene, *seconds, has_goal)
+            tape.look(self.scene, self.active)
+
+    def ask(self) -> None:
+        policy, given = self.policy, (self.scene, self.active.copy())
+        self.asked_at = time.perf_counter()
+        if is_ours(policy):
+            self.answer = policy.submit(*given)
+        else:
+            decision = policy.act(*given)
+            self.answer = lambda: decision
+
+    def step(self, batch: int) -> None:
+        """`batch` counts the episodes that are running in all parts."""
+        decision, active = self.answer(), self.active
+        row = _decision(decision, active, 1e3 * (time.perf_counter() - self.asked_at))
+        self.decisions.append(row | {"batch": np.full(len(active), batch)})
+        self.solving += row["solve_ms"][0] / 1e3 * (active.sum() / batch)
+        self.on_step(self.scene)
+        began = time.perf_counter()
+        observation, _, terminated, truncated, self.info = self.envs.step(row["control"])
+        self.simulating += time.perf_counter() - began
+        self.scene = Scene.of(observation)
+        self.states.append(_state(self.scene, self.info))
+        if self.tape:
+            self.tape.note_plans(active)
+            self.tape.look(self.scene, active)
+        self.steps, self.active = self.steps + active, active & ~(terminated | truncated)
+
+    def trace(self) -> Trace:
+        logs = _stacked(self.states), _stacked(self.decisions)
+        seconds = self.solving, self.simulating, self.setup
+        has_goal = getattr(self.envs, "has_goal", False)
+        return Trace(*logs, self.steps, self.info, self.scene, *seconds, has_goal)
+
+
+def is_ours(policy: Policy) -> TypeGuard[TreePolicy]:
+    """Whether its `act` is one that may be taken in two halves."""
+    return getattr(policy.act, "__func__", None) is TreePolicy.act
 
 
 def _state(scene: Scene, info: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -123,7 +169,6 @@ def _decision(decision: Decision, active: np.ndarray, elapsed_ms: float) -> dict
         "status": column(decision.status, NO_SOLVER),
         "fallback": column(decision.fallback, 0),
         "solve_ms": column(decision.solve_ms, elapsed_ms),
-        "batch": np.full(count, active.sum()),
     }
 
 

@@ -25,15 +25,18 @@ from rakempc.experiments.config.schema import (
 )
 from rakempc.mpc import Policy
 from rakempc.mpc.branch.checks import layout_for
-from rakempc.mpc.branch.topology import Layout, chain_layout, layout_of
+from rakempc.mpc.branch.topology import Layout, build_topology, chain_layout, layout_of
 from rakempc.mpc.parts import Part
 from rakempc.mpc.policies.idm_policy import IdmPolicy
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.solvers import PRESETS
+from rakempc.solvers.backends.tracing import default_platform
 
 ScenarioFile = tuple[Path, bytes]
+CPU_BATCH, _GPU_BATCH = 64, 2048
+_NODES_ON_A_GPU = 2**18  # of a whole batch
 
 
 def make_envs(
@@ -70,7 +73,18 @@ def _make(name: str, **options: Any) -> gymnasium.Env[Any, Any]:
     return gymnasium.make(name, disable_env_checker=True, **options).unwrapped
 
 
-def make_policy(config: Config) -> Policy:
+def batch_of(config: Config, on_a_gpu: bool) -> int:
+    """`cluster.batch`, or else what suits the device. A card needs many episodes to be busy, which
+    is of no use with a simulator that steps them one by one."""
+    layout = tree_layout(config) if on_a_gpu and config.cluster.batch is None else None
+    if layout is None or not isinstance(config.env, TrafficConfig):
+        return config.cluster.batch or CPU_BATCH
+    fitting = _NODES_ON_A_GPU // build_topology(layout).tree.size
+    return max(min(_GPU_BATCH, 1 << fitting.bit_length() - 1, config.episodes), CPU_BATCH)
+
+
+def make_policy(config: Config, batch: int | None = None) -> Policy:
+    """For batches of up to that many episodes, by default the config's."""
     policy, solver = config.policy, config.solver
     if policy._target_:
         return targets.resolve(policy._target_)(**policy.options)
@@ -90,7 +104,7 @@ def make_policy(config: Config) -> Policy:
         policy.model,
         solver.method,
         settings,
-        config.cluster.batch,
+        batch or batch_of(config, default_platform() != "cpu"),
         solver.backend,
         predictor=Oracle() if policy.predictor.name == ORACLE else make_part(policy.predictor),
         branching=make_part(policy.branching),

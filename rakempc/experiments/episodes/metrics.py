@@ -65,23 +65,28 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
     other = states["users"][time, episode, slot]
     size = np.c_[trace.vehicle.length, trace.vehicle.width][episode]
     pair = (ego, size, other, states["sizes"][time, episode, slot])
-    gap, ttc = boxes.gap(*pair), boxes.time_to_collision(*pair)
+    ttc, at_end = boxes.time_to_collision(*pair), time == trace.steps[episode]
 
     def least(values: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         smallest = np.full(count, np.inf)
         np.minimum.at(smallest, episode[among], values[among])
         return smallest
 
+    # Most pairs are too far apart to have an episode's least gap, which is slow to work out.
+    apart = np.hypot(*(other - ego)[:, :2].T)
+    reach = (np.hypot(*size.T) + np.hypot(*pair[3].T)) / 2
+    wanted, gap = at_end | ~(apart - reach > least(apart)[episode]), np.full(len(time), np.inf)
+    gap[wanted] = boxes.gap(*(part[wanted] for part in pair))
+
     # Simulators push crashed cars apart, so the one that was hit is the nearest at the end.
-    at_end = time == trace.steps[episode]
     hit = at_end & (gap <= least(gap, at_end)[episode])
-    ahead, _ = boxes.in_frame(ego, other[:, 0], other[:, 1])
-    from_behind = (ahead < -size[:, 0] / 2) & (np.cos(other[:, 2] - ego[:, 2]) > 0)
+    ahead, _ = boxes.in_frame(ego[hit], other[hit, 0], other[hit, 1])
+    from_behind = (ahead < -size[hit, 0] / 2) & (np.cos(other[hit, 2] - ego[hit, 2]) > 0)
     # An impact changes the speed, so standing still is judged at both ends of the last step.
     last = [states["ego"][trace.steps - back, np.arange(count), 3] for back in (0, 1)]
     excused = np.zeros(count, bool)
     excused[episode[hit]] = True
-    excused[episode[hit & ~from_behind]] = False
+    excused[episode[hit][~from_behind]] = False
     collided = trace.final["collided"]
     least_gap = least(gap)
     least_ttc = least(ttc)

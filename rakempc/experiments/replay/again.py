@@ -35,6 +35,8 @@ def driven_again(run: Run, point: str, seed: int, log: Episode | None) -> Episod
     """By today's policy, which may have to compile."""
     config = config_of(run.entry(point))
     config.cluster.batch = 1
+    if config.solver.backend == "cuda":  # a run is looked at on machines without a card, too
+        config.solver.backend = "auto"
     check_targets(config)
     episode = _driven(run, point, seed, config, make_policy(config))
     if log is None:

@@ -17,15 +17,16 @@ from rakempc.envs.stories.proposal import Proposal
 from rakempc.experiments.config.parts import ORACLE
 from rakempc.experiments.config.schema import Config
 from rakempc.experiments.data import schemas
-from rakempc.experiments.episodes.factory import compile_key
+from rakempc.experiments.episodes.factory import CPU_BATCH, batch_of, compile_key
 from rakempc.experiments.rare_events.proposals import story_in
 from rakempc.experiments.running.chunk import Chunk, ChunkResult, Destination
 from rakempc.experiments.running.progress import Progress
 from rakempc.platform.actor import Failure
+from rakempc.platform.devices import A_GPU
 from rakempc.platform.writer import Writer
 
 CHUNK_SECONDS = 10.0  # the most work that a dying actor should take with it
-_CHUNK_STEPS = 40_000
+_CHUNK_STEPS = 40_000  # and more in proportion, with a batch larger than a core's
 
 
 @dataclass
@@ -71,7 +72,7 @@ class Backlog:
             key = min(
                 self.queues, key=lambda key: (key not in held, key is None, self.running[key])
             )
-            chunk = self._cut(self.queues[key][0], actors)
+            chunk = self._cut(self.queues[key][0], actors, A_GPU in held)
             if not len(self.queues[key][0].seeds):
                 self.queues[key].popleft()
             if not self.queues[key]:
@@ -88,7 +89,8 @@ class Backlog:
         count = len(chunk.seeds)
         steps = result.episodes["steps"].to_numpy().sum()
         by_time = CHUNK_SECONDS / max(result.busy_seconds, 1e-6)
-        self.jobs[chunk.labels["point"]].affordable = count * min(by_time, _CHUNK_STEPS / steps)
+        most_steps = _CHUNK_STEPS * max(result.batch / CPU_BATCH, 1)
+        self.jobs[chunk.labels["point"]].affordable = count * min(by_time, most_steps / steps)
         self._record(result.episodes, result.steps if chunk.is_kept else None, result.recordings)
         if result.warning:
             self.progress.warn(result.warning)
@@ -111,9 +113,9 @@ class Backlog:
         self.writer.flush_if_due()
         self.progress.show_actors(actors)
 
-    def _cut(self, job: Job, actors: int) -> Chunk | None:
+    def _cut(self, job: Job, actors: int, on_a_gpu: bool = False) -> Chunk | None:
         """Whole batches, smaller towards the end of the run so that all actors finish together."""
-        batch = job.config.cluster.batch
+        batch = batch_of(job.config, on_a_gpu)
         fair = self.unassigned / actors
         batches = max(int(min(job.affordable, fair / 2) // batch), 1)
         size = batches * batch if job.affordable or fair >= batch else math.ceil(fair)

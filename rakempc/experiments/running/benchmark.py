@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from rakempc.experiments.config.points import BENCHMARK_KEYS, Point
 from rakempc.experiments.config.schema import Config
 from rakempc.experiments.data import schemas
 from rakempc.experiments.data.manifest import labels_of
+from rakempc.experiments.episodes.factory import batch_of
 from rakempc.experiments.running.backlog import Backlog, Job
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.experiments.running.progress import Progress
@@ -33,7 +35,7 @@ class Trial:
     point: Point
     job: Job | None
     rounds: range
-    batches: list[Chunk]  # whole ones, of its first seeds
+    batches: Callable[[bool], list[Chunk]]  # whole ones of its first seeds, for a GPU or a core
 
 
 def is_benchmark(points: list[Point]) -> bool:
@@ -49,7 +51,9 @@ def heats(store: Store, points: list[Point], work: Remainder) -> list[list[Trial
     for point in points:
         rounds = range(timed.count(point.name), point.config.cluster.rounds)
         if rounds or point.name in jobs:
-            trial = Trial(point, jobs.get(point.name), rounds, _batches(point, work.manifest))
+            trial = Trial(
+                point, jobs.get(point.name), rounds, partial(_batches, point, work.manifest)
+            )
             key = json.dumps(point.identity | {"cluster": point.config.cluster.batch})
             found.setdefault(key, []).append(trial)
     return list(found.values())
@@ -63,17 +67,19 @@ def run_heat(
     heat: list[Trial], pool: Any, store: Store, progress: Progress, backlog: Callable[..., Backlog]
 ) -> None:
     with closing(pool):
-        up = pool.assemble(next(iter(heat[0].batches), None), progress.show_actors)
+        warm_up = heat[0].batches(pool.supply.room().share.gpus > 0)
+        up = pool.assemble(next(iter(warm_up), None), progress.show_actors)
+        batches = [trial.batches(pool.settled.gpus > 0) for trial in heat]
         teams = [trial.point.config.cluster.actors or up for trial in heat]
         for trial, actors in zip(heat, teams, strict=True):
             if trial.job:
                 pool.run(backlog([trial.job]), exactly=actors)
         for number in sorted({number for trial in heat for number in trial.rounds}):
             rows = []
-            for trial, actors in zip(heat, teams, strict=True):
-                if number not in trial.rounds or not trial.batches:
+            for trial, actors, own in zip(heat, teams, batches, strict=True):
+                if number not in trial.rounds or not own:
                     continue
-                timed = Round(trial.batches, trial.point.config.cluster.round_seconds, progress)
+                timed = Round(own, trial.point.config.cluster.round_seconds, progress)
                 pool.run(timed, exactly=actors)
                 if timed.failure:
                     progress.warn(f"{trial.point.name} is not timed: {timed.failure.message}")
@@ -86,15 +92,15 @@ def run_heat(
                 store.folder.write_table(f"{TIMINGS}/{new_part()}", table)
 
 
-def _batches(point: Point, manifest: dict[str, Any]) -> list[Chunk]:
+def _batches(point: Point, manifest: dict[str, Any], on_a_gpu: bool) -> list[Chunk]:
     seeds = [seed for span in point.seeds for seed in span[:_MOST_SEEDS]][:_MOST_SEEDS]
-    files = {}
-    for path in point.files[: 16 * point.config.cluster.batch]:
+    files, size = {}, batch_of(point.config, on_a_gpu)
+    for path in point.files[: 16 * size]:
         try:
             files[manifest["points"][point.name]["files"][path.name][0]] = path, read_bytes(path)
         except ScenarioError:  # its episode's row says so
             continue
-    seeds, size = list(files) if point.files else seeds, point.config.cluster.batch
+    seeds = list(files) if point.files else seeds
     labels = labels_of(manifest, point.name)
     return [
         Chunk(point.config, batch, labels, [files[s] for s in batch if files], is_kept=False)

@@ -37,6 +37,7 @@ class ChunkResult:
     busy_seconds: float  # without compiling
     warning: str | None
     recordings: Any = None  # in the same forms as the steps
+    batch: int = 1  # the most episodes that the actor drove at once
 
     def __getstate__(self) -> dict[str, Any]:
         """Ray would take a table apart column by column, in Python, which is much slower."""

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from rakempc.experiments.config import targets
+from rakempc.experiments.config.checks import DEVICE_OF
 from rakempc.experiments.config.parts import parts_of
 from rakempc.experiments.config.schema import Config
 from rakempc.experiments.running.progress import Progress
@@ -47,17 +48,30 @@ def make_pools(
         () if private else _own_modules(names, progress),
         cache_dir,
     )
-    asked = Supply(shares_for(cluster.device, cluster.gpu_fraction), progress.say)
-    cores = Supply([recipe.share], progress.say)
+    supplies = {
+        device: Supply(shares_for(device, cluster.gpu_fraction), progress.say)
+        for device in (cluster.device, "cpu", "gpu")
+    }
     return [
         Pool(
             recipe,
             max(config.cluster.actors or 0 for config in team) or None,
             cluster.wait,
-            cores if any(config.solver.backend == "native" for config in team) else asked,
+            supplies[_device_of(team) or cluster.device],
         )
         for team in teams
     ]
+
+
+def _device_of(team: list[Config]) -> str | None:
+    """The one that a back end insists on."""
+    needed = {DEVICE_OF.get(config.solver.backend): config.solver.backend for config in team}
+    if "cpu" in needed and "gpu" in needed:
+        raise Refusal(
+            f"solver.backend: {needed['cpu']} needs actors on cores and {needed['gpu']} on GPUs, "
+            "so run them with two commands into the same output"
+        )
+    return next(filter(None, needed), None)
 
 
 def _targets_of(configs: list[Config]) -> set[str]:

@@ -54,7 +54,7 @@ class Round:
     def done(self, chunk: Chunk, result: ChunkResult) -> None:
         self.ended, self.running = time.perf_counter(), self.running - 1
         self.replans += pc.sum(result.episodes["steps"]).as_py()
-        per_batch = result.busy_seconds * chunk.config.cluster.batch / len(chunk.seeds)
+        per_batch = result.busy_seconds * len(self.batches[0].seeds) / len(chunk.seeds)
         self.per_chunk = max(int(self.seconds / _CHUNKS_PER_ROUND / max(per_batch, 1e-6)), 1)
         self.solve_ms.append(np.array(result.steps["solve_ms"]))
 

@@ -30,18 +30,19 @@ class MostRelevant:
         is_foremost = (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0)
         is_likely = odds >= prospects.model.likely_share * odds.max(1)[:, None]
         lasting = modes.spread(is_foremost[:, None] | is_likely)
+        # To hedge now against the far end of an unlikely future costs ground and gains no safety.
+        late = jnp.append(0, jnp.cumsum(prospects.dt)) - prospects.model.branch_reach
+        kept = faded(late, prospects.model)[topology.stage]
+        stays = is_likely | ~is_foremost[:, None]
         if futures.is_joint:
             scenario = _scenarios(topology, modes, foremost)
             probability, given, *_ = Branching.by_scenario(topology, futures, scenario)
+            given *= jnp.where(modes.spread(stays)[..., None], 1, kept[None, None])
         else:
-            probability, given = _condition(topology, odds, foremost)
+            probability, given = _condition(topology, odds, foremost, stays, kept)
             if modes.index is not None:
                 share = futures.probability / jnp.maximum(modes.spread(odds), 1e-12)
                 given = modes.spread(given) * share[..., None]
-        # To hedge now against the far end of an unlikely future costs ground and gains no safety.
-        late = jnp.append(0, jnp.cumsum(prospects.dt)) - prospects.model.branch_reach
-        kept = faded(late, prospects.model)[topology.stage][None, None]
-        given *= jnp.where(modes.spread(is_likely | ~is_foremost[:, None])[..., None], 1, kept)
         return Branching(probability, given, lasting, times)
 
 
@@ -76,18 +77,28 @@ def _ranks(odds: Array) -> Array:
     return (likelier > 0).sum(1)
 
 
-def _condition(topology: Topology, odds: Array, users: Array) -> tuple[Array, Array]:
-    """Each node's probability, and the modes' probabilities there as (slots, MODES, nodes)."""
-    rank, reached = _ranks(odds), jnp.ones(topology.tree.size)
-    given = odds[..., None] * reached[None, None]
-    for user, possible in zip(users, topology.possible, strict=False):
-        allowed = jnp.asarray(possible, float)[rank[user]]
-        own = odds[user][:, None]
-        floored = jnp.maximum(own, LEAST_PROBABILITY)
-        share = (allowed * floored).sum(0) / floored.sum()
-        reached *= share
-        given = lax.dynamic_update_index_in_dim(given, allowed * own / share[None], user, 0)
-    return reached, given
+def _condition(
+    topology: Topology, odds: Array, users: Array, stays: Array, kept: Array
+) -> tuple[Array, Array]:
+    """Each node's probability, and the modes' probabilities there as (slots, MODES, nodes). Of a
+    mode that does not stay, a node has only the share that is `kept`."""
+    ranks, levels = _ranks(odds), users[: len(topology.possible)]
+
+    def at_node(by_level: Array, kept: Array) -> tuple[Array, Array]:
+        reached, given = jnp.ones(()), odds
+        for user, possible in zip(levels, by_level, strict=True):
+            allowed = (ranks[user][:, None] == np.arange(MODES)[None]).astype(float) @ possible
+            floored = jnp.maximum(odds[user], LEAST_PROBABILITY)
+            share = allowed @ floored / floored.sum()
+            is_user = (user == np.arange(USER_SLOTS))[:, None]
+            reached, given = (
+                reached * share,
+                jnp.where(is_user, allowed * odds[user] / share, given),
+            )
+        return reached, given * jnp.where(stays, 1, kept)
+
+    reached, given = each(at_node, np.moveaxis(topology.possible, -1, 0).astype(float), kept)
+    return reached, jnp.moveaxis(given, 0, -1)
 
 
 def _scenarios(topology: Topology, modes: Modes, users: Array) -> Array:

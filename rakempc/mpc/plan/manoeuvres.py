@@ -5,9 +5,11 @@ information pattern as the tree: the lane and the first phase of the speed profi
 all branches. Each branch then has its own second phase, and may dodge within the ego's lane.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import Scene
@@ -25,7 +27,7 @@ from rakempc.mpc.plan.motions import (
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import each_track
-from rakempc.solvers.backends.passes import each, summed
+from rakempc.solvers.backends.passes import each
 
 _DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED = 13.0
@@ -34,16 +36,16 @@ _INDECISION_COST = 1.0
 _MUCH_MISSED = 200.0
 # Contact with a mode that is `_CREDIBLE` counts as `_CRASH` metres of overlap, from `_GRAZE` on.
 _CRASH, _CREDIBLE, _GRAZE = 3.0, 0.25, 0.15
+_NEAR_MISS = 0.3  # the share of that for passing with no room at all
 _SHORTEST_HIT = 1.0  # seconds for which one counts, even if the guard leaves less of the horizon
 
 
 class Candidates(NamedTuple):
-    """Speed profiles are (steps + 1, profiles), and offsets (steps + 1, ways, profiles)."""
+    """The manoeuvres are each way across the road with each speed profile, the profile fastest."""
 
-    distance: Array
+    distance: Array  # (steps + 1, profiles)
     speed: Array
-    offset: Array
-    slope: Array
+    across: Callable[[Array, Array], tuple[Array, Array]]  # offset and slope, by way and distance
     lane: Array  # (ways,) the offset of each one's lane
     cost: Array  # (ways, profiles) on an empty road
     missed: Array  # the part of that which is for missing a goal or a stop line
@@ -65,57 +67,62 @@ class Anchor(NamedTuple):
 def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
     dt, _, _, last_lane, road, _, _, weights, model = context
     distance, speed = speed_profiles(scene, context, commit_stage)
-    frame = road.at(distance)
     now = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
     lane = (jnp.round(now / road.lane_width) + LANES) * road.lane_width
     half_width = scene.vehicle.width / 2
     dodge = DODGES * jnp.maximum(road.lane_width / 2 - half_width - _DODGE_MARGIN, 0)
-    target = (lane + dodge)[None, :, None]
-    offset, slope = lane_changes(scene, context, now - target, distance[:, None])
-    offset += target
+    ways, target = np.arange(len(LANES)), lane + dodge
 
-    ahead = Frame(*(field[1:, None] for field in frame))
-    side = offset[1:]
-    outside = jnp.maximum(jnp.maximum(side - ahead.left, ahead.right - side) + half_width, 0)
-    acceleration = (jnp.diff(speed, axis=0) / dt[:, None])[:, None]
-    running = (
-        weights.speed * (speed[1:, None] - ahead.speed) ** 2
-        + weights.acceleration * acceleration**2
-        + weights.discomfort * jnp.maximum(-acceleration / model.comfortable_braking - 1, 0)
-        + weights.off_road * outside
-        + _ONCOMING_COST * jnp.maximum(side - ahead.oncoming + half_width, 0)
-    )
-    # A lane that is not there at all must lose even to standing still in front of an obstacle.
-    room = jnp.minimum(
-        frame.left[:, None] - lane[None, :, None], lane[None, :, None] - frame.right[:, None]
-    )
-    missing = (room.max(0) < 0.5 * half_width) & (LANES != 0)[:, None]
+    def across(way: Any, distance: Array) -> tuple[Array, Array]:
+        offset, slope = lane_changes(scene, context, way, now - target[way], distance)
+        return offset + target[way], slope
+
+    def room_in(frame: Frame) -> Array:
+        return jnp.minimum(frame.left - lane, lane - frame.right)
+
+    def of_profile(distance: Array, speed: Array) -> Any:
+        def at_stage(so_far: tuple[Array, ...], stage: tuple[Array, ...]) -> Any:
+            (cost, room, before), (distance, speed, dt) = so_far, stage
+            frame, side = road.at(distance), across(ways, distance)[0]
+            outside = jnp.maximum(
+                jnp.maximum(side - frame.left, frame.right - side) + half_width, 0
+            )
+            acceleration = (speed - before) / dt
+            cost += dt * (
+                weights.speed * (speed - frame.speed) ** 2
+                + weights.acceleration * acceleration**2
+                + weights.discomfort * jnp.maximum(-acceleration / model.comfortable_braking - 1, 0)
+                + weights.off_road * outside
+                + _ONCOMING_COST * jnp.maximum(side - frame.oncoming + half_width, 0)
+            )
+            return (cost, jnp.maximum(room, room_in(frame)), speed), (frame, speed, side)
+
+        start = jnp.zeros(len(ways)), room_in(road.beside_ego), speed[0]
+        (cost, room, _), path = lax.scan(at_stage, start, (distance[1:], speed[1:], dt))
+        # A lane that is not there at all must lose even to standing still in front of an obstacle.
+        return cost + 1e9 * ((room < 0.5 * half_width) & (LANES != 0)), path
+
+    running, paths = each(of_profile, distance.T, speed.T)
     preference = dt.sum() * (weights.off_route * abs(lane) + weights.offset * dodge**2)
-    preference += _INDECISION_COST * abs(lane - last_lane)
-    cost = (dt[:, None, None] * running).sum(0) + preference[:, None] + 1e9 * missing
-    motion = distance[1:, None], side, speed[1:, None], slope[1:]
-    missed = lax.cond(
-        targets.has_any(scene),
-        lambda: _missed(scene, context, *motion),
-        lambda: jnp.zeros_like(cost),
-    )
+    cost = running.T + (preference + _INDECISION_COST * abs(lane - last_lane))[:, None]
 
-    by_profile = Frame(*(field[1:].T for field in frame)), speed[1:].T, jnp.moveaxis(side, -1, 0)
+    def missed_by_all() -> Array:
+        ahead = distance[1:, None]
+        side, slope = across(ways[None, :, None], ahead)
+        return _missed(scene, context, ahead, side, speed[1:, None], slope)
+
+    missed = lax.cond(targets.has_any(scene), missed_by_all, lambda: jnp.zeros_like(cost))
+    # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
+    price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
+    duration = jnp.maximum((dt * ~context.soon).sum(), _SHORTEST_HIT)
 
     def of_track(obstacle: Obstacle, track: Tracks) -> tuple[Array, Array]:
         track = each(lambda row: row, track)  # a CPU then gathers it once, and not for each profile
-        return each(
-            lambda *profile: _danger(scene, context, obstacle, track, profile, model), *by_profile
-        )
+        return each(lambda path: _danger(scene, context, obstacle, track, path, model), paths)
 
-    danger, near = (
-        part.mT for part in each_track(scene, of_track, obstacles(scene, context), context.tracks)
-    )
-    # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
-    price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
-    danger = price * danger
-    near = price * jnp.maximum((dt * ~context.soon).sum(), _SHORTEST_HIT) * near
-    return Candidates(distance, speed, offset, slope, lane, cost + missed, missed, danger, near)
+    danger, near = each_track(scene, of_track, obstacles(scene, context), context.tracks)
+    danger, near = price * danger.mT, price * duration * near.mT
+    return Candidates(distance, speed, across, lane, cost + missed, missed, danger, near)
 
 
 def _missed(scene: Scene, context: Context, *motion: Array) -> Array:
@@ -136,26 +143,28 @@ def _danger(
     # creep up to everybody, since waiting reveals no intent.
     price = _CRASH * jnp.minimum(obstacle.caution**2 / _CREDIBLE, 1) ** 3
 
-    def depth(frame: Frame, speed: Array, offset: Array, *stage: Any) -> Array:
-        track, dt, last = stage
+    def at_stage(so_far: Array, stage: Any) -> tuple[Array, None]:
+        (frame, speed, offset), track, dt, last, time_left, soon = stage
         met = encounter(scene, obstacle, frame, speed, track, dt, last, model)
         along = (met.reach_along - abs(met.along)) * (1 / ALONG_SCALE)
-        across = met.reach_across - abs(met.across - offset)
-        contact = jnp.minimum(along - met.margin * (1 / ALONG_SCALE), across - model.margin_across)
-        harm = price * (0.3 + met.impact * (1 / _URBAN_SPEED))
-        harm *= jnp.clip(contact * (1 / _GRAZE) + 0.3, 0, 1)
-        return jnp.maximum(jnp.minimum(along, across) + harm, 0)
+        along_in_contact = along - met.margin * (1 / ALONG_SCALE)
 
-    def accumulate(carry: Array, stage: Any) -> tuple[Array, None]:
-        # A hit counts until the horizon, so driving through quickly gains nothing.
-        (worst, danger, near), (hit, dt, soon) = carry, stage
-        worst = jnp.maximum(worst, hit)
-        return jnp.stack([worst, danger + dt * worst, jnp.where(soon, worst, near)]), None
+        def with_a_hit() -> Array:
+            across = met.reach_across - abs(met.across - offset)
+            contact = jnp.minimum(along_in_contact, across - model.margin_across)
+            harm = price * (0.3 + met.impact * (1 / _URBAN_SPEED))
+            harm *= jnp.clip(contact * (1 / _GRAZE) + _NEAR_MISS, 0, 1)
+            worst = jnp.maximum(so_far[0], jnp.minimum(along, across) + harm)
+            # A hit counts until the horizon, so driving through quickly gains nothing.
+            danger = so_far[1] + time_left * (worst - so_far[0])
+            return jnp.stack([worst, danger, jnp.where(soon, worst, so_far[2])])
 
-    # Outside the loop, an accelerator takes all stages in one go.
-    hits = each(depth, *profile, track, context.dt, context.is_last)
-    stages: Any = hits, context.dt, context.soon
-    _, danger, near = lax.scan(accumulate, jnp.zeros((3, len(LANES))), stages)[0]
+        is_clear = (along <= 0) & (along_in_contact <= -_NEAR_MISS * _GRAZE)
+        return lax.cond(is_clear, lambda: so_far, with_a_hit), None
+
+    time_left = jnp.cumsum(context.dt[::-1])[::-1]
+    stages: Any = profile, track, context.dt, context.is_last, time_left, context.soon
+    _, danger, near = lax.scan(at_stage, jnp.zeros((3, len(LANES))), stages)[0]
     return danger, near
 
 
@@ -164,10 +173,11 @@ def choose(
 ) -> Anchor:
     """`track_weights` is (tracks, branches): what each track counts for, given the branch."""
 
-    def expected(danger: Array, near: Array, lasts: Array, weights: Array) -> Any:
-        return summed(weights[:, None, None] * jnp.where(lasts, danger, near)[None])
+    def expected(danger: Array, near: Array) -> Array:
+        return jnp.where(lasting, danger, near) @ track_weights
 
-    risk = each(expected, options.danger, options.near_danger, lasting, track_weights)
+    by_manoeuvre = (part.reshape(len(part), -1).T for part in (options.danger, options.near_danger))
+    risk = each(expected, *by_manoeuvre).T.reshape(-1, *options.cost.shape)
     cost = (options.cost[None] + risk).reshape(len(risk), len(LANES), -1, len(SECOND_PHASE))
     by_way = cost.min(-1)
     by_lane = jnp.stack([by_way[:, lane == LANES].min(1) for lane in (-1, 0, 1)], axis=1)
@@ -176,11 +186,11 @@ def choose(
     own = jnp.where((lane - 1 == LANES)[None, :, None], cost[:, :, first], jnp.inf)
     way, second = jnp.divmod(own.reshape(len(own), -1).argmin(-1), len(SECOND_PHASE))
     profile = first * len(SECOND_PHASE) + second
+    distance = options.distance[:, profile]
     return Anchor(
-        options.distance[:, profile],
+        distance,
         options.speed[:, profile],
-        options.offset[:, way, profile],
-        options.slope[:, way, profile],
+        *options.across(way[None], distance),
         options.lane[way[0]],
         (risk[0] + options.missed)[way[0], profile[0]],
     )

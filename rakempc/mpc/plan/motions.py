@@ -20,10 +20,12 @@ DODGES = np.array([0.0, -1.0, 0.0, 1.0, 0.0])
 _RATES = np.where(DODGES, 4.5, 2.1)  # 1/s of a critically damped move of third order
 
 
-def lane_changes(scene: Scene, context: Context, error: Array, s: Array) -> tuple[Array, Array]:
+def lane_changes(
+    scene: Scene, context: Context, way: Any, error: Array, s: Array
+) -> tuple[Array, Array]:
     """The offset from a target that is `error` away, and its slope, `s` metres on."""
     road, vehicle = context.road.beside_ego, scene.vehicle
-    rate = _RATES[None, :, None] / jnp.maximum(scene.ego[3], 3.5)
+    rate = jnp.asarray(_RATES)[way] / jnp.maximum(scene.ego[3], 3.5)
     turning = jnp.tan(context.last_control[1]) / (2 * vehicle.half_wheelbase)
     course = scene.ego[2] + turning * pivot_of(vehicle, jnp)
     drift = jnp.clip(course - road.heading, -0.6, 0.6) + rate * error

@@ -68,12 +68,14 @@ def build_walls(
 
     def at_node(branch: Array, stage: Array, weights: Array) -> Walls:
         def take(score: Array, _: None) -> tuple[Array, Walls]:
-            nearest = lax.reduce(score, jnp.inf, lambda a, b: lax.select(b < a, b, a), (0,))
-            best = jnp.where(score == nearest, tracks, 0).max()
+            nearest = _least(score)
+            # As floats, the indices fill a vector's lanes just as the scores do.
+            index = -_least(jnp.where(score == nearest, -1.0 * tracks, 0))
+            best, user = index.astype(np.int32), jnp.floor((index + 0.5) / each_has)
             weight = jnp.where(nearest < _FAR, weights[best], 0)
-            crowded = jnp.where(users == lax.div(best, each_has), score + _CROWDING, score)
+            crowded = score + jnp.where(users == user, _CROWDING, 0)
             wall = Walls._make([*(plane[best, branch, stage] for plane in planes), weight])
-            taken = tracks == best if mode is None else mode == mode[best]
+            taken = tracks == index if mode is None else mode == mode[best]
             return jnp.where(taken, jnp.inf, crowded), wall
 
         # Of two tracks that are equally near, the likelier one goes first.
@@ -83,6 +85,11 @@ def build_walls(
 
     places = topology.branch.astype(np.int32), np.maximum(topology.stage - 1, 0)
     return each(at_node, *places, track_weights.T)
+
+
+def _least(values: Array) -> Array:
+    """Quicker than `min`, which looks out for NaN."""
+    return lax.reduce(values, jnp.inf, lambda a, b: lax.select(b < a, b, a), (0,))
 
 
 def _plane(

@@ -30,7 +30,25 @@ class PackedReplan:
         self.numbers = Packing(self.controller.blank_numbers())
         self.blank = self.memory.pack(blank)
         packings = self.memory, self.scene, self.numbers
+        self.glimpses = Glimpses(self.memory, self.controller.topology.tree)
         self.like = [jax.ShapeDtypeStruct((packing.size,), np.float64) for packing in packings]
+
+    @property
+    def made_from(self) -> tuple[Structure, Path | None]:
+        """All that decides the code, if no part of it is a user's."""
+        structure = self.controller.structure
+        is_ours = all(part.is_ours for part in structure.parts.parts)
+        return structure, Path(__file__).parents[2] if is_ours else None
+
+    def first_memory(self, **changes: Any) -> np.ndarray:
+        """Blank, but for the fields that are given."""
+        return self.memory.pack(self.memory.unpack(self.blank)._replace(**changes))
+
+    def recall(self, memories: Any, episode: int | slice) -> Memory:
+        return self.memory.unpack(np.array(memories[episode]))
+
+    def pack_scenes(self, scene: Scene, futures: Futures | None = None) -> np.ndarray:
+        return self.scene.pack((scene, futures), batch=(len(scene.ego),))
 
     def replan(self, memory: Any, scene: Any, packed: Any) -> tuple[Any, Any]:
         scene, futures = self.scene.unpack(scene)
@@ -52,12 +70,9 @@ class Program(PackedReplan):
     def __init__(self, structure: Structure, lanes: int | None) -> None:
         super().__init__(structure if lanes is None else structure._replace(backend="xla"))
         self.lanes = lanes
-        self.glimpses = Glimpses(self.memory, self.controller.topology.tree)
         if lanes is None:
-            is_ours = all(part.is_ours for part in structure.parts.parts)
-            made_from = structure, Path(__file__).parents[2] if is_ours else None
             self.compiled, self.backend, self.from_cache = compile_batches(
-                self.replan, self.like, (True, True, False), structure.backend, *made_from
+                self.replan, self.like, (True, True, False), structure.backend, *self.made_from
             )
         else:
             replan, like = self.in_lockstep(lanes)
@@ -65,9 +80,7 @@ class Program(PackedReplan):
             self.backend, self.from_cache = "xla", None
 
     def start(self, episodes: int, **changes: Any) -> Any:
-        """Blank memories, but for the fields that are given."""
-        blank = self.memory.unpack(self.blank)._replace(**changes)
-        return np.tile(self.memory.pack(blank), (self.lanes or episodes, 1))
+        return np.tile(self.first_memory(**changes), (self.lanes or episodes, 1))
 
     def run(
         self, memories: Any, scenes: np.ndarray, numbers: Any, active: np.ndarray
@@ -86,12 +99,6 @@ class Program(PackedReplan):
             memories, results = self.compiled(memories, padded, numbers)
             outputs[active] = np.asarray(results)[: len(scenes)][active]
         return memories, Output(*outputs.T)
-
-    def recall(self, memories: Any, episode: int | slice) -> Memory:
-        return self.memory.unpack(np.array(memories[episode]))
-
-    def pack_scenes(self, scene: Scene, futures: Futures | None = None) -> np.ndarray:
-        return self.scene.pack((scene, futures), batch=(len(scene.ego),))
 
 
 @lru_cache(maxsize=32)

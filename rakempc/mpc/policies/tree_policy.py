@@ -1,7 +1,7 @@
 """The MPC policies. They share costs, constraints and predictor, and differ in tree and risk."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -16,14 +16,15 @@ from rakempc.mpc.plan.interface import Term, VehicleModel
 from rakempc.mpc.policies.batch_prediction import BatchPrediction
 from rakempc.mpc.policies.controller import Numbers, Structure, first_memory
 from rakempc.mpc.policies.insight import Insight
+from rakempc.mpc.policies.kernel_program import KernelProgram, kernel_program
 from rakempc.mpc.policies.lineup import Given, Lineup
-from rakempc.mpc.policies.program import compiled_program
+from rakempc.mpc.policies.program import Program, compiled_program
 from rakempc.mpc.policy import Decision
 from rakempc.mpc.predict.interface import BatchPredictor, Predictor
 from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import BRANCHING_KINDS, GUARDED, KINDS, Model, TreeShape, Weights
 from rakempc.solvers import PRESETS, Settings
-from rakempc.solvers.backends.choice import require_backend
+from rakempc.solvers.backends.choice import KERNELS, first_choice, require_backend
 from rakempc.solvers.backends.tracing import default_platform
 from rakempc.solvers.lqr.methods import resolve_method
 
@@ -59,6 +60,8 @@ class TreePolicy:
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be in (0, 1], got {alpha}")
         require_backend(backend)
+        if lockstep and backend in KERNELS:
+            raise ValueError(f"lockstep runs XLA's program, so the backend cannot be {backend!r}")
         if branching is not None and kind not in BRANCHING_KINDS:
             raise ValueError(f"kind {kind!r} does not branch, and so takes no branching rule")
         shape = tree or TreeShape()
@@ -75,8 +78,11 @@ class TreePolicy:
         self.tree = build_topology(self.layout).tree
         self.kind, self.settings, self.batch = kind, settings, batch
         self.lockstep = lockstep
-        self.method = resolve_method(method, self.tree)
-        self.backend = self._asked = backend  # until `reset` says which one runs
+        # Until `reset` says which ones run.
+        self.method = resolve_method(method, self.tree, first_choice(backend))
+        self.backend = self._asked = backend
+        self._asked_method = method
+        self.glimpsed: Any = None  # with a kernel: what `glimpse` would give, still on the card
         self.nodes = self.tree.size
         self.numbers = Numbers(
             asdict(weights or Weights()),
@@ -86,6 +92,10 @@ class TreePolicy:
             kind == "nominal",
             self._compiled.numbers,
         )
+
+    @property
+    def wants_a_kernel(self) -> bool:
+        return first_choice(self._asked) in KERNELS and not self.lockstep
 
     def structure(self, scene: Scene) -> Structure:
         substeps = int(np.max(scene.vehicle.substeps))
@@ -114,26 +124,64 @@ class TreePolicy:
                 "the controller needs float64: call rakempc.solvers.configure() first"
             )
         on_cpu = default_platform() == "cpu" and not self.lockstep
-        if self._asked == "native" and not on_cpu:
-            raise ValueError("the native back end runs on a CPU: use backend 'auto' or 'xla'")
-        lanes = None if on_cpu else max(self.batch, len(scene.ego))
-        self.program = compiled_program(self.structure(self.begin(scene)), lanes)
-        self.backend = self.program.backend
+        if self._asked in ("native", "cuda-emulated") and not on_cpu:
+            raise ValueError(
+                f"the {self._asked} back end runs on a CPU: use backend 'auto', 'cuda' or 'xla'"
+            )
+        if self._asked == "cuda" and on_cpu:
+            raise ValueError(
+                "the cuda back end needs an NVIDIA card, and JAX has none: "
+                "use backend 'auto' or 'cuda-emulated'"
+            )
+        scene, count = self.begin(scene), len(scene.ego)
         first = first_memory(self._compiled.predictor)  # it may depend on the part's numbers
-        self.memories = self.program.start(len(scene.ego), predictor=first)
+        self.glimpsed = None
+        self.program = self._kernel(scene, first) or self._other_program(scene, on_cpu)
+        self.backend = self.program.backend
+        self.memories = self.program.start(count, predictor=first)
         self.packed_numbers = jax.device_put(self.program.numbers.pack(self.numbers))
 
+    def _kernel(self, scene: Scene, first: Any) -> KernelProgram | None:
+        if not self.wants_a_kernel:
+            return None
+        self.method = resolve_method(self._asked_method, self.tree, first_choice(self._asked))
+        program = kernel_program(self.structure(scene))
+        futures = self.prediction.first if self.prediction else None
+        return program if program.proves_itself(scene, futures, self.numbers, first) else None
+
+    def _other_program(self, scene: Scene, on_cpu: bool) -> Program:
+        self.method = resolve_method(self._asked_method, self.tree)
+        lanes = None if on_cpu else max(self.batch, len(scene.ego))
+        return compiled_program(self.structure(scene), lanes)
+
     def act(self, scene: Scene, active: np.ndarray) -> Decision:
+        return self.submit(scene, active)()
+
+    def submit(self, scene: Scene, active: np.ndarray) -> Callable[[], Decision]:
+        """`act` in two halves: what this returns waits for the decision. Until then a card works,
+        and the caller is free."""
         began, futures, scene = time.perf_counter(), None, scene.whole()
         if self.prediction:
             scene = self.oracle.unhidden(scene) if self.oracle else scene
             memory = self.program.recall(self.memories, slice(len(active)))
             futures = self.prediction.futures(scene, memory)
-        scenes = self.program.pack_scenes(scene, futures)
-        self.memories, out = self.program.run(self.memories, scenes, self.packed_numbers, active)
-        elapsed_ms = 1e3 * (time.perf_counter() - began)
-        iterations, status, fallback = (np.asarray(column, int) for column in out[2:])
-        return Decision(np.stack(out[:2], axis=1), iterations, status, fallback, elapsed_ms)
+        numbers, program = self.packed_numbers, self.program
+        outputs: Any
+        if isinstance(program, KernelProgram):
+            scenes = program.pack_flagged(scene, futures, active)
+            self.memories, outputs, self.glimpsed = program.launch(self.memories, scenes, numbers)
+        else:
+            scenes = program.pack_scenes(scene, futures)
+            self.memories, out = program.run(self.memories, scenes, numbers, active)
+            outputs = np.transpose(out)
+
+        def decision() -> Decision:
+            out = np.array(outputs)
+            elapsed_ms = 1e3 * (time.perf_counter() - began)
+            iterations, status, fallback = out[:, 2:].T.astype(int)
+            return Decision(out[:, :2], iterations, status, fallback, elapsed_ms)
+
+        return decision
 
     def glimpse(self, out: np.ndarray) -> np.ndarray:
         """Fills a short row for each episode, which `program.glimpses` can read as an Insight."""

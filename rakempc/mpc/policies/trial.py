@@ -16,6 +16,7 @@ from rakempc.mpc.policies.program import PackedReplan
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.predict import checks as predict_checks
 from rakempc.solvers.backends.call import Traced
+from rakempc.solvers.backends.choice import KERNELS
 
 
 def try_parts(policy: TreePolicy, scene: Scene) -> None:
@@ -41,10 +42,12 @@ def _row(k: int, array: Any) -> Any:
 
 @lru_cache(maxsize=32)
 def _traced(structure: Structure) -> tuple[Controller, Callable[..., Any]]:
-    packed = PackedReplan(structure)
+    # A driver has no card, but what cannot be translated is the same for every target.
+    is_required = structure.backend in ("native", *KERNELS)
+    packed = PackedReplan(structure._replace(backend="native") if is_required else structure)
     controller = packed.controller
     try:
-        with_solver = Traced(packed.replan, *packed.like) if structure.backend == "native" else None
+        with_solver = Traced(packed.replan, *packed.like) if is_required else None
         jax.eval_shape(packed.replan, *packed.like)
     except PartError:
         raise
@@ -53,7 +56,9 @@ def _traced(structure: Structure) -> tuple[Controller, Callable[..., Any]]:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise PartError(f"the problem cannot be stated with {suspects}: {cause}") from error
     if with_solver and with_solver.obstacle:
-        raise PartError(f"solver.backend: native is of no use here: {with_solver.obstacle}")
+        raise PartError(
+            f"solver.backend: {structure.backend} is of no use here: {with_solver.obstacle}"
+        )
 
     def branched(scene: Scene, numbers: Any, given: Any) -> Any:
         memory = jax.tree.map(jnp.asarray, controller.blank_memory())

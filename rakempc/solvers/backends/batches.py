@@ -1,4 +1,4 @@
-"""A function compiled for a CPU ahead of time, for batches whose members come and go."""
+"""A function compiled ahead of time, for batches whose members come and go."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -30,25 +30,13 @@ def compile_batches(
     """Members take turns, with nodes in the lanes. That beats a member in each lane for a function
     that has as much work outside its main loop as a replan has.
 
-    The function must follow from the text of `settings` and the code in `package`. Machine code
-    is then found in the cache without tracing it, which would take longer than loading.
-    Without a `package` it may be anyone's, and is traced to see what it holds.
+    `settings` and `package` are as for `surveyed`.
     """
     if backend != "xla":
-        from rakempc.solvers.backends.compiler import cache
-        from rakempc.solvers.backends.compiler.survey import survey
-        from rakempc.solvers.backends.cpu import target
         from rakempc.solvers.backends.cpu.kernel import kernel_for
 
-        @functools.cache
-        def source() -> tuple[Body, dict[int, Any]]:
-            body, constants, _ = trace(function, *like)
-            return body, dict(enumerate(constants))
-
-        content, obstacle = (
-            ((settings, like, cache.source_digest(package)), None) if package else survey(*source())
-        )
-        if Choice(backend).settle(obstacle or target.host().obstacle) == "native":
+        content, source, obstacle = surveyed(function, like, settings, package)
+        if Choice(backend).settle(obstacle) == "native":
             kernel = kernel_for(content, source, batched, "nodes")
             return Batches(_natively(kernel, like, batched), "native", kernel.from_cache)
     compiled = jax.jit(function).lower(*like).compile()
@@ -64,6 +52,34 @@ def compile_batches(
         ]
 
     return Batches(in_turn, "xla", None)
+
+
+def surveyed(
+    function: Callable[..., Sequence[Any]],
+    like: Sequence[jax.ShapeDtypeStruct],
+    settings: object,
+    package: Path | None,
+) -> tuple[object, Callable[[], tuple[Body, dict[int, Any]]], str | None]:
+    """What names the function in the cache, how to trace it, and what our compiler cannot do.
+
+    The function must follow from the text of `settings` and the code in `package`. Machine code
+    is then found in the cache without tracing it, which would take longer than loading.
+    Without a `package` it may be anyone's, and is traced to see what it holds.
+    """
+    from rakempc.solvers.backends.compiler import cache
+    from rakempc.solvers.backends.compiler.survey import survey
+    from rakempc.solvers.backends.cpu import target
+
+    @functools.cache
+    def source() -> tuple[Body, dict[int, Any]]:
+        body, constants, _ = trace(function, *like)
+        return body, dict(enumerate(constants))
+
+    if package:
+        content = settings, function.__qualname__, like, cache.source_digest(package)
+        return content, source, target.host().obstacle
+    digest, obstacle = survey(*source())
+    return digest, source, obstacle or target.host().obstacle
 
 
 def _natively(kernel: Any, like: Sequence[jax.ShapeDtypeStruct], batched: Sequence[bool]) -> Any:

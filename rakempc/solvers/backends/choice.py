@@ -5,8 +5,15 @@ from collections.abc import Callable
 
 from rakempc.solvers.backends.tracing import PyTree, default_platform
 
-BACKENDS = ("auto", "native", "xla", "cuda", "cuda-emulated")
+KERNELS = ("cuda", "cuda-emulated")
+BACKENDS = ("auto", "native", "xla", *KERNELS)
 ON_A_CARD = "cuda"  # what `auto` tries there
+
+
+def first_choice(backend: str) -> str:
+    """The back end that runs on the default device, if nothing stands in its way."""
+    own = {"cpu": "native", "gpu": ON_A_CARD, "cuda": ON_A_CARD}.get(default_platform(), "xla")
+    return own if backend == "auto" else backend
 
 
 def require_backend(backend: str) -> None:
@@ -36,9 +43,7 @@ class Choice:
     def settle(self, obstacle: str | None, arrays: int = 0) -> str:
         """The back end for a function with that many inputs and outputs, given what stands in the
         way of translating it. If `auto` must take XLA, the user hears why."""
-        own = {"cpu": "native", "gpu": ON_A_CARD, "cuda": ON_A_CARD}.get(default_platform(), "xla")
-        wanted = own if self.asked == "auto" else self.asked
-        if wanted.startswith("cuda"):
+        if (wanted := first_choice(self.asked)) in KERNELS:
             from rakempc.solvers.backends.cuda import kernel, trial
 
             obstacle = obstacle or kernel.obstacle(arrays, emulated=wanted != "cuda")

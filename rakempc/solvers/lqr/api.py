@@ -53,7 +53,7 @@ def factor(
     matrices = checked_matrices(tree, Q, M, R, A, B, delta)
     require_controls(controls)
     require_backend(backend)
-    method = resolve_method(method, tree)
+    method = resolve_method(method, tree, backend)
     gains = _factor(tree, controls, method, backend, lax.stop_gradient(matrices))
     return Factors(matrices, gains, tree, controls, method, backend)
 

@@ -2,8 +2,10 @@
 
 from types import ModuleType
 
+from rakempc.solvers.backends.choice import KERNELS
 from rakempc.solvers.backends.tracing import default_platform
 from rakempc.solvers.lqr import rake_compress, sequential
+from rakempc.solvers.trees.paths import is_mostly_paths
 from rakempc.solvers.trees.tree import Tree
 
 # Each has factor, solve and propagate, with the same signatures. A solve is also to be had in two
@@ -12,13 +14,19 @@ METHODS: dict[str, ModuleType] = {"sequential": sequential, "rake_compress": rak
 
 # Below this, a sweep launches no more kernels on an accelerator than a contraction does.
 _SMALLEST_PARALLEL_TREE = 16
+# In our kernel a sweep takes the paths side by side. Up to this height, one thread then has fewer
+# operations to run than in a contraction.
+_DEEPEST_SWEEP = 32
 
 
-def resolve_method(method: str, tree: Tree) -> str:
-    """Turn 'auto' into the method that suits the default device and the size of the tree."""
+def resolve_method(method: str, tree: Tree, backend: str = "auto") -> str:
+    """Turn 'auto' into the method that suits the tree, the back end and the default device."""
+    if method == "auto" and backend in KERNELS:
+        is_shallow = is_mostly_paths(tree) and tree.height <= _DEEPEST_SWEEP
+        return "sequential" if is_shallow else "rake_compress"
     if method == "auto":
-        parallel = default_platform() != "cpu" and tree.size >= _SMALLEST_PARALLEL_TREE
-        return "rake_compress" if parallel else "sequential"
+        on_cpu = backend == "native" or default_platform() == "cpu"
+        return "sequential" if on_cpu or tree.size < _SMALLEST_PARALLEL_TREE else "rake_compress"
     if method not in METHODS:
         raise ValueError(f"method must be 'auto', 'rake_compress' or 'sequential', not {method!r}")
     return method

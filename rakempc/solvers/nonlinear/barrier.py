@@ -127,7 +127,9 @@ class Barrier:
         """A slack or a multiplier that the step would take past its limit stops short of it."""
         s, e = (
             slack * jnp.where(primal * share < 1, 1 - primal * share, _SLACK_LEFT)
-            for slack, share in zip((point.s, point.e), self._shrinking(point, step.z), strict=False)
+            for slack, share in zip(
+                (point.s, point.e), self._shrinking(point, step.z), strict=False
+            )
         )
         dz = dual * step.z
         dz = jnp.where(dz < point.z_e, dz, (1 - _GAP_LEFT) * point.z_e)

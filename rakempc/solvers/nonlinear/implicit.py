@@ -62,9 +62,7 @@ def optimum_of(
         barrier = Barrier(instance, level, node, weight)
         point = barrier.sharpened(point, rows)
         stiffness = barrier.stiffness(point)
-        hessians = curvature(
-            instance, node, place, linear, point.y, point.z, stiffness
-        )
+        hessians = curvature(instance, node, place, linear, point.y, point.z, stiffness)
         return Prices(
             point.y, point.z, stiffness, stiffness * barrier.give_to_price(point)
         ), hessians

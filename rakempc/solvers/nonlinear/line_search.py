@@ -69,9 +69,7 @@ class Test(NamedTuple):
             new_merit <= merit - _MARGIN * violation
         )
         # Once both changes are rounding error the measures say nothing, and Newton's step stands.
-        settled = (new.violation <= rounding * new.size) & (
-            abs(self.decrease) <= 100 * merit_noise
-        )
+        settled = (new.violation <= rounding * new.size) & (abs(self.decrease) <= 100 * merit_noise)
         sane = jnp.isfinite(new_merit) & (new.violation <= 1e4 * self.violation_scale)
         return sane & ((allowed.all() & jnp.where(self.by_merit, armijo, progress)) | settled)
 

@@ -59,8 +59,8 @@ class Model(NamedTuple):
     linear: Linearization
     hessians: tuple[Quadratic, Quadratic]  # of the node and of its edge, with the rows' stiffness
     gradient: Gradient  # of the Lagrangian
-    # What the rows add to that in the Newton system: the first, plus mu times the second.
-    pulls: tuple[Gradient, Gradient]
+    # The same in the Newton system, where the rows pull: the first, plus mu times the second.
+    pulled: tuple[Gradient, Gradient]
 
 
 class Extremes(NamedTuple):
@@ -74,11 +74,11 @@ class Extremes(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The steepest of the Lagrangian and of the cost, and the same for the stopping test."""
+    """The steepest of the Lagrangian and of the cost, each also as the stopping test weighs it."""
 
     lagrangian: Array
-    cost: Array
     stationarity: Array
+    cost: Array
     strict_cost: Array
 
 
@@ -118,26 +118,26 @@ def model_after(
         stiffness, centring = barrier.stiffness(point), barrier.centring(point)
         hessians = curvature(instance, node, place, linear, point.y, point.z, stiffness)
         slope = linear.lagrangian_slope(instance, node, point.y, point.z)
-        pulls = [linear.rows_slope(instance, z) for z in (stiffness * values.rows, centring)]
+        fixed, per_mu = (
+            linear.rows_slope(instance, z) for z in (stiffness * values.rows, centring)
+        )
         kept = barrier.compact(point), values, linear, hessians
-        return kept, slope, pulls, summed(measures), largest(_extremes(instance, arrival))
+        slopes = slope, slope.plus(fixed), per_mu
+        # Unless a control's cost has a slope in the parent's state, this node's own is all of it.
+        of_cost = None if instance.on_edges else sizes(linear.cost[:2])
+        return kept, slopes, of_cost, summed(measures), largest(_extremes(instance, arrival))
 
-    def sizes(gradient: Gradient, of_cost: Gradient) -> Any:
-        plain = [max_abs(*slopes) for slopes in (gradient, of_cost)]
-        strict = [
-            max_abs(*map(jnp.multiply, slopes, instance.strictness[2:]))
-            for slopes in (gradient, of_cost)
-        ]
-        return gradient, largest(Slopes(*plain, *strict))
+    def sizes(slopes: Gradient) -> Any:
+        strict = map(jnp.multiply, slopes, instance.strictness[2:])
+        return largest((max_abs(*slopes), max_abs(*strict)))
 
     found = at_arrival(instance, level, weight, move, at_node, offset=offset)
-    kept, slopes, pulls, measures, extremes = found
-    point, values, linear, hessians = kept
-    of_cost = gathered(instance, linear.cost, instance.on_edges)
-    gradient, steepest = each(sizes, gathered(instance, slopes), of_cost)
-    fixed, per_mu = (gathered(instance, pull, instance.has_edge_rows) for pull in pulls)
-    model = Model(point, values, linear, hessians, gradient, (fixed, per_mu))
-    return model, measures, extremes, steepest
+    (point, values, linear, hessians), (slope, pulled, per_mu), of_cost, measures, extremes = found
+    gradient, pulled = gathered(instance, slope), gathered(instance, pulled)
+    per_mu = gathered(instance, per_mu, instance.has_edge_rows)
+    of_cost = of_cost or each(sizes, gathered(instance, linear.cost))
+    model = Model(point, values, linear, hessians, gradient, (pulled, per_mu))
+    return model, measures, extremes, Slopes(*each(sizes, gradient), *of_cost)
 
 
 def _extremes(instance: Instance, arrival: Arrival) -> Extremes:

@@ -11,7 +11,7 @@ from rakempc.solvers.lqr.kkt import Matrices, Quadratic, Vectors, product
 from rakempc.solvers.lqr.methods import METHODS
 from rakempc.solvers.nonlinear.barrier import Barrier, Compact, Iterate, Level, Step, max_abs
 from rakempc.solvers.nonlinear.derivatives import Linearization, gathered
-from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
+from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 from rakempc.solvers.nonlinear.model import Gradient, Model
 
 _FIRST_SHIFT = 1e-3
@@ -111,8 +111,7 @@ class NewtonSystem:
         shifts: tuple[Array, Array],
     ) -> None:
         self.instance, self.level, self.weight, self.model = instance, level, weight, model
-        parts = zip(model.gradient, *model.pulls, strict=True)
-        q, r = (gradient + (fixed + level.mu * per_mu) for gradient, fixed, per_mu in parts)
+        q, r = (fixed + level.mu * per_mu for fixed, per_mu in zip(*model.pulled, strict=True))
         blocks, rhs = (model.hessians, model.linear.dynamics), Vectors(q, r, model.values.defect)
         self.matrix = Factored(instance, method, level.scale * weight, *blocks, shifts, rhs)
         self.targets = Targets(model.values, (q, r), self.matrix.eliminated)

@@ -41,7 +41,7 @@ class Solver:
                 raise ValueError(f"unknown preset {settings!r}: choose from {', '.join(PRESETS)}")
             settings = PRESETS[settings]
         self.problem, self.settings = problem, settings
-        self.method = resolve_method(method, problem.tree)
+        self.method = resolve_method(method, problem.tree, backend)
         self._choice = Choice(backend)
         self._compiled = jax.jit(self._solve)
 
@@ -54,7 +54,7 @@ class Solver:
 
     @property
     def backend(self) -> str:
-        """What was asked for, until the first solve turns `auto` into `native` or `xla`."""
+        """What was asked for, until the first solve turns `auto` into the one that runs."""
         return self._choice.used
 
     def solve(

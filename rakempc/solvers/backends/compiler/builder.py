@@ -160,13 +160,13 @@ class Builder:
 
     @contextmanager
     def counting(
-        self, stop: Index, start: Index = 0, parallel: bool = False, over_an_axis: bool = False
+        self, stop: Index, start: Index = 0, parallel: bool = False, **kind: bool
     ) -> Iterator[Value]:
-        """Both ends must be the same for every problem of a batch."""
+        """Both ends must be the same in all lanes. `kind` is as in a For."""
         with self.inside(self.new_block()) as body:
             index = Value("index", (), INDEX, body)
             yield index
-        self.emit(ir.For(index, self.index(start), self.index(stop), body, parallel, over_an_axis))
+        self.emit(ir.For(index, self.index(start), self.index(stop), body, parallel, **kind))
 
     @contextmanager
     def looping(self) -> Iterator[None]:

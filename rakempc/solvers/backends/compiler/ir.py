@@ -176,6 +176,9 @@ class For:
     parallel: bool
     # One of a nest over an array's axes. All their passes are independent, and one is `parallel`.
     over_an_axis: bool = False
+    for_lanes: bool = (
+        True  # else its passes are too unlike for a vector, and only threads share them
+    )
 
 
 @dataclass(eq=False)
@@ -237,6 +240,15 @@ def access_of(statement: Statement) -> tuple[Buffer, Value, Value] | None:
     return None
 
 
+def split_constant(index: Value) -> tuple[Value | None, int]:
+    """An index as the sum of what is only known at run time, and a constant."""
+    if index.is_constant:
+        return None, int(index.data)
+    if index.op == "add" and index.args[1].is_constant:
+        return index.args[0], int(index.args[1].data)
+    return index, 0
+
+
 def walk(statements: list[Statement]) -> list[Statement]:
     """Every statement, nested ones included, in the order of the text."""
     found: list[Statement] = []
@@ -251,6 +263,13 @@ def walk(statements: list[Statement]) -> list[Statement]:
 def all_blocks(block: Block) -> list[Block]:
     nested = (blocks_of(s) for s in walk(block.statements) if type(s) in (If, For, Loop))
     return [block, *(inner for blocks in nested for inner in blocks)]
+
+
+def main_loops(block: Block) -> list[tuple[Block, Loop]]:
+    """The Loops that lie in no other loop, each with the block that holds it."""
+    arms = (arm for s in block.statements if isinstance(s, If) for arm in blocks_of(s))
+    own = [(block, s) for s in block.statements if isinstance(s, Loop)]
+    return own + [found for arm in arms for found in main_loops(arm)]
 
 
 def replace_operands(statement: Statement, new: Callable[[Value], Value]) -> None:

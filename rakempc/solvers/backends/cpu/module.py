@@ -11,6 +11,8 @@ from rakempc.solvers.backends.compiler.codegen.lanes import Lanes, lives_of
 from rakempc.solvers.backends.compiler.codegen.memory import ALIGNMENT, place_buffers, round_up
 from rakempc.solvers.backends.compiler.codegen.values import Unit
 from rakempc.solvers.backends.compiler.ir import Buffer, Program, Statement, Value
+from rakempc.solvers.backends.compiler.optimize.alternate import alternate_buffers
+from rakempc.solvers.backends.compiler.optimize.coalesce import expand_copies
 
 _CACHE_BYTES = 1 << 20
 _template = partial(assembly.template, __package__)
@@ -30,6 +32,7 @@ def problems_in_turn(
     program: Program, batched: Sequence[bool], width: int, has_masks: bool
 ) -> Module:
     """Parallel loops fill the lanes. `batched` says which inputs differ between problems."""
+    alternate_buffers(program)
     lanes = Lanes(width, lives_of(program))
     lanes.fill_with_passes(program.body)
     placements, workspace = place_buffers(lanes)
@@ -52,6 +55,7 @@ def problems_in_lanes(
 ) -> Module:
     """The program is cut around its main loop, so that a lane which leaves that loop can take the
     next problem. What comes before and after runs for a full set of lanes at a time."""
+    expand_copies(program)  # each lane would trade its buffers at a time of its own
     parts = _around_main_loop(program)
     handed_over = _hand_over_through_memory(program, parts)
     before, loop, after = parts

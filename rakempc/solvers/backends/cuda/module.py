@@ -10,6 +10,7 @@ from rakempc.solvers.backends.compiler.codegen.lanes import Lanes
 from rakempc.solvers.backends.compiler.codegen.memory import round_up
 from rakempc.solvers.backends.compiler.codegen.values import Unit
 from rakempc.solvers.backends.compiler.ir import Block, Program
+from rakempc.solvers.backends.compiler.optimize.alternate import alternate_buffers
 from rakempc.solvers.backends.cuda.function import THREAD, Control, Plan
 from rakempc.solvers.backends.cuda.memory import lay_out
 from rakempc.solvers.backends.cuda.phases import cut_into_phases
@@ -73,6 +74,7 @@ class Module(NamedTuple):
 
 def write_kernel(program: Program, batched: Sequence[bool]) -> Module:
     """`batched` says which inputs differ between problems. The program is used up."""
+    alternate_buffers(program)
     phases = cut_into_phases(program)
     width = _usual_width(program.body, set(phases.spread))
     is_one_block = width <= _WIDEST_FOR_A_BLOCK

@@ -102,7 +102,10 @@ class Access(Values):
     def _prefetch(self, buffer: Buffer, cell: np.dtype, row: Value, field: Value) -> None:
         """The processor cannot guess rows that come from a schedule, nor look past a gather. So ask
         for the cache lines that a later pass will want in place of these."""
-        if not self.unit.fetches_ahead or not field.is_constant:
+        moving, line = ir.split_constant(field)
+        if not self.unit.fetches_ahead or (
+            moving is not None and moving.block.depth >= row.block.depth
+        ):
             return
         if (placement := self.unit.placements[buffer]).size <= _SMALL:
             return
@@ -110,12 +113,12 @@ class Access(Values):
         turn = row.args[0] if is_scheduled else row
         if turn.op != "index" or placement.layout == "private":
             return
-        line, distances = int(field.data), self._distances(buffer, turn, is_scheduled)
+        distances = self._distances(buffer, turn, is_scheduled)
         if placement.layout == "plain":
             line = line * cell.itemsize // ALIGNMENT
-        if (buffer, row, line) in self.reusable:
+        if (buffer, row, moving, line) in self.reusable:
             return
-        self.reusable[buffer, row, line] = "fetched"
+        self.reusable[buffer, row, moving, line] = "fetched"
         for distance in distances:
             later = Value("index", (), row.dtype, row.block)
             ahead = self._once(f"add i32 {self.scalar(turn)}, {distance}")
@@ -192,13 +195,14 @@ class Access(Values):
             index = compute("add", tile, compute("and", index, width - 1))
         elif row_step > 1:
             index = compute("mul", index, row_step)
-        if not field.is_constant:
-            index = compute("add", index, compute("mul", name(field), field_step))
+        moving, fixed = ir.split_constant(field) if field_stride == 0 else (field, 0)
+        if moving is not None:
+            index = compute("add", index, compute("mul", name(moving), field_step))
         if wide and layout == "private":
             index = compute("add", index, self._ramp(1))
         # Constant parts go to the base, where an instruction adds them for nothing.
         element = type_name(cell)
-        offset = int(field.data) * field_step if field.is_constant else 0
+        offset = fixed * field_step
         base = self._base(buffer)
         if wide and self.unit.has_masks:
             base = self.text.let(f"getelementptr {element}, ptr {base}, i64 {offset}")

@@ -74,7 +74,12 @@ class Lanes:
         """Take the outermost parallel loops that are long enough."""
         for statement in block.statements:
             count = ir.passes_of(statement)
-            if isinstance(statement, ir.For) and statement.parallel and count > 2:
+            if (
+                isinstance(statement, ir.For)
+                and statement.parallel
+                and statement.for_lanes
+                and count > 2
+            ):
                 self.loops[statement] = repeats * count
                 self.strides[statement.index] = 1
                 self._settle(statement.body)

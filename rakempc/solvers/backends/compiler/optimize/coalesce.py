@@ -4,7 +4,7 @@ A loop's state is then updated in place, although the maths only ever makes new 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.ir import Buffer, Program, Statement, Value
@@ -17,6 +17,7 @@ class _Clashes:
     def __init__(self, program: Program, among: set[Buffer]) -> None:
         self.among = among
         self.of: dict[Buffer, set[Buffer]] = defaultdict(set)
+        self.source_lives_on: set[ir.Copy] = set()
         self._backwards(program.body.statements, set(program.outputs), set())
 
     def _backwards(
@@ -34,6 +35,7 @@ class _Clashes:
                 case ir.Define():
                     live.discard(statement.buffer)
                 case ir.Copy():
+                    self.source_lives_on.update([statement] if statement.source in live else ())
                     live -= {statement.buffer, statement.source}
                     self._written(statement.buffer, live)
                     live.add(statement.source)
@@ -95,13 +97,15 @@ def coalesce(program: Program) -> None:
         both = first | second
         outputs = sum(buffer.storage == "output" for buffer in both)
         apart = any(clashes[a] & second for a in first) or any(clashes[b] & first for b in second)
-        if first is not second and not apart and outputs + bool(both & busy) < 2:
+        fits = not outputs or len({buffer.rows for buffer in both}) == 1
+        if first is not second and not apart and fits and outputs + bool(both & busy) < 2:
             groups |= dict.fromkeys(both, both)
 
     leaders: dict[Buffer, Buffer] = {}
     for buffer in sorted(groups, key=lambda buffer: buffer.storage != "output"):
         if buffer not in leaders:
             leaders |= dict.fromkeys(groups[buffer], buffer)
+            buffer.rows = max(member.rows for member in groups[buffer])
     for block in blocks:
         for statement in block.statements:
             if isinstance(statement, Value) and statement.op == "load":
@@ -119,15 +123,33 @@ def _buffers(statements: Iterable[Statement]) -> set[Buffer]:
     return {access[0] for access in map(ir.access_of, statements) if access}
 
 
-def expand_copies(program: Program) -> None:
+def tradable(program: Program) -> set[ir.Copy]:
+    """The copies in a main loop whose two ends may as well trade places."""
+    loops: list[Statement] = [loop for _, loop in ir.main_loops(program.body)]
+    in_a_for = {s for loop in ir.walk(loops) if type(loop) is ir.For for s in ir.walk([loop])}
+    copies = [s for s in ir.walk(loops) if isinstance(s, ir.Copy) and s not in in_a_for]
+    needed = _Clashes(program, {copy.source for copy in copies}).source_lives_on
+    partner: dict[Buffer, tuple[Buffer, Buffer]] = {}
+    found = set()
+    for copy in reversed(copies):  # a loop's usual way comes last
+        pair = copy.buffer, copy.source
+        is_free = all(b.storage == "scratch" and partner.get(b, pair) == pair for b in pair)
+        if is_free and copy not in needed:
+            partner |= dict.fromkeys(pair, pair)
+            found.add(copy)
+    return found
+
+
+def expand_copies(program: Program, but: Container[ir.Copy] = ()) -> None:
     """Turn the copies that remain into loops."""
     builder = program.body.builder
     for block in ir.all_blocks(program.body):
         statements, block.statements = block.statements, []
         with builder.inside(block):
             for statement in statements:
-                if isinstance(statement, ir.Copy):
-                    shape = (statement.buffer.rows, statement.buffer.fields)
+                if isinstance(statement, ir.Copy) and statement not in but:
+                    rows = min(statement.buffer.rows, statement.source.rows)
+                    shape = (rows, statement.buffer.fields)
                     arrays.write(statement.buffer, arrays.Stored(builder, shape, statement.source))
                 else:
                     builder.emit(statement)

@@ -71,6 +71,9 @@ def renumber_fields(program: Program, read: Fields) -> None:
     """Close the gaps that unused fields leave in scratch buffers."""
     statements = ir.walk(program.body.statements)
     fixed = {s.buffer for s in statements if isinstance(s, ir.Store) and not s.field.is_constant}
+    for copy in (s for s in statements if isinstance(s, ir.Copy)):  # both ends get one numbering
+        read[copy.buffer] = read[copy.source] = read[copy.buffer] | read[copy.source]
+        fixed.update((copy.buffer, copy.source) if {copy.buffer, copy.source} & fixed else ())
     numbers = {
         buffer: {field: k for k, field in enumerate(sorted(fields))}  # type: ignore[type-var]
         for buffer, fields in read.items()

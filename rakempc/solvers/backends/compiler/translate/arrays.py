@@ -233,7 +233,9 @@ def visit(
     looped = longest + 1 if math.prod(shape[longest + 1 :]) <= unroll else len(shape)
     with ExitStack() as loops:
         outer = [
-            loops.enter_context(builder.counting(size, 0, parallel and axis == longest, parallel))
+            loops.enter_context(
+                builder.counting(size, 0, parallel and axis == longest, over_an_axis=parallel)
+            )
             if size != 1
             else 0
             for axis, size in enumerate(shape[:looped])

@@ -20,6 +20,7 @@ from rakempc.solvers.backends.tracing import opened, scan_operands, split
 _SHORT, _MOST_UNROLLED = 8, 8000
 _FEW_EQUATIONS = 60
 _LARGEST_STATE = 64
+_WORTH_A_BRANCH = 40  # operations
 CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
@@ -60,13 +61,15 @@ def _cond(translator: Translator, equation: Any, index: Array, *given: Array) ->
             return translator.call(branches[0], operands)
         if condition.is_constant:
             return branch(first + 1, branches[1:])
+        begun = len(builder.block.statements)
         with builder.inside(builder.new_block()) as then:
             yes = translator.call(branches[0], operands)
         with builder.inside(builder.new_block()) as otherwise:
             no = branch(first + 1, branches[1:])
         plain = all(isinstance(array, Unrolled) for array in (*yes, *no))
-        if plain and not then.statements and not otherwise.statements:
-            # Both were arithmetic alone, which has moved out of the branches.
+        is_short = len(builder.block.statements) - begun <= _WORTH_A_BRANCH
+        if plain and is_short and not then.statements and not otherwise.statements:
+            # Both were a little arithmetic, which has moved out of the branches.
             return [
                 Unrolled.of(
                     builder, list(map(condition.select, a.scalars(), b.scalars())), a.shape, a.dtype

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rakempc.solvers.backends.compiler.ir import Index, Value
+from rakempc.solvers.backends.compiler.ir import Buffer, Index, Value
 from rakempc.solvers.backends.compiler.translate import arrays
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Stored, Unrolled
 from rakempc.solvers.backends.compiler.translate.translator import Translator, dtype_of
 from rakempc.solvers.backends.tracing import Body
 from rakempc.solvers.trees.tree import Indices
@@ -17,10 +17,12 @@ _LARGEST_BLOCK = 1000
 class Rows:
     """Buffers with a row for each node, which remember what is the same in all rows."""
 
-    def __init__(self, translator: Translator, count: int, like: Sequence[Any]) -> None:
+    def __init__(
+        self, translator: Translator, count: int, like: Sequence[Any], given: Sequence[Buffer] = ()
+    ) -> None:
         self.translator, self.builder = translator, translator.builder
         self.shapes = [(count, *a.shape) for a in like]
-        self.buffers = [
+        self.buffers = list(given) or [
             self.builder.new_buffer(dtype_of(a), *arrays.dimensions(shape))
             for a, shape in zip(like, self.shapes, strict=True)
         ]
@@ -34,11 +36,15 @@ class Rows:
     def put_every(self, row: Index, values: Sequence[Array]) -> None:
         """For the one statement that writes all rows."""
         self.put(row, values)
-        for known, array in zip(self.known, values, strict=True):
-            first: dict[Value, int] = {}
-            for field, value in enumerate(array.scalars() if isinstance(array, Unrolled) else ()):
+        first: dict[tuple[Value, ...], int] = {}
+        for k, (known, array) in enumerate(zip(self.known, values, strict=True)):
+            scalars = array.scalars() if isinstance(array, Unrolled) else []
+            fields: dict[Value, int] = {}
+            for field, value in enumerate(scalars):
                 invariant = value.block.depth <= self.depth
-                known[field] = value if invariant else first.setdefault(value, field)
+                known[field] = value if invariant else fields.setdefault(value, field)
+            if scalars:  # an array that repeats an earlier one is read from there
+                self.buffers[k] = self.buffers[first.setdefault(tuple(scalars), k)]
 
     def allow_sums(self) -> None:
         """Keeps what still holds if rows are added up or zeroed: twin fields, and zeros."""
@@ -64,6 +70,20 @@ class Rows:
     def arrays(self) -> list[Array]:
         parts = zip(self.shapes, self.buffers, self.known, strict=True)
         return [Stored(self.builder, *part) for part in parts]
+
+
+def picked(translator: Translator, sources: Sequence[Array], rows: Indices) -> list[Array]:
+    """The given rows of each array, which whoever needs them reads where they are."""
+    table = arrays.table(translator.builder, rows)
+
+    def of(array: Array) -> Array:
+        def element(place: arrays.Place) -> Value:
+            return array.at((table.at(place[:1]), *place[1:]))
+
+        shape = (len(rows), *array.shape[1:])
+        return Lazy(translator.builder, shape, array.dtype, element, array.cost)
+
+    return [of(arrays.settled(array)) for array in sources]
 
 
 def turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:

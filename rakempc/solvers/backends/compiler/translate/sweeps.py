@@ -1,10 +1,10 @@
 """The sequential sweeps over a tree, as one loop around the code of a node.
 
-Most nodes pass their message to the next one visited, so a small message stays in registers, and
-goes through memory only where the tree forks.
+Where most nodes have one child, the sweep goes path by path. A small message then stays in
+registers between forks, and on a card each thread takes a path.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,11 @@ from rakempc.solvers.backends.compiler.translate.rows import Rows, turns
 from rakempc.solvers.backends.compiler.translate.slots import Slots
 from rakempc.solvers.backends.compiler.translate.translator import Translator
 from rakempc.solvers.backends.tracing import split
-from rakempc.solvers.trees.tree import Tree
+from rakempc.solvers.trees.paths import is_mostly_paths, paths_of
+from rakempc.solvers.trees.tree import Indices, Tree
 from rakempc.solvers.trees.visits import visits_of
 
-_MOSTLY = 0.75  # of the nodes
-_SMALL_MESSAGE = 64  # scalars
+_SMALL_MESSAGE = 160  # scalars
 
 # From a node and what it is passed, to what it passes on. It keeps the node's results.
 Visit = Callable[[ir.Value, list[Array]], list[Array]]
@@ -41,45 +41,60 @@ def sweep(translator: Translator, spec: specs.Sweep, *operands: Array) -> list[A
         results.put_every(node, result)
         return message
 
-    is_mostly_paths = np.mean(visits_of(tree).adds_to == 0) > _MOSTLY
-    carried = None
-    if is_mostly_paths and sum(aval.size for aval in passed) <= _SMALL_MESSAGE:
-        with translator.at_one_node():
-            carried = Slots.holding(translator.zeros(passed))
+    by_paths = is_mostly_paths(tree) and sum(aval.size for aval in passed) <= _SMALL_MESSAGE
     if not spec.upward:
-        return [*_down(translator, tree, passed, visit, carried), *results.arrays()]
-    if carried:
-        _up_in_registers(translator, tree, passed, visit, carried)
+        values = Rows(translator, tree.size, passed)
+        values.put(tree.root, translator.zeros(passed))
+        (_down_by_paths if by_paths else _down)(translator, tree, values, visit)
+        return [*values.arrays(), *results.arrays()]
+    if by_paths:
+        _up_by_paths(translator, tree, passed, visit)
     else:
-        _up_on_a_stack(translator, tree, passed, visit, bool(is_mostly_paths))
+        _up_on_a_stack(translator, tree, passed, visit)
     return results.arrays()
 
 
-def _up_in_registers(
-    translator: Translator, tree: Tree, passed: Sequence[Any], visit: Visit, carried: Slots
-) -> None:
-    builder, visits = translator.builder, visits_of(tree)
-    stack = Rows(translator, visits.slots, passed)
-    leaf_is_next = np.append(visits.source[1:] == 0, False)
-    schedule = np.stack([*visits[:3], leaf_is_next], axis=1, dtype=np.int32)
-    for node, target, adds_to, must_wait in turns(translator, schedule):
-        carried.put(visit(node, carried.get()))
-        with builder.when(adds_to > 0):
-            carried.put(translator.sums(carried.get(), stack.get(target)))
-        with builder.when(must_wait > 0):
-            stack.put(target, carried.get())
-            carried.put(translator.zeros(passed))
+def _each_path(translator: Translator, rounds: Indices) -> Iterator[ir.Value]:
+    """Yields once, inside the loops over the rounds and over their paths."""
+    for first, last in turns(translator, rounds):
+        with translator.builder.counting(last, first, parallel=True, for_lanes=False) as path:
+            yield path
 
 
-def _up_on_a_stack(
-    translator: Translator, tree: Tree, passed: Sequence[Any], visit: Visit, is_mostly_paths: bool
-) -> None:
+def _up_by_paths(translator: Translator, tree: Tree, passed: Sequence[Any], visit: Visit) -> None:
+    builder, paths = translator.builder, paths_of(tree)
+    nodes, children, spans = (arrays.table(builder, table) for table in paths[1:])
+    messages = Rows(translator, len(paths.spans), passed)
+    for path in _each_path(translator, paths.rounds):
+        carried = Slots.holding(translator.zeros(passed))
+        if len(paths.children):
+            with builder.counting(spans.at((path, 3)), spans.at((path, 2))) as k:
+                carried.put(translator.sums(carried.get(), messages.get(children.at((k,)))))
+        with builder.counting(spans.at((path, 1)), spans.at((path, 0))) as k:
+            carried.put(visit(nodes.at((k,)), carried.get()))
+        messages.put(path, carried.get())
+
+
+def _down_by_paths(translator: Translator, tree: Tree, values: Rows, visit: Visit) -> None:
+    builder, paths = translator.builder, paths_of(tree)
+    order, (last, first) = paths.nodes[::-1], (tree.size - paths.spans[:, :2]).T
+    entries = np.stack([first, last, tree.parent_or_self[order[first]]], axis=1, dtype=np.int32)
+    nodes, entry = arrays.table(builder, order), arrays.table(builder, entries)
+    for path in _each_path(translator, paths.rounds[::-1]):
+        carried = Slots.holding(values.get(entry.at((path, 2))))
+        with builder.counting(entry.at((path, 1)), entry.at((path, 0))) as k:
+            value = visit(nodes.at((k,)), carried.get())
+            values.put(nodes.at((k,)), value)
+            carried.put(value)
+
+
+def _up_on_a_stack(translator: Translator, tree: Tree, passed: Sequence[Any], visit: Visit) -> None:
     visits = visits_of(tree)
     stack = Rows(translator, visits.slots + 1, passed)
     stack.put(0, translator.zeros(passed))
     for node, target, adds_to, source in turns(translator, np.stack(visits, axis=1)):
         message = visit(node, stack.get(source))
-        if is_mostly_paths:
+        if is_mostly_paths(tree):
             # A first child adds to nothing. The others pass through the free slot above the sum.
             has_siblings = adds_to > 0
             stack.put(target + has_siblings.astype(ir.INDEX), message)
@@ -89,22 +104,7 @@ def _up_on_a_stack(
             stack.put(target, translator.sums(message, stack.get(adds_to)))
 
 
-def _down(
-    translator: Translator, tree: Tree, passed: Sequence[Any], visit: Visit, carried: Slots | None
-) -> list[Array]:
-    order, values = visits_of(tree).node[::-1], Rows(translator, tree.size, passed)
-    parents = tree.parent_or_self[order]
-    jumps = np.append(False, parents[1:] != order[:-1])
-    if not carried:
-        values.put(tree.root, translator.zeros(passed))
-    for node, parent, jump in turns(
-        translator, np.stack([order, parents, jumps], 1, dtype=np.int32)
-    ):
-        if carried:
-            with translator.builder.when(jump > 0):
-                carried.put(values.get(parent))
-        value = visit(node, carried.get() if carried else values.get(parent))
-        values.put(node, value)
-        if carried:
-            carried.put(value)
-    return values.arrays()
+def _down(translator: Translator, tree: Tree, values: Rows, visit: Visit) -> None:
+    order = visits_of(tree).node[::-1]
+    for node, parent in turns(translator, np.stack([order, tree.parent_or_self[order]], axis=1)):
+        values.put(node, visit(node, values.get(parent)))

@@ -31,6 +31,7 @@ from rakempc.solvers.backends.tracing import Body, opened
 Rule = Callable[..., Array | Sequence[Array]]
 RULES: dict[str, Rule] = {}
 _LONGEST_CHAIN = 80  # operations fused into one lazy array
+_SHORT_ROW = 32  # scalars that a node takes from memory at once, rather than in a loop
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -103,7 +104,8 @@ class Translator:
         """The array of `element(place)`, which reads `operands` and adds `cost` operations."""
         simple = cost <= CHEAP and all(isinstance(a, Unrolled) for a in operands)
         lazy = Lazy(self.builder, shape, dtype, element, cost + sum(a.cost for a in operands))
-        if lazy.size <= (self.widest if simple else TINY):
+        most = min(self.widest, _SHORT_ROW) if lazy.cost <= CHEAP else TINY
+        if lazy.size <= (self.widest if simple else most):
             return arrays.unrolled(lazy)
         return arrays.store(lazy) if lazy.cost > _LONGEST_CHAIN else lazy
 

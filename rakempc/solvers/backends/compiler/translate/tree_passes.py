@@ -7,11 +7,11 @@ from rakempc.solvers.backends import specs
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.ir import Value
 from rakempc.solvers.backends.compiler.translate import arrays
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import Array, Stored, Unrolled
 from rakempc.solvers.backends.compiler.translate.children import sum_children
 from rakempc.solvers.backends.compiler.translate.contraction import contraction
 from rakempc.solvers.backends.compiler.translate.reductions import over_rows
-from rakempc.solvers.backends.compiler.translate.rows import Rows, is_narrow
+from rakempc.solvers.backends.compiler.translate.rows import Rows, is_narrow, picked
 from rakempc.solvers.backends.compiler.translate.slots import Slots
 from rakempc.solvers.backends.compiler.translate.sweeps import sweep
 from rakempc.solvers.backends.compiler.translate.translator import Translator, rule
@@ -42,15 +42,7 @@ def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Ar
 
 
 def _at_parent(translator: Translator, spec: specs.AtParent, *operands: Array) -> list[Array]:
-    parents = arrays.table(translator.builder, spec.tree.parent_or_self)
-
-    def moved(array: Array) -> Array:
-        def element(place: arrays.Place) -> Value:
-            return array.at((parents.at(place[:1]), *place[1:]))
-
-        return Lazy(translator.builder, array.shape, array.dtype, element, array.cost)
-
-    return [moved(arrays.settled(array)) for array in operands]
+    return picked(translator, operands, spec.tree.parent_or_self)
 
 
 def _repeat(translator: Translator, spec: specs.Repeat, *operands: Array) -> list[Array]:
