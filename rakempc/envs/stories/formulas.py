@@ -24,7 +24,10 @@ _LONGEST = 200
 def formula_of(key: str, value: Any, names: Collection[str]) -> Formula:
     """`names` are those that it may use. Nothing in it is ever run as Python."""
     if isinstance(value, list) and len(value) == 2:
-        if all(type(end) in (int, float) for end in value) and -1e300 < value[0] <= value[1] < 1e300:
+        if (
+            all(type(end) in (int, float) for end in value)
+            and -1e300 < value[0] <= value[1] < 1e300
+        ):
             low, high = map(float, value)  # most ranges are such, and need no check when drawn
             return lambda u, known: u(low, high)
         return _range(key, *(formula_of(key, end, names) for end in value))

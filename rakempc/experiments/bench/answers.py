@@ -14,6 +14,7 @@ from rakempc.experiments.episodes.closed_loop import drive
 from rakempc.experiments.running.worker import prepare_process
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.solvers import Solver, family
+from rakempc.solvers.backends.choice import KERNELS
 from rakempc.solvers.backends.xla.portable import as_for_gpu
 from rakempc.solvers.trees.tree import FAMILIES
 
@@ -31,8 +32,9 @@ def questions(quick: bool) -> Iterator[Question]:
     size = 24 if quick else 2048
     for name in FAMILIES[2:3] if quick else FAMILIES:
         yield Question(f"LQR, {name} of {size} nodes", 1e-8, partial(_lqr, name, size))
-    if not quick:
-        yield Question("the driving case, states and controls", 1e-5, _driving)
+    for steps in () if quick else (16, 320):  # for one block, and for a team of blocks
+        name = f"the driving case of {steps} steps, states and controls"
+        yield Question(name, 1e-5, partial(_driving, steps))
 
 
 def compared(question: Question, backend: str) -> Callable[[], Rows]:
@@ -64,16 +66,17 @@ def _lqr(name: str, size: int, backend: str) -> np.ndarray:
     return _run(backend, both, *tree_lqr.instance(size))
 
 
-def _driving(backend: str) -> np.ndarray:
-    case = driving_case.build(16)
+def _driving(steps: int, backend: str) -> np.ndarray:
+    case = driving_case.build(steps)
     solver = Solver(driving_case.problem(case, "edge"), _method(backend), backend=backend)
     return _run(backend, lambda *data: solver.solve(*data)[:2], *case.arguments)
 
 
 def _loop(episodes: int, backend: str) -> np.ndarray:
     """With a lane to spare, which so stands idle."""
+    method = "auto" if backend in KERNELS else _method(backend)  # as a run would take
     policy = TreePolicy(
-        method=_method(backend), batch=episodes + 1, backend=backend, lockstep=backend == "xla"
+        method=method, batch=episodes + 1, backend=backend, lockstep=backend == "xla"
     )
     envs = TrafficVectorEnv(episodes, "cut_in", duration=4.0)
     return drive(envs, policy, range(episodes)).states["ego"]

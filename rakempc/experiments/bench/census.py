@@ -15,33 +15,39 @@ from jax.experimental import topologies
 from rakempc.envs.scene import blank_scene
 from rakempc.experiments.bench import tree_lqr
 from rakempc.experiments.bench.timing import xla_bytes
+from rakempc.mpc.policies.kernel_program import BATCHED, FlaggedReplan
 from rakempc.mpc.policies.program import PackedReplan
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.solvers import family
+from rakempc.solvers.backends.cuda import ptx
+from rakempc.solvers.backends.cuda.kernel import kernel_for
+from rakempc.solvers.lqr.methods import METHODS
 from rakempc.solvers.trees.tree import FAMILIES
 
 HAS_COMPILER = importlib.util.find_spec("jax_cuda12_plugin") is not None
 _NODES, _EPISODES = 8192, 256
-# From NVIDIA's data sheet of the 80 GB model.
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+# From NVIDIA's data sheet of the SXM model.
+_H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
     "registers_per_core_limit": 65536,
     "registers_per_block_limit": 65536,
     "shared_memory_per_block": 49152,
-    "shared_memory_per_block_optin": 166912,
-    "shared_memory_per_core": 167936,
-    "l2_cache_size": 41943040,
+    "shared_memory_per_block_optin": 232448,
+    "shared_memory_per_core": 233472,
+    "l2_cache_size": 52428800,
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 65535,
     "block_dim_limit_z": 65535,
-    "memory_bandwidth": 2039040000000,
-    "device_memory_size": 85100068864,
+    "memory_bandwidth": 3352000000000,
+    "device_memory_size": 85017493504,
 }
+# Of our kernel, beyond XLA's one call: a memset, the Scenes' copy, the controls' copy and its wait.
+_AROUND_THE_KERNEL = {"launches": 3, "waits": 1}
 _FREE = (
     "parameter",
     "constant",
@@ -60,9 +66,9 @@ class Count(NamedTuple):
 
 def census_rows(quick: bool) -> Iterator[dict[str, Any]]:
     size = tree_lqr.SIZES[0] if quick else _NODES
-    shared = {"solver": "rake_compress", "backend": "xla", "device": "A100, compiled only"}
+    shared = {"solver": "rake_compress", "backend": "xla", "device": "H100, compiled only"}
     for name in FAMILIES[:1] if quick else FAMILIES:
-        both = tree_lqr.both_steps(family(name, size), "edge", "rake_compress")
+        both = tree_lqr.both_steps(family(name, size), "edge", "rake_compress", "xla")
         row = {"case": name, "nodes": size, "work": "factor and solve"}
         yield shared | row | census(both, *tree_lqr.instance(size))
     if not quick:
@@ -70,19 +76,37 @@ def census_rows(quick: bool) -> Iterator[dict[str, Any]]:
         replan, like = PackedReplan(policy.structure(blank_scene())).in_lockstep(_EPISODES)
         row = {"case": "replan", "nodes": policy.nodes, "work": f"{_EPISODES} episodes"}
         yield shared | row | census(replan, *like)
+        for method in METHODS:
+            yield shared | row | {"solver": method, "backend": "cuda"} | _of_our_kernel(method)
+
+
+def _of_our_kernel(method: str) -> dict[str, Any]:
+    """Its time runs from the first trace to the card's machine code."""
+    jax.clear_caches()
+    began = time.perf_counter()
+    program = FlaggedReplan(TreePolicy(method=method).structure(blank_scene()))
+    kernel = kernel_for(*program.surveyed()[:2], BATCHED, emulated=False)
+    ptx.assembled(kernel.code, "sm_90")
+    like = (
+        jax.ShapeDtypeStruct((_EPISODES,) * differs + a.shape, a.dtype)
+        for a, differs in zip(program.flagged_like, BATCHED, strict=True)
+    )
+    found = census(lambda *given: kernel(_EPISODES, given), *like)
+    found |= {name: found[name] + count for name, count in _AROUND_THE_KERNEL.items()}
+    return found | {"compile_s": time.perf_counter() - began}
 
 
 def census(function: Callable[..., Any], *like: Any) -> dict[str, Any]:
     jax.devices()  # loads the plugin
-    sheet = " ".join(f"{name}: {value}" for name, value in _A100.items())
-    target = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {sheet} '
-    target += "cuda_compute_capability { major: 8 } }"
+    sheet = " ".join(f"{name}: {value}" for name, value in _H100.items())
+    target = f'platform_name: "CUDA" device_description_str: "H100" gpu_device_info {{ {sheet} '
+    target += "cuda_compute_capability { major: 9 } }"
     gpu = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(gpu.devices[0])
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), like)
-    began = time.process_time()
+    began = time.perf_counter()
     program = jax.jit(function).lower(*shapes).compile()
-    seconds = time.process_time() - began
+    seconds = time.perf_counter() - began
     counted = count(str(program.as_text()))
     return counted._asdict() | {"compile_s": seconds, "memory_mb": xla_bytes(program) / 2**20}
 

@@ -28,8 +28,8 @@ _NEARLY_BEST = 0.9  # a smaller batch answers sooner, and loses less when an act
 _PART_SECONDS = 480.0
 _MOST_JOBS = 8  # XLA's compiler takes some gigabytes in each
 _OUT_OF_TIME = "out of time"
-_ON_A_CARD = ("xla", "native")
-_WITHOUT_ONE = {"answers": ("xla",)}  # the times of a GPU's program on a CPU say nothing
+_ON_A_CARD = ("cuda", "xla", "native")
+_WITHOUT_ONE = {"answers": ("cuda-emulated", "xla")}  # their times on a CPU would say nothing
 
 
 def check_gpu(
@@ -46,10 +46,12 @@ def check_gpu(
     for part in parts:
         require_name("--parts", part, list(PARTS))
     for backend in backends:
-        require_name("--backends", backend, _ON_A_CARD)
+        require_name("--backends", backend, (*_ON_A_CARD, "cuda-emulated"))
     jobs = jobs or min(os.cpu_count() or 1, _MOST_JOBS)
     record = _Record(output, _machine(quick))
     has_card = record.found["platform"] != "cpu"
+    if "cuda" in backends and not has_card:
+        raise Refusal("--backends: cuda needs a card; cuda-emulated runs its kernel without one")
 
     def cases(part: str, chosen: Sequence[str] = ()) -> list[Case]:
         usual = _ON_A_CARD if has_card else _WITHOUT_ONE.get(part, ("native",))

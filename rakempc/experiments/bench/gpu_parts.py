@@ -13,6 +13,7 @@ from rakempc.experiments.bench import answers, driving_case, tree_lqr
 from rakempc.experiments.bench.cases import Case, Rows
 from rakempc.experiments.bench.driving import STEPS
 from rakempc.experiments.bench.timing import compiled, outcome, timed_rows
+from rakempc.experiments.config.checks import DEVICE_OF
 from rakempc.experiments.config.compose import build_config
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.experiments.running.worker import Worker
@@ -28,6 +29,8 @@ Part = Callable[[str, bool], Iterator[tuple[str, Prepare]]]  # of a back end, an
 # Each group of batches shares one compile. XLA needs its own for every size, of over a minute.
 _BATCHES: dict[str, list[tuple[int, ...]]] = {
     "native": [(1, 16, 64, 256)],
+    "cuda": [(1, 256, 2048, 8192)],
+    "cuda-emulated": [(1, 4)],
     "xla": [(256,), (2048,)],
 }
 _QUICK_BATCHES: dict[str, list[tuple[int, ...]]] = {"xla": [(4,)]}
@@ -40,7 +43,11 @@ def cases_of(part: str, backends: Sequence[str], quick: bool) -> list[Case]:
     on_cpu = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1"}
     on_card = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     return [
-        Case(f"{part}, {backend}: {name}", prepare, on_cpu if backend == "native" else on_card)
+        Case(
+            f"{part}, {backend}: {name}",
+            prepare,
+            on_cpu if DEVICE_OF.get(backend) == "cpu" else on_card,
+        )
         for backend in backends
         for name, prepare in PARTS[part](backend, quick)
     ]
@@ -54,7 +61,9 @@ def _answers(backend: str, quick: bool) -> Iterator[tuple[str, Prepare]]:
 def _loops(backend: str, quick: bool) -> Iterator[tuple[str, Prepare]]:
     for batches in _QUICK_BATCHES.get(backend, [(1, 4)]) if quick else _BATCHES[backend]:
         name = f"batches of {', '.join(map(str, batches))}"
-        yield name, partial(_loop, backend, "auto", batches, 0.2 if quick else _LOOP_SECONDS)
+        for method in METHODS if backend == "cuda" and not quick else ["auto"]:
+            seconds = 0.2 if quick else _LOOP_SECONDS
+            yield f"{method}, {name}", partial(_loop, backend, method, batches, seconds)
 
 
 def _lqrs(backend: str, quick: bool) -> Iterator[tuple[str, Prepare]]:
@@ -69,8 +78,8 @@ def _driving_cases(backend: str, quick: bool) -> Iterator[tuple[str, Prepare]]:
 
 
 def _methods(backend: str, quick: bool) -> list[str]:
-    """XLA's sequential program launches kernels for every node, and would take minutes."""
-    if backend == "xla" or (quick and backend != "native"):
+    """These trees are deep. On a card a sweep would take them one node at a time, for minutes."""
+    if backend != "native":
         return ["rake_compress"]
     return ["sequential"] if quick else list(METHODS)
 

@@ -21,7 +21,6 @@ from rakempc.mpc.policies.controller import Structure
 from rakempc.mpc.policies.kernel_program import BATCHED, KernelProgram
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.actor import Watchdog
-from rakempc.solvers.backends.batches import surveyed
 from rakempc.solvers.backends.cpu.kernel import kernel_for
 
 _BATCH, _ROUNDS, _ON_A_CORE = 2048, 3, 256
@@ -31,8 +30,7 @@ class _OnACore(KernelProgram):
     seconds = 0.0  # that the card would have worked
 
     def _compile(self) -> Callable[..., list[jax.Array]]:
-        content, source, _ = surveyed(self.flagged_replan, self.flagged_like, *self.made_from)
-        kernel = kernel_for(content, source, BATCHED, "nodes")
+        kernel = kernel_for(*self.surveyed()[:2], BATCHED, "nodes")
         call = jax.jit(lambda *given: kernel(np.int32(len(given[0])), len(given[0]), given))
         staging = cache(np.empty)
 
@@ -62,12 +60,15 @@ def host_rows(quick: bool) -> Iterator[dict[str, Any]]:
     batch, watchdog = 256 if quick else _BATCH, Watchdog(3600)
     worker, story = Worker(watchdog, None), {"env.duration": 1.0} if quick else {}
     on_a_card = build_config(
-        story | {"policy": "custom", "policy._target_": f"{__name__}.StandIn", "cluster.batch": batch}
+        story
+        | {"policy": "custom", "policy._target_": f"{__name__}.StandIn", "cluster.batch": batch}
     )
 
     def ms_for_a_step(config: Any, seeds: range) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            chunk = Chunk(config, list(seeds), {"point": "bench"}, [], destination=Destination(folder, {}))
+            chunk = Chunk(
+                config, list(seeds), {"point": "bench"}, [], destination=Destination(folder, {})
+            )
             began = time.process_time() - _OnACore.seconds
             steps = sum(worker(chunk).episodes["steps"].to_pylist())
             return 1e3 * (time.process_time() - _OnACore.seconds - began) / steps

@@ -12,6 +12,8 @@ from rakempc.experiments.bench.census import HAS_COMPILER, census_rows
 from rakempc.experiments.bench.driver import driver_rows
 from rakempc.experiments.bench.driving import driving_rows
 from rakempc.experiments.bench.fatrop import fatrop_rows
+from rakempc.experiments.bench.host import host_rows
+from rakempc.experiments.bench.kernel import kernel_rows
 from rakempc.experiments.bench.loop import loop_rows
 from rakempc.experiments.bench.timing import HAS_CASADI
 from rakempc.experiments.bench.tree_lqr import lqr_rows
@@ -26,6 +28,7 @@ from rakempc.platform.devices import describe_device, jax_devices
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import Folder
 from rakempc.solvers import configure
+from rakempc.solvers.backends.choice import Choice
 from rakempc.solvers.lqr.methods import METHODS
 
 SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
@@ -35,13 +38,18 @@ SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "fatrop": fatrop_rows,
     "backends": backend_rows,
     "census": census_rows,
+    "kernel": kernel_rows,
+    "host": host_rows,
     "loop": loop_rows,
     "driver": driver_rows,
 }
-_NATIVE_SUITES = ("batch", "backends")
+_NATIVE_SUITES = ("batch", "backends", "kernel", "host")
 _FORMATS = {
     "launches": ".0f",
     "waits": ".0f",
+    "moved_mb": ".3f",
+    "serial_passes": ".0f",
+    "barriers": ".0f",
     "ms": ".3f",
     "peer_ms": ".2f",
     "speedup": ".2f",
@@ -86,7 +94,7 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
             console.print(f"{name} is left out, as it {obstacle}", soft_wrap=True)
     if not HAS_CASADI:
         console.print("casadi is not installed, so IPOPT, Fatrop and HPIPM are left out")
-    for name, suite in SUITES.items():  # in this order: only the last two use the compile cache
+    for name, suite in SUITES.items():  # in this order: only the last three use the compile cache
         if name in obstacles or name not in (names or SUITES.keys() - {"driver"}):
             continue
         rows = []
@@ -94,14 +102,12 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
             for row in lqr_rows(quick, nodes) if nodes and name == "lqr" else suite(quick):
                 status.update(f"{name}: {row['case']}, {row['work']}")
                 speedup = row.get("peer_ms") and row["peer_ms"] / row["ms"]
-                backend = (
-                    "" if row["solver"] not in METHODS else "native" if device == "cpu" else "xla"
-                )
+                backend = Choice("auto").settle(None) if row["solver"] in METHODS else ""
                 rows.append({"backend": backend, "device": device, "speedup": speedup} | row)
         table = pa.Table.from_pylist(rows, _SCHEMA)
         folder.write_table(f"{name}.parquet", table)
         print_rows(table.drop_columns("device").to_pylist(), f"{name} on {rows[0]['device']}")
-        if name not in ("backends", "census", "loop", "driver"):
+        if name in ("lqr", "driving", "batch", "fatrop"):
             folder.write(f"{name}.png", _curves(table))
     print(f"results: {folder}")
 

@@ -13,7 +13,7 @@ from rakempc.envs.scene import Scene
 from rakempc.mpc.policies.controller import Numbers, Output, Structure
 from rakempc.mpc.policies.program import PackedReplan, Program
 from rakempc.mpc.predict.interface import Futures
-from rakempc.solvers.backends.batches import surveyed
+from rakempc.solvers.backends.batches import Surveyed, surveyed
 from rakempc.solvers.backends.choice import Choice, first_choice
 
 BATCHED = (True, True, False)
@@ -22,24 +22,34 @@ _TRIED_EPISODES = 8
 _TOLERANCE = 1e-6
 
 
-class KernelProgram(PackedReplan):
+class FlaggedReplan(PackedReplan):
+    """One episode's replan as the kernel runs it. The scene ends with whether it is active."""
+
     def __init__(self, structure: Structure) -> None:
-        self.choice, self.backend = Choice(structure.backend), first_choice(structure.backend)
         # Inside the kernel, the solver is only a part of one program.
         super().__init__(structure._replace(backend="native"))
         self.flagged_like = list(self.like)
         self.flagged_like[1] = jax.ShapeDtypeStruct((self.scene.size + 1,), np.float64)
-        self.from_cache, self.is_tried = False, structure.backend != "auto"
-        self.compiled = self._compile()
 
     def flagged_replan(self, memory: Array, scene: Array, numbers: Array) -> tuple[Array, ...]:
-        """The scene ends with whether its episode is active. Also gives a glimpse of the memory."""
+        """Also gives a glimpse of the new memory."""
         memory, output = lax.cond(
             scene[-1] > 0,
             lambda: self.replan(memory, scene[:-1], numbers),
             lambda: (memory, jnp.zeros(len(Output._fields))),
         )
         return memory, output, memory[self.glimpses.columns]
+
+    def surveyed(self) -> Surveyed:
+        return surveyed(self.flagged_replan, self.flagged_like, *self.made_from)
+
+
+class KernelProgram(FlaggedReplan):
+    def __init__(self, structure: Structure) -> None:
+        super().__init__(structure)
+        self.choice, self.backend = Choice(structure.backend), first_choice(structure.backend)
+        self.from_cache, self.is_tried = False, structure.backend != "auto"
+        self.compiled = self._compile()
 
     def start(self, episodes: int, **changes: Any) -> Array:
         return jnp.tile(self.first_memory(**changes), (episodes, 1))
@@ -100,9 +110,7 @@ class KernelProgram(PackedReplan):
     def _compile(self) -> Callable[..., list[Array]] | None:
         from rakempc.solvers.backends.cuda.kernel import kernel_for  # LLVM takes a while to load
 
-        content, source, obstacle = surveyed(
-            self.flagged_replan, self.flagged_like, *self.made_from
-        )
+        content, source, obstacle = self.surveyed()
         if self.choice.settle(obstacle) == "xla":
             return None
         kernel = kernel_for(content, source, BATCHED, emulated=self.backend != "cuda")

@@ -19,6 +19,12 @@ class Batches(NamedTuple):
     from_cache: bool | None  # None where that is up to JAX's own cache
 
 
+class Surveyed(NamedTuple):
+    content: object  # names the function in the cache
+    source: Callable[[], tuple[Body, dict[int, Any]]]  # traces it
+    obstacle: str | None  # to our compiler
+
+
 def compile_batches(
     function: Callable[..., Sequence[Any]],
     like: Sequence[jax.ShapeDtypeStruct],
@@ -59,10 +65,8 @@ def surveyed(
     like: Sequence[jax.ShapeDtypeStruct],
     settings: object,
     package: Path | None,
-) -> tuple[object, Callable[[], tuple[Body, dict[int, Any]]], str | None]:
-    """What names the function in the cache, how to trace it, and what our compiler cannot do.
-
-    The function must follow from the text of `settings` and the code in `package`. Machine code
+) -> Surveyed:
+    """The function must follow from the text of `settings` and the code in `package`. Machine code
     is then found in the cache without tracing it, which would take longer than loading.
     Without a `package` it may be anyone's, and is traced to see what it holds.
     """
@@ -77,9 +81,9 @@ def surveyed(
 
     if package:
         content = settings, function.__qualname__, like, cache.source_digest(package)
-        return content, source, target.host().obstacle
+        return Surveyed(content, source, target.host().obstacle)
     digest, obstacle = survey(*source())
-    return digest, source, obstacle or target.host().obstacle
+    return Surveyed(digest, source, obstacle or target.host().obstacle)
 
 
 def _natively(kernel: Any, like: Sequence[jax.ShapeDtypeStruct], batched: Sequence[bool]) -> Any:

@@ -65,23 +65,16 @@ class _Thread(Function):
     def _workspace_for_a_loop(self) -> str:
         return self.workspace
 
-    def _start(self, name: str) -> str:
-        """A parameter's pointer. Told which memory it is in, a card has quicker instructions."""
-        memory = {"shared": "shared", "own": "local"}.get(name, "global")
-        if (line := f"%{name}.start = call ptr @in_{memory}(ptr %{name})") not in self.entry:
-            self.entry.append(line)
-        return f"%{name}.start"
-
     def _address(
         self, buffer: Buffer, cell: np.dtype, row: Value, field: Value, writes: bool = False
     ) -> tuple[str, list[str]]:
         if place := self.plan.memory.places.get(buffer):
-            base, offset, steps = self._start(place.space), place.offset, (1, place.pitch)
+            base, offset, steps = f"%{place.space}", place.offset, (1, place.pitch)
         elif buffer.storage == "table":
             base, offset, steps = self.unit.table(buffer), 0, (buffer.fields, 1)
         else:
             base, offset, steps = (
-                self._start(f"io{self.unit.external.index(buffer)}"),
+                f"%io{self.unit.external.index(buffer)}",
                 0,
                 (buffer.fields, 1),
             )
@@ -127,10 +120,7 @@ class Control(_Thread):
         phase, name = _Phase(plan, loop), f"phase{len(plan.definitions)}"
         phase.names |= {value: f"%given{k}" for k, value in enumerate(schedule)}
         phase.write([loop])
-        import os
-
-        inlining = "noinline" if len(statements) > int(os.environ.get("INL", 0)) else "alwaysinline"
-        plan.definitions.append(phase.defined(name, parameters(phase), inlining))
+        plan.definitions.append(phase.defined(name, parameters(phase), "#1"))
         self.text.lines.append(f"call void @{name}({parameters(self)})")
         first = self.text.let("icmp eq i32 %thread, 0")
         once = self.text.let(f"zext i1 {first} to i64")

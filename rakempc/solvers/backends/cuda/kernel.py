@@ -31,6 +31,7 @@ _lock = threading.RLock()
 @dataclass(frozen=True)
 class Kernel:
     launch: Callable[..., None]
+    code: bytes  # PTX, or the emulator's machine code
     needs: Needs
     from_cache: bool
     results: list[tuple[list[int], str]]  # shapes and dtypes, for one problem
@@ -82,4 +83,5 @@ def kernel_for(
         needs = Needs(*facts["needs"])
         if key not in _launchers:
             _launchers[key] = (emulator.Emulator if emulated else Card)(code, needs)
-        return Kernel(_launchers[key], needs, not traced.cache_info().currsize, facts["results"])
+        from_cache = not traced.cache_info().currsize
+        return Kernel(_launchers[key], code, needs, from_cache, facts["results"])

@@ -2,7 +2,9 @@
 
 import os
 import re
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -10,7 +12,7 @@ import llvmlite.binding as llvm
 from rakempc.solvers.backends.compiler import assembly
 from rakempc.solvers.backends.cuda.module import Module, parameters_of, template
 
-LIBDEVICE = "nvvm/libdevice/libdevice.10.bc"
+LIBDEVICE, PTXAS = "nvvm/libdevice/libdevice.10.bc", "bin/ptxas"
 _OLDEST_CARD, _VERSION = "sm_75", "+ptx78"  # the oldest that CUDA 13 knows; any driver for CUDA 12
 
 
@@ -37,6 +39,18 @@ def as_ptx(module: Module) -> bytes:
     bitcode = library.read_bytes() if library else None
     with assembly.prepared(text, machine, bitcode) as ready, assembly.lock:
         return machine.emit_assembly(ready).encode()
+
+
+def assembled(ptx: bytes, card: str) -> bytes:
+    """Machine code for a card such as sm_90, by NVIDIA's `ptxas`. It shows without a card what the
+    driver will make of a kernel."""
+    if (ptxas := toolkit_file(PTXAS)) is None:
+        raise FileNotFoundError("NVIDIA's ptxas is missing: install the `census` extra")
+    with tempfile.TemporaryDirectory() as folder:
+        source, binary = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+        source.write_bytes(ptx)
+        subprocess.run([ptxas, f"-arch={card}", source, "-o", binary], check=True)
+        return binary.read_bytes()
 
 
 def _calling_libdevice(text: str, names: list[str]) -> str:

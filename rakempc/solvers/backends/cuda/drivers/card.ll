@@ -10,24 +10,6 @@ define internal ptr @shared_memory() alwaysinline {
   ret ptr addrspacecast (ptr addrspace(3) @shared to ptr)
 }
 
-define internal ptr @in_global(ptr %any) alwaysinline {
-  %there = addrspacecast ptr %any to ptr addrspace(1)
-  %known = addrspacecast ptr addrspace(1) %there to ptr
-  ret ptr %known
-}
-
-define internal ptr @in_shared(ptr %any) alwaysinline {
-  %there = addrspacecast ptr %any to ptr addrspace(3)
-  %known = addrspacecast ptr addrspace(3) %there to ptr
-  ret ptr %known
-}
-
-define internal ptr @in_local(ptr %any) alwaysinline {
-  %there = addrspacecast ptr %any to ptr addrspace(5)
-  %known = addrspacecast ptr addrspace(5) %there to ptr
-  ret ptr %known
-}
-
 define internal i32 @thread_index() alwaysinline {
   %index = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
   ret i32 %index
@@ -64,3 +46,6 @@ declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.nctaid.x()
 declare void @llvm.nvvm.barrier0()
+
+; Of a phase. Only in one function can LLVM tell which memory each pointer is in.
+attributes #1 = { alwaysinline }

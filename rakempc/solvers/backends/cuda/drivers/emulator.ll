@@ -126,18 +126,6 @@ define internal ptr @shared_memory() alwaysinline {
   ret ptr %shared
 }
 
-define internal ptr @in_global(ptr %any) alwaysinline {
-  ret ptr %any
-}
-
-define internal ptr @in_shared(ptr %any) alwaysinline {
-  ret ptr %any
-}
-
-define internal ptr @in_local(ptr %any) alwaysinline {
-  ret ptr %any
-}
-
 define internal i32 @thread_index() alwaysinline {
   %thread = call ptr @thread()
   %at = getelementptr %Thread, ptr %thread, i32 0, i32 2
@@ -199,3 +187,4 @@ declare i32 @_setjmp(ptr) returns_twice
 declare void @_longjmp(ptr, i32) noreturn
 declare void @llvm.stackrestore.p0(ptr)
 attributes #0 = { noinline nounwind "frame-pointer"="all" }
+attributes #1 = { noinline } ; of a phase, as many small functions compile sooner than one
