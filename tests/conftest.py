@@ -46,3 +46,8 @@ def recorded(tmp_path_factory, compile_cache):
 @pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
 def backend(request):
     return request.param
+
+
+@pytest.fixture(params=["problems", pytest.param("kernel", marks=pytest.mark.slow)])
+def both_targets(request, monkeypatch):
+    monkeypatch.setattr("native.other_target", request.param)

@@ -86,7 +86,8 @@ def test_the_check_on_a_cpu_in_several_goes(tmp_path):
     output, found = check()
     assert found["lqr"] == first["lqr"]
     assert (found["agrees"], found["errors"]) == (True, {})
-    assert [row["difference"] < row["tolerance"] for row in found["answers"]] == [True] * 2
+    close = [row["backend"] for row in found["answers"] if row["difference"] < row["tolerance"]]
+    assert sorted(close) == ["cuda-emulated"] * 2 + ["xla"] * 2
     assert f"cluster.batch={found['suggested_batch']}" in output
     assert all(row["ms"] > 0 for part in ("loop", "lqr", "driving") for row in found[part])
 

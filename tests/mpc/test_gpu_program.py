@@ -119,7 +119,10 @@ def test_how_launches_and_waits_are_counted():
 def test_the_census_does_not_grow(tmp_path):
     path = os.pathsep.join(filter(None, [str(COMPILER), os.environ.get("PYTHONPATH")]))
     rakempc("bench", "census", "-o", tmp_path, env={"PYTHONPATH": path})
-    rows = {row["case"]: row for row in pq.read_table(tmp_path / "census.parquet").to_pylist()}
+    table = pq.read_table(tmp_path / "census.parquet").to_pylist()
+    ours = [(row["launches"], row["waits"]) for row in table if row["backend"] == "cuda"]
+    assert ours == [(4, 1)] * 2
+    rows = {row["case"]: row for row in table if row["backend"] == "xla"}
     chain = rows["chain"]["launches"]
     most = {"chain": 1150, "balanced": 510, "comb": chain, "star": 120, "replan": 1450}
     for name, launches in most.items():

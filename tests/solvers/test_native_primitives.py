@@ -9,6 +9,8 @@ import pytest
 from jax import lax
 from native import SPECIAL, assert_close, check, natively
 
+pytestmark = pytest.mark.usefixtures("both_targets")
+
 UNARY = (
     "neg abs sign floor ceil sqrt rsqrt square exp exp2 expm1 log log1p logistic sin cos tan tanh "
     "asin acos atan sinh cosh asinh acosh atanh cbrt erf erfc is_finite"

@@ -4,8 +4,11 @@ import jax
 import numpy as np
 
 from rakempc.solvers.backends.call import Traced
+from rakempc.solvers.backends.cuda.emulator import emulating
 
+ORDERS = ["forward", "backward", 1]  # of an emulated kernel's threads
 FILLINGS = ["nodes", "problems"]
+other_target = "problems"  # or "kernel": see the fixture `both_targets`
 SPECIAL = np.array([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 0.5, -2.5, 3.0, 1e30, -1e-30])
 
 
@@ -16,6 +19,15 @@ def natively(function, filling="nodes"):
         return traced.natively()
 
     return jax.jit(call)
+
+
+def emulated(function):
+    return jax.jit(lambda *given: Traced(function, *given).compiled("cuda-emulated", required=True))
+
+
+def in_order(order, function, *arguments, **more):
+    with emulating(order=order, **more):
+        return jax.block_until_ready(function(*arguments))
 
 
 def assert_close(found, expected, tolerance=1e-13, floor=0.0, signed_zeros=True):
@@ -41,11 +53,21 @@ def assert_same_bits(found, expected):
         np.testing.assert_array_equal(a, b)
 
 
+def on_both(function, *batches):
+    """Nodes in a core's lanes, and then the `other_target`. Not one bit may differ."""
+    found = jax.vmap(natively(function))(*batches)
+    if other_target == "problems":
+        assert_same_bits(jax.vmap(natively(function, "problems"))(*batches), found)
+    else:
+        kernel = jax.jit(jax.vmap(emulated(function)))
+        for order in ORDERS[:2]:
+            assert_same_bits(in_order(order, kernel, *batches), found)
+    return found
+
+
 def check(function, *batches, **options):
-    """Each argument is a batch. Both ways of filling the lanes agree with XLA, and in every bit
-    with each other."""
+    """Each argument is a batch. Our compiler's targets agree with XLA."""
     compiled = jax.jit(function)
     members = [compiled(*member) for member in zip(*batches, strict=True)]
-    found = [jax.vmap(natively(function, filling))(*batches) for filling in FILLINGS]
-    assert_close(found[0], jax.tree.map(lambda *a: np.stack(a), *members), **options)
-    assert_same_bits(*found)
+    expected = jax.tree.map(lambda *a: np.stack(a), *members)
+    assert_close(on_both(function, *batches), expected, **options)

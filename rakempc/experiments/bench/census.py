@@ -91,12 +91,22 @@ def _of_our_kernel(method: str) -> dict[str, Any]:
         jax.ShapeDtypeStruct((_EPISODES,) * differs + a.shape, a.dtype)
         for a, differs in zip(program.flagged_like, BATCHED, strict=True)
     )
-    found = census(lambda *given: kernel(_EPISODES, given), *like)
-    found |= {name: found[name] + count for name, count in _AROUND_THE_KERNEL.items()}
+    # A compiler with no device takes no callback, but here there is nothing else to compile.
+    program = _lowered(lambda *given: kernel(_EPISODES, given), *like).compiler_ir("hlo")
+    counted = count(program.as_hlo_module().to_string())._asdict()
+    found = {name: number + _AROUND_THE_KERNEL[name] for name, number in counted.items()}
     return found | {"compile_s": time.perf_counter() - began}
 
 
 def census(function: Callable[..., Any], *like: Any) -> dict[str, Any]:
+    began = time.perf_counter()
+    program = _lowered(function, *like).compile()
+    seconds = time.perf_counter() - began
+    counted = count(str(program.as_text()))
+    return counted._asdict() | {"compile_s": seconds, "memory_mb": xla_bytes(program) / 2**20}
+
+
+def _lowered(function: Callable[..., Any], *like: Any) -> Any:
     jax.devices()  # loads the plugin
     sheet = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = f'platform_name: "CUDA" device_description_str: "H100" gpu_device_info {{ {sheet} '
@@ -104,11 +114,7 @@ def census(function: Callable[..., Any], *like: Any) -> dict[str, Any]:
     gpu = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(gpu.devices[0])
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), like)
-    began = time.perf_counter()
-    program = jax.jit(function).lower(*shapes).compile()
-    seconds = time.perf_counter() - began
-    counted = count(str(program.as_text()))
-    return counted._asdict() | {"compile_s": seconds, "memory_mb": xla_bytes(program) / 2**20}
+    return jax.jit(function).lower(*shapes)
 
 
 def count(hlo: str) -> Count:

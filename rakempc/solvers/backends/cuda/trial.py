@@ -33,7 +33,7 @@ def disagreement(backend: str) -> str | None:
 def _largest_gap(backend: str, device: Any) -> float:
     gaps = []
     for nodes, problems in _SIZES:
-        function = partial(_smoothed, family("balanced", nodes))
+        function = partial(smoothed, family("balanced", nodes))
         starts = np.random.default_rng(0).uniform(-1, 1, (problems, nodes))
         starts *= np.geomspace(1, 100, problems)[:, None]  # so that they take unlike times
         answers = []
@@ -49,7 +49,7 @@ def _on(backend: str, function: Any, start: Array) -> Array:
     return Traced(function, start).compiled(backend, required=True)
 
 
-def _smoothed(tree: Tree, start: Array) -> Array:
+def smoothed(tree: Tree, start: Array) -> Array:
     """Every node reads its neighbours in every round, until a sum over all of them says stop."""
 
     def look(x: Array) -> tuple[Array, None]:
