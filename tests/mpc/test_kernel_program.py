@@ -67,11 +67,12 @@ def test_an_iteration_moves_half_the_bytes():
 def test_an_episode_that_is_not_active_costs_nothing_and_keeps_its_memory():
     policy, scene = TreePolicy(backend=EMULATED), Scene.of(TrafficVectorEnv(2).reset(seed=0)[0])
     policy.reset(scene)
-    policy.act(scene, np.ones(2, bool))
+    with emulating() as when_active:
+        policy.act(scene, np.ones(2, bool))
     before = np.array(policy.memories)
     with emulating() as counts:
         decision = policy.act(scene, np.zeros(2, bool))
-    assert counts["flops"] < 100
+    assert counts["flops"] < when_active["flops"] / 1000
     assert not decision.iterations.any()
     np.testing.assert_array_equal(policy.memories, before)
     with pytest.raises(ValueError, match="expected 2 Scenes"):
