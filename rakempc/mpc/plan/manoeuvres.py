@@ -27,7 +27,7 @@ from rakempc.mpc.plan.motions import (
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import each_track
-from rakempc.solvers.backends.passes import each
+from rakempc.solvers.backends.passes import each, larger, smaller
 
 _DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED = 13.0
@@ -144,26 +144,24 @@ def _danger(
     price = _CRASH * jnp.minimum(obstacle.caution**2 / _CREDIBLE, 1) ** 3
 
     def at_stage(so_far: Array, stage: Any) -> tuple[Array, None]:
-        (frame, speed, offset), track, dt, last, time_left, soon = stage
+        (frame, speed, offset), track, dt, last, soon = stage
         met = encounter(scene, obstacle, frame, speed, track, dt, last, model)
         along = (met.reach_along - abs(met.along)) * (1 / ALONG_SCALE)
-        along_in_contact = along - met.margin * (1 / ALONG_SCALE)
+        contact_along = along - met.margin * (1 / ALONG_SCALE)
 
-        def with_a_hit() -> Array:
+        def depth() -> Array:
             across = met.reach_across - abs(met.across - offset)
-            contact = jnp.minimum(along_in_contact, across - model.margin_across)
+            contact = smaller(across - model.margin_across, contact_along)
             harm = price * (0.3 + met.impact * (1 / _URBAN_SPEED))
             harm *= jnp.clip(contact * (1 / _GRAZE) + _NEAR_MISS, 0, 1)
-            worst = jnp.maximum(so_far[0], jnp.minimum(along, across) + harm)
-            # A hit counts until the horizon, so driving through quickly gains nothing.
-            danger = so_far[1] + time_left * (worst - so_far[0])
-            return jnp.stack([worst, danger, jnp.where(soon, worst, so_far[2])])
+            return smaller(across, along) + harm
 
-        is_clear = (along <= 0) & (along_in_contact <= -_NEAR_MISS * _GRAZE)
-        return lax.cond(is_clear, lambda: so_far, with_a_hit), None
+        is_clear = (along <= 0) & (contact_along <= -_NEAR_MISS * _GRAZE)
+        # A hit counts until the horizon, so driving through quickly gains nothing.
+        worst = larger(so_far[0], lax.cond(is_clear, lambda: jnp.zeros_like(offset), depth))
+        return jnp.stack([worst, so_far[1] + dt * worst, jnp.where(soon, worst, so_far[2])]), None
 
-    time_left = jnp.cumsum(context.dt[::-1])[::-1]
-    stages: Any = profile, track, context.dt, context.is_last, time_left, context.soon
+    stages: Any = profile, track, context.dt, context.is_last, context.soon
     _, danger, near = lax.scan(at_stage, jnp.zeros((3, len(LANES))), stages)[0]
     return danger, near
 

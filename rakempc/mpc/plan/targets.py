@@ -20,9 +20,9 @@ class Ranges(NamedTuple):
     highest: tuple[Any, ...]
 
     def missed_by(self, values: tuple[Any, ...], xp: Any = jnp) -> Array:
-        """In square metres."""
+        """In square metres. Products with comparisons have far shorter derivatives than maxima."""
         return sum(
-            (scale * (xp.fmax(low - value, 0) + xp.fmax(value - high, 0))) ** 2
+            scale**2 * ((value < low) * (value - low) + (value > high) * (value - high)) ** 2
             for scale, value, low, high in zip(_SCALES, values, *self, strict=True)
         )
 

@@ -14,7 +14,7 @@ from rakempc.mpc.plan.manoeuvres import Anchor
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import MODES, Model
 from rakempc.mpc.slots import each_track
-from rakempc.solvers.backends.passes import each
+from rakempc.solvers.backends.passes import each, smaller
 
 YAW_ROUNDING = 0.1  # a wall allows for this much yaw, and the plan for the rest
 _NEGLIGIBLE = 0.003
@@ -88,8 +88,7 @@ def build_walls(
 
 
 def _least(values: Array) -> Array:
-    """Quicker than `min`, which looks out for NaN."""
-    return lax.reduce(values, jnp.inf, lambda a, b: lax.select(b < a, b, a), (0,))
+    return lax.reduce(values, jnp.inf, smaller, (0,))
 
 
 def _plane(

@@ -151,6 +151,15 @@ def repeat(
     return _bound(specs.Repeat(looking, moving, foreseen), (state, findings), *operands)
 
 
+def larger(a: Array, b: Array) -> Array:
+    """`a` if either is NaN. That takes one instruction, where `jnp.maximum` takes three."""
+    return jnp.where(b > a, b, a)
+
+
+def smaller(a: Array, b: Array) -> Array:
+    return jnp.where(b < a, b, a)
+
+
 def sparse(function: Function) -> Function:
     """Inside `function`, a back end may take a known zero times anything to be zero."""
     return _named(function, specs.SPARSE)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rakempc.solvers.backends.passes import larger
 from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 
 # Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
@@ -93,12 +94,7 @@ def peak(*values: Array) -> Array:
     It skips NaN, which makes it three times as fast as `max`.
     """
     stacked = jnp.stack(values, axis=1)
-    return lax.reduce(stacked, np.zeros((), stacked.dtype), _larger, (0, 1))
-
-
-def _larger(a: Array, b: Array) -> Array:
-    """`a` if either is NaN."""
-    return lax.select(b > a, b, a)
+    return lax.reduce(stacked, np.zeros((), stacked.dtype), larger, (0, 1))
 
 
 class Barrier:
@@ -125,12 +121,11 @@ class Barrier:
 
     def moved(self, point: Iterate, step: Step, primal: Array, dual: Array) -> Iterate:
         """A slack or a multiplier that the step would take past its limit stops short of it."""
-        s, e = (
-            slack * jnp.where(primal * share < 1, 1 - primal * share, _SLACK_LEFT)
-            for slack, share in zip(
-                (point.s, point.e), self._shrinking(point, step.z), strict=False
-            )
-        )
+        length = self.if_active(primal)
+        per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e, length)
+        s = (1 - length) * point.s + (self.mu - step.z * point.s) * per_z_s
+        e = (1 - length) * point.e + (self.mu + step.z * point.e) * per_z_e
+        s, e = jnp.where(s > 0, s, _SLACK_LEFT * point.s), jnp.where(e > 0, e, _SLACK_LEFT * point.e)
         dz = dual * step.z
         dz = jnp.where(dz < point.z_e, dz, (1 - _GAP_LEFT) * point.z_e)
         dz = jnp.where(point.z_s + dz > 0, dz, (_GAP_LEFT - 1) * point.z_s)
@@ -146,14 +141,14 @@ class Barrier:
         return abs(jnp.where(self._is_far(rows), 0, rows)).sum()
 
     def measures(self, point: Iterate, cost: Array, values: Values) -> Measures:
-        excess = self.if_active(point.e + jnp.where(self.equality, point.s, 0))
+        excess = point.e + jnp.where(self.equality, point.s, 0)  # a row that is off adds a constant
         return Measures(
             cost,
             abs(values.defect).sum() + abs(self.residual(values.rows, point)).sum(),
             abs(point.x).sum(),
             jnp.where(self.soft, self.price * excess, 0).sum(),
             jnp.where(self.soft, 0, self.firmness * excess).sum(),
-            self.weight * _sum_of_logs(jnp.where(self.active, point.s * point.e, 1)),
+            self.weight * _sum_of_logs(point.s * point.e),
         )
 
     def slope(self, point: Iterate, dz: Array) -> Array:
@@ -170,8 +165,9 @@ class Barrier:
     def _shrinking(self, point: Iterate, dz: Array) -> tuple[Array, ...]:
         """The shares of s, e, z_s and z_e that a full step takes away."""
         per_s_z, per_e_z = _reciprocals(point.s * point.z_s, point.e * point.z_e)
-        of_z_s, of_z_e = -dz * point.s * per_s_z, dz * point.e * per_e_z
-        of_s, of_e = 1 - self.mu * per_s_z - of_z_s, 1 - self.mu * per_e_z - of_z_e
+        of_s = 1 - (self.mu - dz * point.s) * per_s_z
+        of_e = 1 - (self.mu + dz * point.e) * per_e_z
+        of_z_s, of_z_e = -dz * (point.s * per_s_z), dz * (point.e * per_e_z)
         return self.if_active(of_s), self.if_active(of_e), of_z_s, of_z_e
 
     def stiffness(self, point: Iterate) -> Array:
@@ -193,7 +189,7 @@ class Barrier:
     def centrality_error(self, point: Iterate) -> Array:
         products = point.s * point.z_s, point.e * point.z_e
         errors = [abs(product - self.mu) for product in products]
-        return peak(self.if_active(_larger(*errors))) / self.unit
+        return peak(self.if_active(larger(*errors))) / self.unit
 
     def centred(
         self, point: Iterate, rows: Array, least_slack: Array, yielding: Array | bool
@@ -212,7 +208,7 @@ class Barrier:
 
     def relaxed(self, point: Iterate, rows: Array) -> Iterate:
         """A slack that may grow to meet its row lowers violation and merit, so it always should."""
-        grown = _larger(jnp.where(self._is_far(rows), 0, point.s), point.e - rows)
+        grown = larger(jnp.where(self._is_far(rows), 0, point.s), point.e - rows)
         return point._replace(s=jnp.where(self.equality, point.s, grown))
 
     def sharpened(self, point: Iterate, rows: Array) -> Iterate:
@@ -231,9 +227,9 @@ class Barrier:
         return jnp.where(self.active, values, 0)
 
 
-def _reciprocals(a: Array, b: Array) -> tuple[Array, Array]:
+def _reciprocals(a: Array, b: Array, times: Array | int = 1) -> tuple[Array, Array]:
     """With one division, which costs as much as thirty products."""
-    both = 1 / (a * b)
+    both = times / (a * b)
     return b * both, a * both
 
 

@@ -1,7 +1,7 @@
 """Calls, branches and loops."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,14 +76,40 @@ def _cond(translator: Translator, equation: Any, index: Array, *given: Array) ->
                 )
                 for a, b in zip(yes, no, strict=True)
             ]
-        slots = Slots([max(pair, key=_wish_for_registers) for pair in zip(yes, no, strict=True)])
-        for block, results in ((then, yes), (otherwise, no)):
+        found = [
+            _or_constant(condition, a, then, b)
+            or _or_constant(~condition, b, otherwise, a)
+            for a, b in zip(yes, no, strict=True)
+        ]
+        pairs = [(a, b) for a, b, array in zip(yes, no, found, strict=True) if array is None]
+        slots = Slots([max(pair, key=_wish_for_registers) for pair in pairs])
+        for side, block in enumerate((then, otherwise)):
             with builder.inside(block):
-                slots.put(results)
+                slots.put([pair[side] for pair in pairs])
         builder.emit(ir.If(condition, then, otherwise))
-        return slots.get()
+        copied = iter(slots.get())
+        return [array() if array else next(copied) for array in found]
 
     return branch(0, equation.params["branches"])
+
+
+def _or_constant(
+    taken: ir.Value, array: Array, arm: ir.Block, other: Array
+) -> Callable[[], Array] | None:
+    """How to read a result after the branch with no copy, if one arm stores it and the other gives
+    one number for all of it."""
+    defined = (s.buffer for s in arm.statements if isinstance(s, ir.Define))
+    if not (isinstance(array, Stored) and isinstance(other, Unrolled) and array.buffer in defined):
+        return None
+    number, *rest = set(other.scalars())
+    if rest or not number.is_constant:
+        return None
+
+    def after() -> Array:
+        stored = Stored(array.builder, array.shape, array.buffer)
+        return Lazy(array.builder, array.shape, array.dtype, lambda p: taken.select(stored.at(p), number), 1)
+
+    return after
 
 
 def _wish_for_registers(array: Array) -> int:
