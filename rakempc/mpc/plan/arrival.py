@@ -20,12 +20,11 @@ class Target(NamedTuple):
 
 
 class Arrival:
-    xp: Any = jnp
-
     def prepare(self, scene: Scene, nodes: Nodes) -> Target:
         steps = nodes.time, nodes.dt, nodes.dt_out
         found = ranges(scene, *steps, nodes.distance, nodes.coarse[:, 3])
-        local = Ranges(*((side[0] - nodes.distance, *side[1:]) for side in found))
+        lowest, highest = ((side[0] - nodes.distance, *side[1:]) for side in found[:2])
+        local = Ranges(lowest, highest, found.is_there)
         target = Target(*nodes.road[:5], local, 1.0)
         # The pull of a goal that is far out of reach stays bounded, and so yields to safety.
         missed = self.cost(nodes.coarse.T, target)
@@ -34,4 +33,4 @@ class Arrival:
     def cost(self, x: Array, p: Target) -> Array:
         dx, dy = x[0] - p.x, x[1] - p.y
         values = p.cos * dx + p.sin * dy, p.cos * dy - p.sin * dx, x[3], x[2] - p.heading
-        return p.weight * p.ranges.missed_by(values, self.xp)
+        return p.weight * p.ranges.missed_by(values)

@@ -18,13 +18,15 @@ class Ranges(NamedTuple):
 
     lowest: tuple[Any, ...]
     highest: tuple[Any, ...]
+    is_there: Any  # else only the distance counts
 
-    def missed_by(self, values: tuple[Any, ...], xp: Any = jnp) -> Array:
+    def missed_by(self, values: tuple[Any, ...]) -> Array:
         """In square metres. Products with comparisons have far shorter derivatives than maxima."""
-        return sum(
+        distance, *others = (
             scale**2 * ((value < low) * (value - low) + (value > high) * (value - high)) ** 2
-            for scale, value, low, high in zip(_SCALES, values, *self, strict=True)
+            for scale, value, low, high in zip(_SCALES, values, *self[:2], strict=True)
         )
+        return distance + self.is_there * sum(others)
 
 
 def has_any(scene: Scene) -> Array:
@@ -55,10 +57,10 @@ def ranges(
     furthest = jnp.minimum(at(opens, far, UNLIMITED), room_to_stop(scene, jnp))
     # A red light outranks the goal's time.
     least = jnp.minimum(at(closes, near, -UNLIMITED), furthest)
-    return Ranges(
-        (least, *(jnp.where(is_there, low, -UNLIMITED) for low, _ in others)),
-        (furthest, *(jnp.where(is_there, high, UNLIMITED) for _, high in others)),
+    lows, highs = (
+        [jnp.full_like(least, end) for end in side] for side in zip(*others, strict=True)
     )
+    return Ranges((least, *lows), (furthest, *highs), is_there)
 
 
 def _narrowed(low: Array, high: Array, margin: float) -> tuple[Array, Array]:

@@ -125,7 +125,10 @@ class Barrier:
         per_z_s, per_z_e = _reciprocals(point.z_s, point.z_e, length)
         s = (1 - length) * point.s + (self.mu - step.z * point.s) * per_z_s
         e = (1 - length) * point.e + (self.mu + step.z * point.e) * per_z_e
-        s, e = jnp.where(s > 0, s, _SLACK_LEFT * point.s), jnp.where(e > 0, e, _SLACK_LEFT * point.e)
+        s, e = (
+            jnp.where(s > 0, s, _SLACK_LEFT * point.s),
+            jnp.where(e > 0, e, _SLACK_LEFT * point.e),
+        )
         dz = dual * step.z
         dz = jnp.where(dz < point.z_e, dz, (1 - _GAP_LEFT) * point.z_e)
         dz = jnp.where(point.z_s + dz > 0, dz, (_GAP_LEFT - 1) * point.z_s)
@@ -165,9 +168,8 @@ class Barrier:
     def _shrinking(self, point: Iterate, dz: Array) -> tuple[Array, ...]:
         """The shares of s, e, z_s and z_e that a full step takes away."""
         per_s_z, per_e_z = _reciprocals(point.s * point.z_s, point.e * point.z_e)
-        of_s = 1 - (self.mu - dz * point.s) * per_s_z
-        of_e = 1 - (self.mu + dz * point.e) * per_e_z
-        of_z_s, of_z_e = -dz * (point.s * per_s_z), dz * (point.e * per_e_z)
+        of_z_s, of_z_e = -dz * point.s * per_s_z, dz * point.e * per_e_z
+        of_s, of_e = 1 - self.mu * per_s_z - of_z_s, 1 - self.mu * per_e_z - of_z_e
         return self.if_active(of_s), self.if_active(of_e), of_z_s, of_z_e
 
     def stiffness(self, point: Iterate) -> Array:

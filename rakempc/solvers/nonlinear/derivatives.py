@@ -97,15 +97,9 @@ def linearize(instance: Instance, node: Node, place: Place) -> Linearization:
 
 
 def curvature(
-    instance: Instance,
-    node: Node,
-    place: Place,
-    linear: Linearization,
-    y: Array,
-    z: Array,
-    stiffness: Array,
+    instance: Instance, node: Node, place: Place, y: Array, z: Array
 ) -> tuple[Quadratic, Quadratic]:
-    """The Hessian of the Lagrangian plus J' diag(stiffness) J: the node's part and its edge's."""
+    """The Hessian of the Lagrangian: the node's part and its edge's."""
     n = len(place.x)
     _, z_node, _, z_edge = instance.split(z)
     _, node_on, _, edge_on = instance.split(node.active)
@@ -118,29 +112,41 @@ def curvature(
         rows = jnp.where(edge_on, z_edge * instance.edge_constraints(x, u, params), 0)
         return jnp.concatenate([y * instance.dynamics(x, u, params), rows])
 
+    # The root's state is fixed, so curvature there could only bring in its unused params.
+    state = jnp.where(node.has_parent, hessian(node_terms, node, place.x), 0)
+    edge = hessian(edge_terms, node, place.above, place.applied)
+    own = hessian(instance.control_cost, node, instance.decision_state(place), place.u)
+    own = jnp.where(node.has_control, node.probability * own, 0)
+    if instance.on_edges:
+        own, edge = jnp.zeros_like(own), edge + own
+    mine = _blocks(own, n)
+    return mine._replace(xx=mine.xx + symmetric(state)), _blocks(edge, n)
+
+
+def stiffened(
+    instance: Instance,
+    hessians: tuple[Quadratic, Quadratic],
+    linear: Linearization,
+    stiffness: Array,
+) -> tuple[Quadratic, Quadratic]:
+    """With J' diag(stiffness) J added."""
+    (own, of_edge), (x, u, _, _) = hessians, linear.cost
     slopes = (
-        instance.state_sides.matrix(place.x),
+        instance.state_sides.matrix(x),
         linear.node_constraints,
-        instance.control_sides.matrix(place.u),
+        instance.control_sides.matrix(u),
         linear.edge_constraints,
     )
     state_bounds, state, control, edge = (
         J.T @ (weight[:, None] * J)
         for J, weight in zip(slopes, instance.split(stiffness), strict=True)
     )
-    # The root's state is fixed, so curvature there could only bring in its unused params.
-    state += state_bounds + jnp.where(node.has_parent, hessian(node_terms, node, place.x), 0)
-    edge += hessian(edge_terms, node, place.above, place.applied)
-    own = hessian(instance.control_cost, node, instance.decision_state(place), place.u)
-    own = jnp.where(node.has_control, node.probability * own, 0)
-    if instance.on_edges:
-        own, edge = jnp.zeros_like(own), edge + own
+    added = Quadratic(symmetric(state + state_bounds), jnp.zeros_like(own.H), control)
+    return own.plus(added), of_edge.plus(_blocks(edge, len(x)))
 
-    def blocks(whole: Array) -> Quadratic:
-        return Quadratic(symmetric(whole[:n, :n]), whole[n:, :n], symmetric(whole[n:, n:]))
 
-    mine = blocks(own)
-    return mine.plus(Quadratic(symmetric(state), jnp.zeros_like(mine.H), control)), blocks(edge)
+def _blocks(whole: Array, n: int) -> Quadratic:
+    return Quadratic(symmetric(whole[:n, :n]), whole[n:, :n], symmetric(whole[n:, n:]))
 
 
 def jacobians(instance: Instance, node: Node, place: Place) -> list[Array]:

@@ -17,7 +17,13 @@ from rakempc.solvers import lqr
 from rakempc.solvers.backends.passes import each, summed
 from rakempc.solvers.lqr.kkt import Matrices, Vectors, with_edge_cost
 from rakempc.solvers.nonlinear.barrier import Barrier, Iterate, Level
-from rakempc.solvers.nonlinear.derivatives import Linearization, Slope, curvature, gathered
+from rakempc.solvers.nonlinear.derivatives import (
+    Linearization,
+    Slope,
+    curvature,
+    gathered,
+    stiffened,
+)
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place
 from rakempc.solvers.nonlinear.model import Model
 from rakempc.solvers.nonlinear.newton import Factored
@@ -62,10 +68,10 @@ def optimum_of(
         barrier = Barrier(instance, level, node, weight)
         point = barrier.sharpened(point, rows)
         stiffness = barrier.stiffness(point)
-        hessians = curvature(instance, node, place, linear, point.y, point.z, stiffness)
-        return Prices(
-            point.y, point.z, stiffness, stiffness * barrier.give_to_price(point)
-        ), hessians
+        hessians = curvature(instance, node, place, point.y, point.z)
+        hessians = stiffened(instance, hessians, linear, stiffness)
+        paid = stiffness * barrier.give_to_price(point)
+        return Prices(point.y, point.z, stiffness, paid), hessians
 
     places, linear, zero = instance.places(point.x, point.u), model.linear, jnp.zeros_like(level.mu)
     prices, hessians = each(

@@ -75,12 +75,6 @@ class Place(NamedTuple):
     above: Array
     applied: Array
 
-    def beside(self, node: Node, distance: Array) -> "Place":
-        distances = (jnp.where(is_free, distance, 0) for is_free in node.is_free)
-        return Place(
-            *(v + d * askew(len(v), v.dtype) for v, d in zip(self, distances, strict=True))
-        )
-
 
 class Values(NamedTuple):
     defect: Array  # f(parent) - x, and x0 - x at the root

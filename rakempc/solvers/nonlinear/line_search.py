@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rakempc.solvers.backends.passes import repeat, summed
+from rakempc.solvers.backends.passes import each, repeat, summed
 from rakempc.solvers.lqr.kkt import Vectors
-from rakempc.solvers.nonlinear.barrier import Compact, Level, Measures, Step
-from rakempc.solvers.nonlinear.instance import Values
-from rakempc.solvers.nonlinear.model import Arrival, Move, at_arrival
+from rakempc.solvers.nonlinear.barrier import Barrier, Compact, Iterate, Level, Measures, Step
+from rakempc.solvers.nonlinear.instance import Node, Place, Values
+from rakempc.solvers.nonlinear.model import Move
 from rakempc.solvers.nonlinear.newton import NewtonSystem, Targets
 
 _FILTER_SIZE = 16
@@ -99,6 +99,15 @@ class _Search(NamedTuple):
     decrease: Array  # of the merit, that the Newton step promised
 
 
+class _Arrival(NamedTuple):
+    """Where a move takes one node."""
+
+    barrier: Barrier
+    point: Iterate
+    cost: Array
+    values: Values
+
+
 def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -115,15 +124,13 @@ def search(
     """Unless it is bold, a step uses at most `fraction` of the way to the boundary."""
     point, level, violation = system.model.point, system.level, measures.violation
 
-    def arriving(move: Move, function: Any, *rows: Any) -> Any:
-        return at_arrival(system.instance, level, system.weight, move, function, *rows)
-
-    def measured(arrival: Arrival) -> Any:
-        size = arrival.measures.size + arrival.barrier.size_of(arrival.values.rows)
-        return summed(arrival.measures._replace(size=size))
+    def measured(arrival: _Arrival) -> Any:
+        barrier, point, cost, values = arrival
+        measures = barrier.measures(point, cost, values)
+        return summed(measures._replace(size=measures.size + barrier.size_of(values.rows)))
 
     def attempt(move: Move, decrease: Array) -> _Trial:
-        new = arriving(move, measured)
+        new = _at_arrival(system, move, measured)
         test = Test.of(measures, violation_scale, decrease, move.lengths[0])
         is_curved = (new.violation >= violation) & jnp.isfinite(new.violation)
         return _Trial(move.lengths, test, test.accepts(new, level, history), is_curved)
@@ -164,7 +171,7 @@ def search(
         step, trial, decrease = found
         corrects = trial.is_curved & (state.corrections < _CORRECTIONS)
 
-        def at_node(arrival: Arrival, origin: Compact, old: Values) -> Values:
+        def at_node(arrival: _Arrival, origin: Compact, old: Values) -> Values:
             """A correction removes what the step was meant to, and what it then left over."""
             barrier, new, slacks = arrival.barrier, arrival.values, origin.s - origin.e
             meant = old.defect, old.rows + slacks
@@ -173,7 +180,7 @@ def search(
             return choose(corrects, both._replace(rows=barrier.if_active(both.rows)), new)
 
         move = choose(corrects, Move(point, step, trial.lengths)[1:], Move.staying_at(point)[1:])
-        values = arriving(Move(point, *move), at_node, point, state.targets.values)
+        values = _at_arrival(system, Move(point, *move), at_node, point, state.targets.values)
         return _Search(system.targets_for(values), state.corrections + 1, ~corrects, decrease)
 
     start = _Search(system.targets, jnp.int32(0), jnp.array(False), jnp.zeros_like(violation))
@@ -185,3 +192,18 @@ def search(
     )
     grown = history.plus((1 - _MARGIN) * violation, measures.merit(level) - _MARGIN * violation)
     return Outcome(move, trial.test, choose(trial.test.by_merit, history, grown), trial.accepted)
+
+
+def _at_arrival(system: NewtonSystem, move: Move, function: Any, *rows: Any) -> Any:
+    """`function` of every node's Arrival and rows."""
+    instance, (origin, step, lengths) = system.instance, move
+
+    def at_node(node: Node, weight: Array, origin: Compact, step: Step, *rest: Any) -> Any:
+        (start, shift, *rows), barrier = rest, Barrier(instance, system.level, node, weight)
+        place = Place(*(a + lengths[0] * d for a, d in zip(start, shift, strict=True)))
+        cost, values = instance.evaluate(node, place)
+        point = barrier.relaxed(barrier.moved(barrier.whole(origin), step, *lengths), values.rows)
+        return function(_Arrival(barrier, point, cost, values), *rows)
+
+    places = instance.places(origin.x, origin.u), instance.places(step.x, step.u)
+    return each(at_node, instance.nodes, system.weight, origin, step, *places, *rows)

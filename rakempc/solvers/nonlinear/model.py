@@ -1,8 +1,8 @@
 """Takes a step, and works out all that the next iteration needs of the point that it reaches.
 
-Reading a node's data takes longer than computing with it. So one pass over the nodes moves the
-iterate, evaluates and measures it, and takes its first and second derivatives. The barrier
-parameter of the next step is not known by then, but the Newton system is linear in it.
+That is three passes over the nodes: move, differentiate the problem's functions, and add the
+barrier. None waits for a sum over the nodes, so a back end may run them as one. For that the
+Newton system is left linear in the barrier parameter, which such sums decide.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rakempc.solvers.backends.passes import each, largest, summed
+from rakempc.solvers.backends.passes import each, larger, largest, summed
 from rakempc.solvers.lqr.kkt import Quadratic
 from rakempc.solvers.nonlinear import optimality
 from rakempc.solvers.nonlinear.barrier import (
@@ -23,8 +23,15 @@ from rakempc.solvers.nonlinear.barrier import (
     max_abs,
     peak,
 )
-from rakempc.solvers.nonlinear.derivatives import Linearization, curvature, gathered, linearize
-from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
+from rakempc.solvers.nonlinear.derivatives import (
+    Linearization,
+    Slope,
+    curvature,
+    gathered,
+    linearize,
+    stiffened,
+)
+from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values, askew
 
 Gradient = tuple[Array, Array]  # in x and u
 
@@ -38,17 +45,6 @@ class Move(NamedTuple):
     def staying_at(point: Compact) -> "Move":
         step = Step(*map(jnp.zeros_like, (point.x, point.u, point.y, point.z)))
         return Move(point, step, jnp.zeros(2, point.x.dtype))
-
-
-class Arrival(NamedTuple):
-    """Where a move takes one node."""
-
-    barrier: Barrier
-    node: Node
-    point: Iterate
-    place: Place
-    values: Values
-    measures: Measures
 
 
 class Model(NamedTuple):
@@ -82,72 +78,75 @@ class Slopes(NamedTuple):
     strict_cost: Array
 
 
-def at_arrival(
-    instance: Instance,
-    level: Level,
-    weight: Array,
-    move: Move,
-    function: Any,
-    *rows: Any,
-    offset: Array | None = None,
-) -> Any:
-    """`function` of every node's Arrival and rows. It may arrive at an `offset` from the end."""
-    origin, step, lengths = move
+class _Expansion(NamedTuple):
+    """The problem's functions at one node, with the Lagrangian's derivatives."""
 
-    def at_node(node: Node, weight: Array, origin: Compact, step: Step, *rest: Any) -> Any:
-        start, shift, *rows = rest
-        barrier = Barrier(instance, level, node, weight)
-        place = Place(*(a + lengths[0] * d for a, d in zip(start, shift, strict=True)))
-        place = place if offset is None else place.beside(node, offset)
-        cost, values = instance.evaluate(node, place)
-        point = barrier.moved(barrier.whole(origin), step, *lengths)._replace(x=place.x, u=place.u)
-        point = barrier.relaxed(point, values.rows)
-        measures = barrier.measures(point, cost, values)
-        return function(Arrival(barrier, node, point, place, values, measures), *rows)
-
-    places = instance.places(origin.x, origin.u), instance.places(step.x, step.u)
-    return each(at_node, instance.nodes, weight, origin, step, *places, *rows)
+    cost: Array
+    values: Values
+    linear: Linearization
+    slope: Slope
+    hessians: tuple[Quadratic, Quadratic]
 
 
 def model_after(
     instance: Instance, level: Level, weight: Array, move: Move, offset: Array
 ) -> tuple[Model, Measures, Extremes, Slopes]:
-    def at_node(arrival: Arrival) -> Any:
-        barrier, node, point, place, values, measures = arrival
-        linear = linearize(instance, node, place)
-        stiffness, centring = barrier.stiffness(point), barrier.centring(point)
-        hessians = curvature(instance, node, place, linear, point.y, point.z, stiffness)
-        slope = linear.lagrangian_slope(instance, node, point.y, point.z)
-        fixed, per_mu = (
-            linear.rows_slope(instance, z) for z in (stiffness * values.rows, centring)
+    """The point lies at an `offset` from the move's end."""
+    (origin, step, lengths), nodes = move, instance.nodes
+
+    def ahead(start: Array, direction: Array, is_free: Array) -> Array:
+        aside = jnp.where(is_free, offset, 0) * askew(len(start), start.dtype)
+        return start + lengths[0] * direction + aside
+
+    def moved(node: Node, weight: Array, origin: Compact, step: Step) -> Compact:
+        barrier = Barrier(instance, level, node, weight)
+        return barrier.compact(barrier.moved(barrier.whole(origin), step, *lengths))
+
+    def expanded(node: Node, weight: Array, kept: Compact, place: Place) -> Any:
+        point, linear = (
+            Barrier(instance, level, node, weight).whole(kept),
+            linearize(instance, node, place),
         )
-        kept = barrier.compact(point), values, linear, hessians
-        slopes = slope, slope.plus(fixed), per_mu
+        slope = linear.lagrangian_slope(instance, node, point.y, point.z)
+        hessians = curvature(instance, node, place, point.y, point.z)
         # Unless a control's cost has a slope in the parent's state, this node's own is all of it.
         of_cost = None if instance.on_edges else sizes(linear.cost[:2])
-        return kept, slopes, of_cost, summed(measures), largest(_extremes(instance, arrival))
+        return _Expansion(*instance.evaluate(node, place), linear, slope, hessians), of_cost
+
+    def with_barrier(node: Node, weight: Array, kept: Compact, near: _Expansion) -> Any:
+        barrier, values = Barrier(instance, level, node, weight), near.values
+        point = barrier.relaxed(barrier.whole(kept), values.rows)
+        stiffness = barrier.stiffness(point)
+        pulls = stiffness * values.rows, barrier.centring(point)
+        fixed, per_mu = (near.linear.rows_slope(instance, pull) for pull in pulls)
+        hessians = stiffened(instance, near.hessians, near.linear, stiffness)
+        measures = summed(barrier.measures(point, near.cost, values))
+        extremes = largest(_extremes(instance, barrier, point, values))
+        return point.s, hessians, near.slope.plus(fixed), per_mu, measures, extremes
 
     def sizes(slopes: Gradient) -> Any:
         strict = map(jnp.multiply, slopes, instance.strictness[2:])
         return largest((max_abs(*slopes), max_abs(*strict)))
 
-    found = at_arrival(instance, level, weight, move, at_node, offset=offset)
-    (point, values, linear, hessians), (slope, pulled, per_mu), of_cost, measures, extremes = found
-    gradient, pulled = gathered(instance, slope), gathered(instance, pulled)
-    per_mu = gathered(instance, per_mu, instance.has_edge_rows)
-    of_cost = of_cost or each(sizes, gathered(instance, linear.cost))
-    model = Model(point, values, linear, hessians, gradient, (pulled, per_mu))
+    x = each(ahead, origin.x, step.x, nodes.has_parent)
+    u = each(ahead, origin.u, step.u, nodes.has_control)
+    point = each(moved, nodes, weight, origin, step)._replace(x=x, u=u)
+    near, of_cost = each(expanded, nodes, weight, point, instance.places(x, u))
+    s, hessians, pulled, per_mu, measures, extremes = each(with_barrier, nodes, weight, point, near)
+    gradient = gathered(instance, near.slope)
+    pulled = gathered(instance, pulled), gathered(instance, per_mu, instance.has_edge_rows)
+    of_cost = of_cost or each(sizes, gathered(instance, near.linear.cost))
+    model = Model(point._replace(s=s), near.values, near.linear, hessians, gradient, pulled)
     return model, measures, extremes, Slopes(*each(sizes, gradient), *of_cost)
 
 
-def _extremes(instance: Instance, arrival: Arrival) -> Extremes:
-    barrier, _, point, _, values, _ = arrival
+def _extremes(instance: Instance, barrier: Barrier, point: Iterate, values: Values) -> Extremes:
     violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
     size = jnp.where(instance.equality, abs(point.z), point.z)
     return Extremes(
         peak(optimality.violations(instance, values, instance.strictness)),
         optimality.complementarity(instance, point, values),
-        peak(violation[None], barrier.centrality_error(point)[None]),
+        larger(violation, barrier.centrality_error(point)),
         peak(size),
         peak((size * (1 / instance.firmness))[~instance.soft]),
     )

@@ -20,6 +20,8 @@ from rakempc.solvers.backends.tracing import Body, collector_paused
 Filling = Literal["auto", "problems", "nodes"]
 # Problems share the lanes while what they use in one pass stays in a core's own cache.
 _CACHE_BYTES = 2 << 20
+# Statements. A longer loop spills what a shorter one would store, and its code overflows the cache.
+_LONGEST_LOOP = 1500
 
 _registered: set[str] = set()
 _lock = threading.RLock()
@@ -48,7 +50,7 @@ def kernel_for(
 ) -> Kernel:
     """`content` names all that `source()` depends on, which is called only if nothing is cached."""
     processor, traced = target.host(), functools.cache(source)
-    program = functools.cache(lambda: optimize(translate(*traced())))
+    program = functools.cache(lambda: optimize(translate(*traced()), _LONGEST_LOOP))
 
     def build() -> cache.Entry:
         code, _ = machine_code(program(), processor, batched, filling)

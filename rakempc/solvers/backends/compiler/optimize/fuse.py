@@ -6,13 +6,12 @@ from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.ir import Block, Buffer, Program, Statement, Value
 from rakempc.solvers.backends.compiler.optimize.effects import Effects
 
-_LONGEST = 1500  # statements. A longer loop would not stay in a core's cache of instructions
 
-
-def fuse_loops(program: Program) -> None:
+def fuse_loops(program: Program, longest: int) -> None:
+    """Into loops of at most that many statements."""
     for block in ir.all_blocks(program.body):
         if sum(map(_is_a_pass, block.statements)) > 1:
-            _fuse_in(block)
+            _fuse_in(block, longest)
 
 
 def _is_a_pass(statement: Statement) -> TypeGuard[ir.For]:
@@ -21,17 +20,17 @@ def _is_a_pass(statement: Statement) -> TypeGuard[ir.For]:
     return all(isinstance(s, Value | ir.Store) for s in statement.body.statements)
 
 
-def _fuse_in(block: Block) -> None:
+def _fuse_in(block: Block, longest: int) -> None:
     effects = {statement: Effects.of(statement) for statement in block.statements}
     done: list[Statement] = []
     for statement in block.statements:
-        if not (_is_a_pass(statement) and _joins_an_earlier(statement, done, effects)):
+        if not (_is_a_pass(statement) and _joins_an_earlier(statement, done, effects, longest)):
             done.append(statement)
     block.statements = done
 
 
 def _joins_an_earlier(
-    loop: ir.For, done: list[Statement], effects: dict[Statement, Effects]
+    loop: ir.For, done: list[Statement], effects: dict[Statement, Effects], longest: int
 ) -> bool:
     """What lies between the two goes before both if this one needs it, and else after them."""
     needed, before = Effects(), list[Statement]()
@@ -41,7 +40,7 @@ def _joins_an_earlier(
             break
         if its.shared_with(needed):
             is_needed = True
-        elif _is_a_pass(other) and _may_join(other, loop, effects):
+        elif _is_a_pass(other) and _may_join(other, loop, effects, longest):
             early = set(before)
             done[at:] = [*before[::-1], other, *(s for s in done[at + 1 :] if s not in early)]
             _append(other, loop)
@@ -55,11 +54,13 @@ def _joins_an_earlier(
     return False
 
 
-def _may_join(first: ir.For, second: ir.For, effects: dict[Statement, Effects]) -> bool:
+def _may_join(
+    first: ir.For, second: ir.For, effects: dict[Statement, Effects], longest: int
+) -> bool:
     """It must save a load, and each pass of the second must need only that pass of the first."""
     if (first.start, first.stop) != (second.start, second.stop):
         return False
-    if len(first.body.statements) + len(second.body.statements) > _LONGEST:
+    if len(first.body.statements) + len(second.body.statements) > longest:
         return False
     shared = effects[first].shared_with(effects[second])
     rows: list[set[Buffer]] = [set(), set()]

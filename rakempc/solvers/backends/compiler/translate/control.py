@@ -77,8 +77,7 @@ def _cond(translator: Translator, equation: Any, index: Array, *given: Array) ->
                 for a, b in zip(yes, no, strict=True)
             ]
         found = [
-            _or_constant(condition, a, then, b)
-            or _or_constant(~condition, b, otherwise, a)
+            _or_constant(condition, a, then, b) or _or_constant(~condition, b, otherwise, a)
             for a, b in zip(yes, no, strict=True)
         ]
         pairs = [(a, b) for a, b, array in zip(yes, no, found, strict=True) if array is None]
@@ -107,7 +106,9 @@ def _or_constant(
 
     def after() -> Array:
         stored = Stored(array.builder, array.shape, array.buffer)
-        return Lazy(array.builder, array.shape, array.dtype, lambda p: taken.select(stored.at(p), number), 1)
+        return Lazy(
+            array.builder, array.shape, array.dtype, lambda p: taken.select(stored.at(p), number), 1
+        )
 
     return after
 

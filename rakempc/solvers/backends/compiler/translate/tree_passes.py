@@ -31,14 +31,25 @@ def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Ar
     results = Rows(translator, spec.count, spec.body.results)
     with builder.counting(spec.count, 0, is_narrow(spec.body)) as node, translator.at_one_node():
         own = [translator.row(array, node) for array in rows]
-        results.put_every(node, translator.run(spec.body, [*captured, *own]))
-    found = results.arrays()
+        values = translator.run(spec.body, [*captured, *own])
+        results.put_every(node, values)
+    # What a pass only hands on stays where it is.
+    given_as = {
+        _identity(row): whole
+        for row, whole in zip(own, rows, strict=True)
+        if isinstance(whole, Stored)
+    }
+    found = [given_as.get(_identity(v), a) for v, a in zip(values, results.arrays(), strict=True)]
     reduced = {k: name for k, name in enumerate(spec.reductions) if name}
     for k, total in zip(
         reduced, over_rows(translator, [(found[k], reduced[k]) for k in reduced]), strict=True
     ):
         found[k] = total
     return found
+
+
+def _identity(array: Array) -> object:
+    return (array.shape, array.dtype, *array.scalars()) if isinstance(array, Unrolled) else array
 
 
 def _at_parent(translator: Translator, spec: specs.AtParent, *operands: Array) -> list[Array]:
