@@ -14,7 +14,7 @@ _SPEED_TOLERANCE = 0.3
 
 
 class Stage(NamedTuple):
-    """The data of one node. Costs and penalties are already multiplied by the time step."""
+    """The data of one node. Penalties are already multiplied by the time step."""
 
     # The road near the node, as a circular arc.
     x: Any
@@ -27,6 +27,7 @@ class Stage(NamedTuple):
     left: Any
     right: Any
     half_length: Any
+    dt: Any
     # Each pair is a target and the weight on missing it.
     speed: Any
     speed_weight: Any
@@ -58,11 +59,12 @@ class Driving:
             left=jnp.maximum(left, middle),
             right=jnp.minimum(right, middle),
             half_length=jnp.full_like(dt, half_length),
+            dt=dt,
             speed=road.speed,
-            speed_weight=weights.speed * dt,
+            speed_weight=jnp.full_like(dt, weights.speed),
             lane=nodes.lane,
-            lane_weight=weights.offset * dt,
-            heading_weight=weights.heading * dt,
+            lane_weight=jnp.full_like(dt, weights.offset),
+            heading_weight=jnp.full_like(dt, weights.heading),
             speeding_penalty=weights.speeding * dt,
             road_penalty=weights.off_road * dt,
             walls=nodes.walls._replace(weight=weights.collision * dt[:, None] * nodes.walls.weight),
@@ -70,7 +72,7 @@ class Driving:
 
     def cost(self, x: Array, p: Stage) -> Array:
         along, _, offset = _road_coordinates(x, p)
-        return (
+        return p.dt * (
             p.speed_weight * (x[3] - p.speed) ** 2
             + p.lane_weight * (offset - p.lane) ** 2
             + p.heading_weight * (x[2] - p.heading - p.curvature * along) ** 2

@@ -27,7 +27,7 @@ from rakempc.mpc.plan.motions import (
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import each_track
-from rakempc.solvers.backends.passes import each, larger, smaller
+from rakempc.solvers.backends.passes import each, larger, largest, smaller, summed
 
 _DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED = 13.0
@@ -81,24 +81,21 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
         return jnp.minimum(frame.left - lane, lane - frame.right)
 
     def of_profile(distance: Array, speed: Array) -> Any:
-        def at_stage(so_far: tuple[Array, ...], stage: tuple[Array, ...]) -> Any:
-            (cost, room, before), (distance, speed, dt) = so_far, stage
+        def at_stage(distance: Array, speed: Array, before: Array, dt: Array) -> Any:
             frame, side = road.at(distance), across(ways, distance)[0]
-            outside = jnp.maximum(
-                jnp.maximum(side - frame.left, frame.right - side) + half_width, 0
-            )
+            outside = jnp.maximum(larger(side - frame.left, frame.right - side) + half_width, 0)
             acceleration = (speed - before) / dt
-            cost += dt * (
+            cost = dt * (
                 weights.speed * (speed - frame.speed) ** 2
                 + weights.acceleration * acceleration**2
                 + weights.discomfort * jnp.maximum(-acceleration / model.comfortable_braking - 1, 0)
                 + weights.off_road * outside
                 + _ONCOMING_COST * jnp.maximum(side - frame.oncoming + half_width, 0)
             )
-            return (cost, jnp.maximum(room, room_in(frame)), speed), (frame, speed, side)
+            return summed(cost), largest(room_in(frame)), (frame, speed, side)
 
-        start = jnp.zeros(len(ways)), room_in(road.beside_ego), speed[0]
-        (cost, room, _), path = lax.scan(at_stage, start, (distance[1:], speed[1:], dt))
+        cost, room, path = each(at_stage, distance[1:], speed[1:], speed[:-1], dt)
+        room = jnp.maximum(room, room_in(road.beside_ego))
         # A lane that is not there at all must lose even to standing still in front of an obstacle.
         return cost + 1e9 * ((room < 0.5 * half_width) & (LANES != 0)), path
 
@@ -143,8 +140,8 @@ def _danger(
     # creep up to everybody, since waiting reveals no intent.
     price = _CRASH * jnp.minimum(obstacle.caution**2 / _CREDIBLE, 1) ** 3
 
-    def at_stage(so_far: Array, stage: Any) -> tuple[Array, None]:
-        (frame, speed, offset), track, dt, last, soon = stage
+    def hit(place: Any, track: Tracks, dt: Array, last: Array) -> Array:
+        frame, speed, offset = place
         met = encounter(scene, obstacle, frame, speed, track, dt, last, model)
         along = (met.reach_along - abs(met.along)) * (1 / ALONG_SCALE)
         contact_along = along - met.margin * (1 / ALONG_SCALE)
@@ -157,12 +154,17 @@ def _danger(
             return smaller(across, along) + harm
 
         is_clear = (along <= 0) & (contact_along <= -_NEAR_MISS * _GRAZE)
-        # A hit counts until the horizon, so driving through quickly gains nothing.
-        worst = larger(so_far[0], lax.cond(is_clear, lambda: jnp.zeros_like(offset), depth))
-        return jnp.stack([worst, so_far[1] + dt * worst, jnp.where(soon, worst, so_far[2])]), None
+        return lax.cond(is_clear, lambda: jnp.zeros_like(offset), depth)
 
-    stages: Any = profile, track, context.dt, context.is_last, context.soon
-    _, danger, near = lax.scan(at_stage, jnp.zeros((3, len(LANES))), stages)[0]
+    def accumulate(so_far: Array, stage: Any) -> tuple[Array, None]:
+        # A hit counts until the horizon, so driving through quickly gains nothing.
+        (worst, danger, near), (hit, dt, soon) = so_far, stage
+        worst = larger(worst, hit)
+        return jnp.stack([worst, danger + dt * worst, jnp.where(soon, worst, near)]), None
+
+    # Outside the loop, XLA takes all stages in one go.
+    stages: Any = each(hit, profile, track, context.dt, context.is_last), context.dt, context.soon
+    _, danger, near = lax.scan(accumulate, jnp.zeros((3, len(LANES))), stages)[0]
     return danger, near
 
 
