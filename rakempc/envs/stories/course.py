@@ -30,7 +30,7 @@ class Course:
     def world(self, s: Array, offset: Array) -> tuple[Array, Array, Array]:
         """x, y and the road's heading."""
         if self.is_straight:
-            return s, offset + (flat := np.zeros(np.shape(s))), flat
+            return s, offset * np.ones_like(s), 0 * s
         x, y = np.moveaxis(self.route.line.at(s + _RUN_OUT), -1, 0)
         heading = self._along(s, self.route.heading)
         return x - offset * np.sin(heading), y + offset * np.cos(heading), heading

@@ -220,7 +220,7 @@ class TrafficVectorEnv(Episodes):
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         distance = self._distance(self.ego)
         s = distance[:, None] + self.distances
-        (left, right), (x, y, heading) = self._edges(s), self.course.world(s, 0.0)
+        (left, right), (x, y, heading) = self._edges(s), self.course.world(s, 0 * s)
         road = self.scene.road._replace(
             centre=np.stack([x, y], -1),
             heading=heading,
