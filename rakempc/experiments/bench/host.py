@@ -32,13 +32,14 @@ class _OnACore(KernelProgram):
     def _compile(self) -> Callable[..., list[jax.Array]]:
         kernel = kernel_for(*self.surveyed()[:2], BATCHED, "nodes")
         call = jax.jit(lambda *given: kernel(np.int32(len(given[0])), len(given[0]), given))
-        staging = cache(np.empty)
+        staging, held = cache(np.empty), list[jax.Array]()
 
         def run(memories: jax.Array, scenes: np.ndarray, numbers: Any) -> list[jax.Array]:
             np.copyto(staging(scenes.shape), scenes)  # as the driver does, on the way to the card
-            began = time.thread_time()
+            began = time.process_time()  # XLA may run it on a thread of its own
+            held[:] = [memories]  # a card's memory is not the host's to unmap
             results = jax.block_until_ready(call(memories, scenes, numbers))
-            _OnACore.seconds += time.thread_time() - began
+            _OnACore.seconds += time.process_time() - began
             return results
 
         return run
