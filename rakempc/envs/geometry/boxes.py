@@ -18,6 +18,10 @@ def corners(state: Array, size: Array) -> Array:
     return np.stack([state[..., :1] + x, state[..., 1:2] + y], axis=-1)
 
 
+def diagonal(size: Array) -> Array:
+    return np.sqrt(size[..., 0] ** 2 + size[..., 1] ** 2)  # `hypot` takes ten times as long
+
+
 def in_frame(state: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """A point's distance ahead of and to the left of a state."""
     dx = x - state[..., 0]
@@ -44,7 +48,7 @@ def _separating_axes(a: Array, a_size: Array, b: Array, b_size: Array) -> list[t
 
 def overlap(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:
     dx, dy = b[..., 0] - a[..., 0], b[..., 1] - a[..., 1]
-    near = np.hypot(dx, dy) < (np.hypot(*a_size.T).T + np.hypot(*b_size.T).T) / 2 + _ROUNDING
+    near = np.sqrt(dx * dx + dy * dy) < (diagonal(a_size) + diagonal(b_size)) / 2 + _ROUNDING
     if not near.any():
         return near
     near = np.array(near)
@@ -70,9 +74,10 @@ def gap(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:
 def time_to_collision(a: Array, a_size: Array, b: Array, b_size: Array) -> Array:
     """When two boxes at constant velocity first touch; infinite if never."""
     dx, dy = b[..., 0] - a[..., 0], b[..., 1] - a[..., 1]
-    vx, vy = (b[..., 3] * f(b[..., 2]) - a[..., 3] * f(a[..., 2]) for f in (np.cos, np.sin))
+    axes = _separating_axes(a, a_size, b, b_size)  # the first and third are their headings
+    vx, vy = (b[..., 3] * axes[2][k] - a[..., 3] * axes[0][k] for k in (0, 1))
     enter, leave = np.zeros_like(dx), np.full_like(dx, np.inf)
-    for x, y, reach in _separating_axes(a, a_size, b, b_size):
+    for x, y, reach in axes:
         offset, rate = x * dx + y * dy, x * vx + y * vy
         rate = np.where(abs(rate) < 1e-12, 1e-12, rate)
         first = (-reach - offset) / rate

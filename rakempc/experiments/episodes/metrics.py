@@ -73,8 +73,8 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
         return smallest
 
     # Most pairs are too far apart to have an episode's least gap, which is slow to work out.
-    apart = np.hypot(*(other - ego)[:, :2].T)
-    reach = (np.hypot(*size.T) + np.hypot(*pair[3].T)) / 2
+    apart = boxes.diagonal(other[:, :2] - ego[:, :2])
+    reach = (boxes.diagonal(size) + boxes.diagonal(pair[3])) / 2
     wanted, gap = at_end | ~(apart - reach > least(apart)[episode]), np.full(len(time), np.inf)
     gap[wanted] = boxes.gap(*(part[wanted] for part in pair))
 
