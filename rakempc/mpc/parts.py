@@ -4,7 +4,7 @@ import copy
 import hashlib
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from typing import Any
 import cloudpickle
 import jax
 import numpy as np
+
+from rakempc.solvers.backends.as_written import as_written
 
 _TRACING = (
     "This part is compiled, so it must use jax.numpy, and jnp.where for `if`, on its arguments "
@@ -71,9 +73,11 @@ class Part:
 
     @contextmanager
     def blamed(self, method: str) -> Iterator[None]:
-        """Whatever goes wrong inside is put down to that method, in one line."""
+        """Whatever goes wrong inside is put down to that method, in one line. A user's arithmetic
+        inside is kept as written."""
         try:
-            yield
+            with nullcontext() if self.is_ours else as_written():
+                yield
         except PartError as error:
             raise PartError(f"{self}.{method}: {error}") from None
         except Exception as error:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
+from families import TALL
 from jax.flatten_util import ravel_pytree
-from odd_units import TALL
 
 from rakempc.solvers import Constraint, Problem, Settings, Solver, family
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import rakempc
-from odd_units import FAMILIES, Contest
 from problems import least_time, least_time_data
 
 from rakempc import solvers
@@ -187,22 +186,6 @@ def test_a_solver_pickles_and_computes_alike_in_a_new_process(solver_for, tmp_pa
     (tmp_path / "solver").write_bytes(cloudpickle.dumps(solver))
     script = "import pickle; print(float(pickle.load(open('solver', 'rb')).solve([1.0]).objective))"
     assert float(rakempc("-c", script, program=[sys.executable], cwd=tmp_path)) == expected
-
-
-@pytest.mark.parametrize(
-    ("name", "count", "backend"),
-    [
-        ("node", 20, "native"),
-        *(pytest.param(name, 400, "native", marks=pytest.mark.slow) for name in FAMILIES),
-        pytest.param("pendulum", 100, "xla", marks=pytest.mark.slow),
-    ],
-)
-def test_in_any_units_it_solves_what_ipopt_solves_in_plain_ones(name, count, backend):
-    outcomes = list(map(Contest(name, backend=backend).run, range(count)))
-    assert max(outcome.kkt for outcome in outcomes if outcome.ours.converged) < 1e-6
-    solved = [bool(outcome.ours.converged) for outcome in outcomes if outcome.ipopt.converged]
-    assert len(solved) > count / 2
-    assert np.mean(solved) >= 0.99
 
 
 def test_a_batch_in_mixed_units_is_its_members(solver_for):

@@ -22,7 +22,7 @@ class OneTaskEach:
         return True
 
     def take(self, held, actors):
-        if held:
+        if "asked" in held:
             return None
         held.add("asked")
         return "report"

@@ -108,11 +108,11 @@ class KernelProgram(FlaggedReplan):
         return float(np.max(gaps))
 
     def _compile(self) -> Callable[..., list[Array]] | None:
-        from rakempc.solvers.backends.cuda.kernel import kernel_for  # LLVM takes a while to load
-
         content, source, obstacle = self.surveyed()
         if self.choice.settle(obstacle) == "xla":
             return None
+        from rakempc.solvers.backends.cuda.kernel import kernel_for  # LLVM takes a while to load
+
         kernel = kernel_for(content, source, BATCHED, emulated=self.backend != "cuda")
         self.from_cache = kernel.from_cache
         return jax.jit(lambda *arguments: kernel(len(arguments[0]), arguments))

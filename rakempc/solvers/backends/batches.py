@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rakempc.solvers.backends import toolchain
 from rakempc.solvers.backends.choice import Choice
 from rakempc.solvers.backends.tracing import Body, trace
 
@@ -39,10 +40,10 @@ def compile_batches(
     `settings` and `package` are as for `surveyed`.
     """
     if backend != "xla":
-        from rakempc.solvers.backends.cpu.kernel import kernel_for
-
         content, source, obstacle = surveyed(function, like, settings, package)
         if Choice(backend).settle(obstacle) == "native":
+            from rakempc.solvers.backends.cpu.kernel import kernel_for
+
             kernel = kernel_for(content, source, batched, "nodes")
             return Batches(_natively(kernel, like, batched), "native", kernel.from_cache)
     compiled = jax.jit(function).lower(*like).compile()
@@ -70,20 +71,26 @@ def surveyed(
     is then found in the cache without tracing it, which would take longer than loading.
     Without a `package` it may be anyone's, and is traced to see what it holds.
     """
-    from rakempc.solvers.backends.compiler import cache
-    from rakempc.solvers.backends.compiler.survey import survey
-    from rakempc.solvers.backends.cpu import target
 
     @functools.cache
     def source() -> tuple[Body, dict[int, Any]]:
         body, constants, _ = trace(function, *like)
         return body, dict(enumerate(constants))
 
-    if package:
-        content = settings, function.__qualname__, like, cache.source_digest(package)
-        return Surveyed(content, source, target.host().obstacle)
-    digest, obstacle = survey(*source())
-    return Surveyed(digest, source, obstacle or target.host().obstacle)
+    if obstacle := toolchain.obstacle():
+        return Surveyed(None, source, obstacle)
+    from rakempc.solvers.backends.compiler import cache
+    from rakempc.solvers.backends.compiler.survey import survey
+
+    if not package:
+        digest, obstacle = survey(*source())
+        return Surveyed(digest, source, obstacle)
+    content = settings, function.__qualname__, like, cache.source_digest(package)
+    # Even our own code may hold something unknown under a newer JAX.
+    facts, _ = cache.remembered(
+        cache.key_of(content, "obstacle"), lambda: ({"obstacle": survey(*source()).obstacle}, b"")
+    )
+    return Surveyed(content, source, facts["obstacle"])
 
 
 def _natively(kernel: Any, like: Sequence[jax.ShapeDtypeStruct], batched: Sequence[bool]) -> Any:

@@ -55,8 +55,7 @@ class Traced:
             *(v for v in captured if isinstance(v, Tracer)),
             *jax.tree.leaves(arguments),
         ]
-        self.digest, obstacle = survey(body, constants)
-        self.obstacle = obstacle or target.host().obstacle
+        self.digest, self.obstacle = survey(body, constants)
         self.arrays = len(self.operands) + len(body.results)
 
     def natively(self, required: bool = False) -> PyTree:

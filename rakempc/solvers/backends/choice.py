@@ -3,11 +3,14 @@
 import warnings
 from collections.abc import Callable
 
+from rakempc.solvers.backends import toolchain
 from rakempc.solvers.backends.tracing import PyTree, default_platform
 
 KERNELS = ("cuda", "cuda-emulated")
 BACKENDS = ("auto", "native", "xla", *KERNELS)
 ON_A_CARD = "cuda"  # what `auto` tries there
+
+_said_of_the_toolchain = set[str]()  # which is the same for every function
 
 
 def first_choice(backend: str) -> str:
@@ -32,6 +35,9 @@ class Choice:
     def run(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         if self.asked == "xla":
             return function(*arguments)
+        if obstacle := toolchain.obstacle():
+            self.settle(obstacle)
+            return function(*arguments)
         from rakempc.solvers.backends.call import Traced  # LLVM takes a while to load
 
         traced = Traced(function, *arguments)
@@ -43,10 +49,10 @@ class Choice:
     def settle(self, obstacle: str | None, arrays: int = 0) -> str:
         """The back end for a function with that many inputs and outputs, given what stands in the
         way of translating it. If `auto` must take XLA, the user hears why."""
-        if (wanted := first_choice(self.asked)) in KERNELS:
+        if (wanted := first_choice(self.asked)) in KERNELS and not obstacle:
             from rakempc.solvers.backends.cuda import kernel, trial
 
-            obstacle = obstacle or kernel.obstacle(arrays, emulated=wanted != "cuda")
+            obstacle = kernel.obstacle(arrays, emulated=wanted != "cuda")
             if self.asked == "auto":
                 obstacle = obstacle or trial.disagreement(wanted)
         self.used = wanted
@@ -59,7 +65,8 @@ class Choice:
         reason = f"the {self.used} back end is of no use here: {obstacle}"
         if self.asked != "auto":
             raise ValueError(f"{reason}. Use backend='auto' or 'xla'")
-        if reason not in self._said:
-            self._said.add(reason)
+        said = _said_of_the_toolchain if obstacle == toolchain.obstacle() else self._said
+        if reason not in said:
+            said.add(reason)
             warnings.warn(f"{reason}. Running on XLA, which is slower", stacklevel=1)
         self.used = "xla"

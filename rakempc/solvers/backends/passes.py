@@ -151,6 +151,54 @@ def repeat(
     return _bound(specs.Repeat(looking, moving, foreseen), (state, findings), *operands)
 
 
+def repeat_in_rounds(
+    look: Callable[[State], tuple[Array, PyTree]],
+    move: Callable[[State, PyTree], State],
+    review: Callable[[State, PyTree], tuple[Array, PyTree]],
+    restart: Callable[[State, PyTree, PyTree], State],
+    state: State,
+) -> tuple[State, PyTree, PyTree]:
+    """A `repeat` that may be started again. Returns the last state, findings and verdict:
+
+    while True:
+        state, findings = repeat(look, move, state)
+        again, verdict = review(state, findings)
+        if not again: return state, findings, verdict
+        state = restart(state, findings, verdict)
+
+    XLA runs it as written, since in a batch it would take both sides of any branch. Our compiler
+    runs it as one loop with branches, so that a SIMD lane can take up the next problem at any time.
+    """
+    look, move, review, restart = map(jax.jit, (look, move, review, restart))
+
+    def nested(state: State) -> Any:
+        def whole_round(state: State) -> tuple[Array, Any]:
+            end = repeat(look, move, state)
+            again, verdict = review(*end)
+            return again, (*end, verdict)
+
+        return repeat(whole_round, lambda _, end: restart(*end), state)[1]
+
+    def flat(state: State) -> Any:
+        def look_and_review(state: State) -> tuple[Array, Any]:
+            go_on, findings = look(state)
+            like = jax.eval_shape(review, state, findings)
+            blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+            again, verdict = lax.cond(go_on, lambda: blank, lambda: review(state, findings))
+            return go_on | again, (go_on, findings, verdict)
+
+        def move_or_restart(state: State, found: Any) -> State:
+            return lax.cond(
+                found[0], lambda: move(state, found[1]), lambda: restart(state, *found[1:])
+            )
+
+        state, found = repeat(look_and_review, move_or_restart, state)
+        return state, *found[1:]
+
+    (one, for_one, like), (two, for_two, _) = (trace(f, type_of(state)) for f in (flat, nested))
+    return _bound(specs.Rounds(one, two), like, *for_one, *for_two, *jax.tree.leaves(state))
+
+
 def larger(a: Array, b: Array) -> Array:
     """`a` if either is NaN. That takes one instruction, where `jnp.maximum` takes three."""
     return jnp.where(b > a, b, a)
@@ -170,10 +218,15 @@ def exact(function: Function) -> Function:
     return _named(function, specs.EXACT)
 
 
+def seldom(function: Function) -> Function:
+    """`function` runs so rarely that a back end should make its code short, and not fast."""
+    return _named(function, specs.SELDOM)
+
+
 def unless_sound(sound: Array, quick: Array, careful: Callable[..., Array], *given: Array) -> Array:
     """`quick` if it is `sound`, as it nearly always is, and else `careful(*given)`. That must be
     right in any case, since a back end for which a branch is dear takes it every time."""
-    return lax.cond(sound, lambda: quick, lambda: _named(careful, specs.SELDOM)(*given))
+    return lax.cond(sound, lambda: quick, lambda: seldom(careful)(*given))
 
 
 def _named(function: Callable[..., Any], name: str) -> Any:
@@ -210,6 +263,8 @@ def _shapes(*operands: Any, spec: specs.Spec) -> list[ShapedArray]:
             return rows(spec.tree.size, spec.bodies[-1].results)
         case specs.Repeat():
             return [*spec.move.results, *spec.look.results[1:]]
+        case specs.Rounds():
+            return list(spec.flat.results)
         case specs.Mapped():
             mapped = list(zip(operands, spec.axes, strict=True))
             size = next(aval.shape[axis] for aval, axis in mapped if axis is not None)

@@ -53,6 +53,14 @@ class Repeat:
 
 
 @dataclass(frozen=True, eq=False)
+class Rounds:
+    """Two forms of one loop. The operands are what each has captured, and then the state."""
+
+    flat: Body
+    nested: Body
+
+
+@dataclass(frozen=True, eq=False)
 class Mapped:
     """A pass under `vmap`. It stays one pass until it is known which platform will run it."""
 
@@ -60,7 +68,7 @@ class Mapped:
     axes: tuple[int | None, ...]
 
 
-Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat | Mapped
+Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat | Rounds | Mapped
 
 # The names of the jitted functions that carry a hint for the code inside them.
 HINTS = SPARSE, EXACT, SELDOM = "with_structural_zeros", "with_ieee_zeros", "seldom_run"

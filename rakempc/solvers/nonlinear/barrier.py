@@ -15,8 +15,8 @@ from jax import Array, lax
 from rakempc.solvers.backends.passes import larger
 from rakempc.solvers.nonlinear.instance import Instance, Node, Values
 
-# Caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
-_DUAL_REGULARIZATION = 1e-10
+# It caps the stiffness of active rows, beyond which the Riccati recursion loses all its digits.
+DUAL_REGULARIZATION = 1e-10
 _RIGID = 2e-9  # the same for a derivative, where it balances bias against a contraction's rounding
 # The price of a hard row, relative to the scale.
 HARD_PRICE = 1e4
@@ -66,6 +66,7 @@ class Level(NamedTuple):
 
     mu: Array
     scale: Array
+    regularization: Array
 
 
 class Measures(NamedTuple):
@@ -103,7 +104,7 @@ class Barrier:
     def __init__(self, instance: Instance, level: Level, node: Node, weight: Array) -> None:
         self.equality, self.soft, self.active = instance.equality, instance.soft, node.active
         self.weight, self.unit = weight, level.scale * weight
-        self.mu = level.mu * self.unit
+        self.mu, self.regularization = level.mu * self.unit, level.regularization
         self.firmness = instance.firmness
         hard = self.firmness * (HARD_PRICE * level.scale)
         self.price = jnp.where(self.soft & self.active, node.penalty, hard)
@@ -181,7 +182,7 @@ class Barrier:
 
     def _per_give(self, point: Iterate) -> Array:
         """The reciprocal of s / z_s + e / z_e, over z_s z_e."""
-        floor = _DUAL_REGULARIZATION / self.unit * (point.z_s * point.z_e)
+        floor = self.regularization / self.unit * (point.z_s * point.z_e)
         return self.if_active(1 / (point.s * point.z_e + point.e * point.z_s + floor))
 
     def give_to_price(self, point: Iterate) -> Array:

@@ -16,6 +16,7 @@ from rakempc.solvers.backends.passes import each, exact
 from rakempc.solvers.backends.tracing import type_of
 from rakempc.solvers.lqr.kkt import edge_inputs
 from rakempc.solvers.nonlinear.problem import Constraint, Problem
+from rakempc.solvers.nonlinear.user_functions import prepared
 
 NEGLIGIBLE_PENALTY = 1e-13
 
@@ -87,10 +88,7 @@ def askew(count: int, dtype: Any) -> np.ndarray:
 
 
 class Instance:
-    # If it is in units of our own: those, and by how much the defects, the rows and the slopes in x
-    # and u must beat the tolerance.
-    units: Any = None
-    strictness: tuple[Any, ...] = (1, 1, 1, 1)
+    units: Any = None  # if it is not in the user's
 
     def __init__(
         self,
@@ -105,9 +103,9 @@ class Instance:
         self.state_sides, self.control_sides = sides
         self.on_edges = problem.controls == "edge"
         x, u, row = type_of((boxes[0].lower, boxes[1].lower, params), 1)
-        self.node_cost = self._traced_once(problem.node_cost)
-        self.control_cost = self._traced_once(problem.control_cost)
-        self.dynamics = self._traced_once(problem.dynamics)
+        self.node_cost = prepared(problem.node_cost, x0.dtype, x, row)
+        self.control_cost = prepared(problem.control_cost, x0.dtype, x, u, row)
+        self.dynamics = prepared(problem.dynamics, x0.dtype, x, u, row)
         self.node_constraints, node_penalties, node_rows = self._stacked(
             problem.node_constraints, x, row
         )
@@ -188,18 +186,11 @@ class Instance:
             jnp.where(node.active, rows, 0),
         )
 
-    def _traced_once(self, function: Callable[..., Any] | None) -> Callable[..., Array]:
-        """The result is a vector of floats. A cost that is not given is zero."""
-        dtype = self.x0.dtype
-        return jax.jit(
-            lambda *values: jnp.asarray(function(*values) if function else 0, dtype).ravel()
-        )
-
     def _stacked(
         self, constraints: Sequence[Constraint], *like: Any
     ) -> tuple[Callable[..., Array], Callable[[Node], Array], list[Constraint]]:
         """One function for all the constraints, one for their penalties, and each row's owner."""
-        parts = [self._traced_once(constraint.function) for constraint in constraints]
+        parts = [prepared(constraint.function, self.x0.dtype, *like) for constraint in constraints]
         sizes = [jax.eval_shape(part, *like).size for part in parts]
 
         def stacked(*values: Any) -> Array:
@@ -210,7 +201,7 @@ class Instance:
             for constraint, size in zip(constraints, sizes, strict=True):
                 weight: Any = constraint.penalty or 0.0
                 if callable(weight):
-                    weight = exact(self._traced_once(weight))(node.params)
+                    weight = exact(prepared(weight, self.x0.dtype, like[-1]))(node.params)
                 found.append(jnp.broadcast_to(weight * node.probability, (size,)))
             return jnp.where(node.has_parent, jnp.concatenate(found), 0)
 

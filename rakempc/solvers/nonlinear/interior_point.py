@@ -1,4 +1,9 @@
-"""The primal-dual interior point loop: one program, whichever method solves its Newton systems."""
+"""One run of the primal-dual interior point method, after Waechter and Biegler (2006).
+
+A run takes Newton steps on a barrier problem, and lowers the barrier parameter mu each time that
+problem is nearly solved. It is one program, whichever method solves its Newton systems. It ends for
+one of the reasons in `stopping`.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,28 +12,41 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.solvers.backends.passes import each
-from rakempc.solvers.nonlinear import optimality
-from rakempc.solvers.nonlinear.barrier import HARD_PRICE, Barrier, Compact, Iterate, Level, Measures
-from rakempc.solvers.nonlinear.implicit import Optimum, optimum_of
+from rakempc.solvers.nonlinear import stopping
+from rakempc.solvers.nonlinear.barrier import (
+    DUAL_REGULARIZATION,
+    HARD_PRICE,
+    Barrier,
+    Compact,
+    Iterate,
+    Level,
+    Measures,
+)
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place
 from rakempc.solvers.nonlinear.line_search import Filter, Test, choose, search
 from rakempc.solvers.nonlinear.model import Model, Move, model_after
 from rakempc.solvers.nonlinear.newton import NewtonSystem
-from rakempc.solvers.nonlinear.optimality import RUNNING
 from rakempc.solvers.nonlinear.settings import Settings
 from rakempc.solvers.nonlinear.solution import Residuals, Status
-from rakempc.solvers.nonlinear.start import MARGIN, barrier_weight, standing_start, stepped_aside
+from rakempc.solvers.nonlinear.start import barrier_weight
+from rakempc.solvers.nonlinear.stopping import JAMMED, RUNNING, STATIONARY
 
 # A barrier problem is solved at this many times mu. A warm start need not hug the central path.
 _SOLVED_COLD, _SOLVED_WARM = 3.0, 300.0
 # If a hard row is still violated at this mu, the scale grows, and with it the row's price.
 _VERDICT_MU, _SCALE_GROWTH, _LARGEST_GROWTH = 0.05, 100.0, 1e6
-_SECOND_BARRIER = 0.03
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
-_RESCUES = 3
+_SHORT, _SHORT_STEPS_ALLOWED = 0.1, 15
 _BOLD_STEPS = 30  # a start that needs more was not near a solution
-_OFFSET = 1e-4  # as a share of the tolerance
+
+
+class Course(NamedTuple):
+    """What earlier runs have taught this one."""
+
+    is_careful: Array  # whether it hugs the central path even from a guess
+    stops_if_jammed: Array
+    offset: Array  # how far beside its end a step lands
 
 
 class State(NamedTuple):
@@ -36,30 +54,28 @@ class State(NamedTuple):
     test: Test  # that the move must pass
     is_untried: Array  # whether it has yet to
     is_bold: Array  # whether the next one is bold, and so goes untried
-    keeps_level: Array  # whether a step must be taken before the level changes again
+    must_step: Array  # before the level changes again, or the point counts as stationary
     level: Level
     history: Filter
     least_shift: Array
     last_shift: Array
     failures: Array
+    short_steps: Array
     iterations: Array
-    first_verdict: Array  # RUNNING until the second start
-    rescues: Array  # from a jam against the bounds
-    evasions: Array  # of points where a derivative is not finite
 
 
 class Findings(NamedTuple):
-    status: Array
+    reason: Array  # to stop
     residuals: Residuals
+    multiplier: Array  # the largest
     is_rejected: Array  # then the rest is of no use
     lower_mu: Array
     raise_price: Array
-    is_jammed: Array
     model: Model
     measures: Measures
 
 
-class Loop:
+class Run:
     def __init__(
         self, instance: Instance, settings: Settings, method: str, scale: Array, is_warm: bool
     ) -> None:
@@ -67,19 +83,22 @@ class Loop:
         self.is_warm = is_warm
         self.weight = barrier_weight(instance, is_warm)
         self.solved_at = _SOLVED_WARM if is_warm else _SOLVED_COLD
-        self.vetted = optimality.vet(instance)
+        self.vetted = stopping.vet(instance)
 
-    def begin(self, start: Iterate, mu: Array, yielding: Array | bool = False) -> State:
-        instance, level = self.instance, Level(mu, self.scale)
+    def begin(
+        self, start: Iterate, mu: Array, scale: Array, is_restored: Array | bool = False
+    ) -> State:
+        instance = self.instance
+        level = Level(mu, scale, jnp.full_like(mu, DUAL_REGULARIZATION))
 
         def at_node(node: Node, weight: Array, point: Iterate, place: Place) -> Compact:
             rows = instance.evaluate(node, place)[1].rows
             barrier = Barrier(instance, level, node, weight)
             least = jnp.sqrt(jnp.minimum(mu, 1))
-            if not self.is_warm:  # more slack than a near bound has would let steps overshoot it
-                is_near = instance.is_bound & (rows < -1e-6) & (rows > -0.5)
-                least = jnp.where(is_near, 0, least)
-            return barrier.compact(barrier.centred(point, rows, least, yielding))
+            # More slack than a near bound has would let steps overshoot it.
+            is_near = instance.is_bound & (rows < -1e-6) & (rows > -0.5)
+            least = jnp.where(is_near & (is_restored | (not self.is_warm)), 0, least)
+            return barrier.compact(barrier.centred(point, rows, least, is_restored))
 
         places, zero = instance.places(start.x, start.u), jnp.zeros_like(mu)
         return State(
@@ -87,78 +106,15 @@ class Loop:
             test=Test(Measures(*[zero] * len(Measures._fields)), zero, zero, jnp.array(False)),
             is_untried=jnp.array(False),
             is_bold=jnp.array(self.is_warm),
-            keeps_level=jnp.array(False),
+            must_step=jnp.array(False),
             level=level,
             history=Filter.empty(mu.dtype),
             least_shift=jnp.zeros_like(mu),
             last_shift=jnp.zeros_like(mu),
             failures=jnp.int32(0),
+            short_steps=jnp.int32(0),
             iterations=jnp.int32(0),
-            first_verdict=jnp.int32(RUNNING),
-            rescues=jnp.int32(0),
-            evasions=jnp.int32(0),
         )
-
-    def examine(self, state: State) -> tuple[Array, Findings]:
-        """Whether to go on, and whether the barrier problem is solved well enough to tighten."""
-        settings, (mu, scale) = self.settings, state.level
-        model, measures, most, steepest = model_after(
-            self.instance, state.level, self.weight, state.move, self._offset(state)
-        )
-        infeasibility = jnp.where(jnp.isnan(measures.violation), jnp.nan, most.infeasibility)
-        residuals = Residuals(steepest.stationarity, infeasibility, most.complementarity)
-        # How far the barrier problem is from solved, in the units of mu.
-        slope = steepest.lagrangian / jnp.maximum(scale, 1e-2 * most.multiplier)
-        error = jnp.maximum(slope, most.barrier_error)
-        is_second_start = state.first_verdict != RUNNING
-        solved = error <= jnp.where(is_second_start, _SOLVED_COLD, self.solved_at) * mu
-        nearly_solved = (error <= _SOLVED_COLD * _VERDICT_MU) & (mu <= _VERDICT_MU)
-        too_cheap = most.hard_multiplier > 0.9 * HARD_PRICE * scale
-        too_cheap &= nearly_solved | (state.failures > 1)
-        violated = residuals.feasibility > settings.tolerance
-        priced_out = too_cheap & violated & (scale >= 0.5 * _LARGEST_GROWTH * self.scale)
-        is_stuck = state.failures >= _FAILURES_ALLOWED
-        outcomes = {
-            Status.UNBOUNDED: ~(measures.size <= _DIVERGED) & (state.iterations > 0),
-            Status.NON_FINITE: ~jnp.isfinite(measures.cost + sum(residuals)),
-            Status.CONVERGED: optimality.meets(
-                settings.tolerance, residuals, (steepest.strict_cost, steepest.cost), self.scale
-            ),
-            Status.INFEASIBLE: priced_out
-            | (is_stuck & violated & (state.first_verdict == Status.INFEASIBLE)),
-            Status.LINE_SEARCH_FAILED: is_stuck,
-            Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
-        }
-        sound = self.vetted == RUNNING
-        status = jnp.where(sound, optimality.first_of(outcomes), self.vetted)
-        residuals = Residuals(*(jnp.where(sound & ~jnp.isnan(r), r, jnp.inf) for r in residuals))
-
-        # Infeasibility and a failed line search are local verdicts, so they get a second start.
-        is_local = (status == Status.INFEASIBLE) | (status == Status.LINE_SEARCH_FAILED)
-        affordable = (state.iterations > 0) & (2 * state.iterations < settings.max_iterations)
-        has_values = sound & jnp.isfinite(measures.cost + residuals.feasibility)
-        evades = (status == Status.NON_FINITE) & has_values & (state.evasions < 2)
-        go_on = (status == RUNNING) | (is_local & affordable & ~is_second_start) | evades
-        is_jammed = (
-            (status == RUNNING) & (state.failures > 0) & violated & (state.rescues < _RESCUES)
-        )
-        is_rejected = state.is_untried & ~state.test.accepts(measures, state.level, state.history)
-        raise_price = too_cheap & ~priced_out & ~state.keeps_level
-        lower_mu = solved & ~state.keeps_level
-        return go_on | is_rejected, Findings(
-            status, residuals, is_rejected, lower_mu, raise_price, is_jammed, model, measures
-        )
-
-    def go_on(self, state: State, findings: Findings) -> State:
-        """The first of the ways whose condition holds."""
-        ways = [
-            (findings.is_rejected, self._retreated),
-            ((findings.status != RUNNING) | findings.is_jammed, self._restarted),
-            (findings.raise_price, self._repriced),
-            (jnp.array(True), self._stepped),
-        ][not self.is_warm :]
-        which = jnp.stack([condition for condition, _ in ways]).argmax()
-        return lax.switch(which, [partial(way, state, findings) for _, way in ways])
 
     def iterate(self, state: State, findings: Findings) -> Iterate:
         def at_node(node: Node, weight: Array, point: Compact) -> Iterate:
@@ -166,14 +122,61 @@ class Loop:
 
         return each(at_node, self.instance.nodes, self.weight, findings.model.point)
 
-    def optimum(self, state: State, findings: Findings) -> Optimum:
-        level, point = state.level._replace(scale=self.scale), self.iterate(state, findings)
-        return optimum_of(self.instance, self.method, level, point, findings.model)
+    def examine(self, course: Course, state: State) -> tuple[Array, Findings]:
+        """Whether to go on, and whether the barrier problem is solved well enough to tighten."""
+        settings, (mu, scale, _) = self.settings, state.level
+        model, measures, most, steepest = model_after(
+            self.instance, state.level, self.weight, state.move, course.offset
+        )
+        infeasibility = jnp.where(jnp.isnan(measures.violation), jnp.nan, most.infeasibility)
+        residuals = Residuals(steepest.lagrangian, infeasibility, most.complementarity)
+        # How far the barrier problem is from solved, in the units of mu.
+        slope = steepest.lagrangian / jnp.maximum(scale, 1e-2 * most.multiplier)
+        error = jnp.maximum(slope, most.barrier_error)
+        solved = error <= jnp.where(course.is_careful, _SOLVED_COLD, self.solved_at) * mu
+        nearly_solved = (error <= _SOLVED_COLD * _VERDICT_MU) & (mu <= _VERDICT_MU)
+        too_cheap = most.hard_multiplier > 0.9 * HARD_PRICE * scale
+        too_cheap &= nearly_solved | (state.failures > 1)
+        violated = residuals.feasibility > settings.tolerance
+        priced_out = too_cheap & violated & (scale >= 0.5 * _LARGEST_GROWTH * self.scale)
+        multiplier = jnp.maximum(most.multiplier, most.costate)
+        is_stationary = stopping.is_stationary(
+            settings.tolerance,
+            residuals,
+            steepest.cost,
+            multiplier,
+            self.scale,
+            self.instance.units is not None,
+        )
+        is_stalled = (state.failures > 0) | (state.short_steps >= _SHORT_STEPS_ALLOWED)
+        is_stalled |= multiplier > 1e6 * HARD_PRICE * scale
+        reasons = {
+            Status.UNBOUNDED: ~(measures.size <= _DIVERGED) & (state.iterations > 0),
+            Status.NON_FINITE: ~jnp.isfinite(measures.cost + sum(residuals)),
+            STATIONARY: is_stationary & ~state.must_step,
+            Status.INFEASIBLE: priced_out,
+            Status.LINE_SEARCH_FAILED: state.failures >= _FAILURES_ALLOWED,
+            Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
+            JAMMED: is_stalled & violated & course.stops_if_jammed,
+        }
+        sound = self.vetted == RUNNING
+        reason = jnp.where(sound, stopping.first_of(reasons), self.vetted)
+        residuals = Residuals(*(jnp.where(sound & ~jnp.isnan(r), r, jnp.inf) for r in residuals))
+        is_rejected = state.is_untried & ~state.test.accepts(measures, state.level, state.history)
+        lower_mu, raise_price = solved & ~state.must_step, too_cheap & ~state.must_step
+        return (reason == RUNNING) | is_rejected, Findings(
+            reason, residuals, multiplier, is_rejected, lower_mu, raise_price, model, measures
+        )
 
-    def _offset(self, state: State) -> Array:
-        """How far beside its end a step lands. Steps may lead back to a point with no derivative,
-        such as the zero of a squared norm. The tolerance cannot tell so small a distance."""
-        return jnp.where(state.evasions > 1, _OFFSET * self.settings.tolerance, 0 * state.level.mu)
+    def go_on(self, state: State, findings: Findings) -> State:
+        """The first of the ways whose condition holds."""
+        ways = [
+            (findings.is_rejected, self._retreated),
+            (findings.raise_price, self._repriced),
+            (jnp.array(True), self._stepped),
+        ][not self.is_warm :]
+        which = jnp.stack([condition for condition, _ in ways]).argmax()
+        return lax.switch(which, [partial(way, state, findings) for _, way in ways])
 
     def _retreated(self, state: State, _: Findings) -> State:
         """Back to where an untried step began. From there on every step is tried first."""
@@ -181,29 +184,14 @@ class Loop:
             move=Move.staying_at(state.move.origin),
             is_untried=jnp.array(False),
             is_bold=jnp.array(False),
-            keeps_level=jnp.array(True),
+            must_step=jnp.array(True),
             iterations=state.iterations - 1,
-        )
-
-    def _restarted(self, state: State, findings: Findings) -> State:
-        evades, mu = findings.status == Status.NON_FINITE, state.level.mu
-        stays = evades | findings.is_jammed
-        distance = jnp.where(evades & (state.evasions == 0), MARGIN, 0 * mu)
-        aside = stepped_aside(self.instance, self.iterate(state, findings), distance)
-        start = choose(stays, aside, standing_start(self.instance))
-        mu = jnp.where(evades, mu, jnp.maximum(stays * mu, _SECOND_BARRIER))
-        return self.begin(start, mu, findings.is_jammed)._replace(
-            is_bold=jnp.array(False),
-            iterations=state.iterations,
-            first_verdict=jnp.where(stays, state.first_verdict, findings.status),
-            rescues=stays * (state.rescues + findings.is_jammed),
-            evasions=stays * (state.evasions + evades),
         )
 
     def _repriced(self, state: State, findings: Findings) -> State:
         """The hard rows' price rises. Every multiplier stays, and so gets more room."""
-        instance, (mu, scale) = self.instance, state.level
-        level = Level(mu, scale * _SCALE_GROWTH)
+        instance, (mu, scale, _) = self.instance, state.level
+        level = state.level._replace(scale=scale * _SCALE_GROWTH)
         room = jnp.where(instance.soft, 0, instance.firmness * (HARD_PRICE * (level.scale - scale)))
 
         def at_node(node: Node, weight: Array, kept: Compact) -> Compact:
@@ -215,16 +203,23 @@ class Loop:
         return state._replace(
             move=Move.staying_at(each(at_node, instance.nodes, self.weight, findings.model.point)),
             is_untried=jnp.array(False),
-            keeps_level=jnp.array(True),
+            must_step=jnp.array(True),
             level=level,
             history=Filter.empty(mu.dtype),
         )
 
     def _stepped(self, state: State, findings: Findings) -> State:
-        (mu, scale), empty = state.level, Filter.empty(state.level.mu.dtype)
+        (mu, scale, regularization), empty = state.level, Filter.empty(state.level.mu.dtype)
         last_mu = 0.1 * self.settings.tolerance * jnp.minimum(self.scale, 1)
-        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), last_mu / scale)
-        level = Level(jnp.where(findings.lower_mu, lower, mu), scale)
+        lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), jnp.minimum(mu, last_mu / scale))
+        # Where full steps near a solution gain little, the regularization is what holds them back.
+        left = findings.measures.violation / state.test.start.violation
+        creeps = (mu < 1e-5) & (state.move.lengths[0] == 1) & (left > 0.3) & (left < 1)
+        creeps &= (
+            findings.measures.violation > 100 * jnp.finfo(mu.dtype).eps * findings.measures.size
+        )
+        regularization = jnp.where(creeps, jnp.maximum(regularization / 10, 1e-15), regularization)
+        level = Level(jnp.where(findings.lower_mu, lower, mu), scale, regularization)
         shifts = state.least_shift, state.last_shift
         system = NewtonSystem(
             self.instance, self.method, level, self.weight, findings.model, shifts
@@ -248,11 +243,12 @@ class Loop:
             test=found.test,
             is_untried=state.is_bold,
             is_bold=state.is_bold & (state.iterations < _BOLD_STEPS),
-            keeps_level=jnp.array(False),
+            must_step=jnp.array(False),
             level=level,
             history=choose(failed, empty, found.history),
             least_shift=jnp.where(failed, jnp.maximum(100 * shift, 1e-2), damping),
             last_shift=jnp.where(shift > 0, shift, state.last_shift),
             failures=jnp.where(failed, state.failures + 1, 0),
+            short_steps=jnp.where(found.move.lengths[0] < _SHORT, state.short_steps + 1, 0),
             iterations=state.iterations + 1,
         )

@@ -65,17 +65,16 @@ class Extremes(NamedTuple):
     infeasibility: Array
     complementarity: Array
     barrier_error: Array
-    multiplier: Array
+    multiplier: Array  # of a row
+    costate: Array
     hard_multiplier: Array
 
 
 class Slopes(NamedTuple):
-    """The steepest of the Lagrangian and of the cost, each also as the stopping test weighs it."""
+    """The steepest of each."""
 
     lagrangian: Array
-    stationarity: Array
     cost: Array
-    strict_cost: Array
 
 
 class _Expansion(NamedTuple):
@@ -125,8 +124,7 @@ def model_after(
         return point.s, hessians, near.slope.plus(fixed), per_mu, measures, extremes
 
     def sizes(slopes: Gradient) -> Any:
-        strict = map(jnp.multiply, slopes, instance.strictness[2:])
-        return largest((max_abs(*slopes), max_abs(*strict)))
+        return largest(max_abs(*slopes))
 
     x = each(ahead, origin.x, step.x, nodes.has_parent)
     u = each(ahead, origin.u, step.u, nodes.has_control)
@@ -135,18 +133,19 @@ def model_after(
     s, hessians, pulled, per_mu, measures, extremes = each(with_barrier, nodes, weight, point, near)
     gradient = gathered(instance, near.slope)
     pulled = gathered(instance, pulled), gathered(instance, per_mu, instance.has_edge_rows)
-    of_cost = of_cost or each(sizes, gathered(instance, near.linear.cost))
+    of_cost = each(sizes, gathered(instance, near.linear.cost)) if of_cost is None else of_cost
     model = Model(point._replace(s=s), near.values, near.linear, hessians, gradient, pulled)
-    return model, measures, extremes, Slopes(*each(sizes, gradient), *of_cost)
+    return model, measures, extremes, Slopes(each(sizes, gradient), of_cost)
 
 
 def _extremes(instance: Instance, barrier: Barrier, point: Iterate, values: Values) -> Extremes:
     violation = peak(abs(jnp.append(values.defect, barrier.residual(values.rows, point))))
     size = jnp.where(instance.equality, abs(point.z), point.z)
     return Extremes(
-        peak(optimality.violations(instance, values, instance.strictness)),
+        peak(optimality.violations(instance, values)),
         optimality.complementarity(instance, point, values),
         larger(violation, barrier.centrality_error(point)),
         peak(size),
+        peak(abs(point.y)),
         peak((size * (1 / instance.firmness))[~instance.soft]),
     )

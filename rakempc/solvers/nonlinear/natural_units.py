@@ -5,8 +5,10 @@ Some hints mislead, such as a weight that only regularizes or a bound that is ne
 logarithms of the units are fitted to all of them in the 1-norm, which lets the majority win.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +23,7 @@ from rakempc.solvers.nonlinear.units import Units
 _PLAIN, _PLAIN_COST = 5, (-10, 13)
 _NO_BOUND = 1e11  # a larger one says nothing about the units
 _PROBE = 0.3  # of a unit
+_MOST_PROBES, _SETTLED, _THINNEST = 6, 2, 8
 _REFITS = 10
 
 
@@ -32,9 +35,16 @@ class _Sizes(NamedTuple):
     cost_slope: Array
     curvature: Array
     flatness: Array  # the reciprocals of those two, where they are not zero
-    needed: Array  # how far each variable must move, and then each constraint
     room: Array  # between each variable's bounds
+
+
+class _Distances(NamedTuple):
+    """From a point to where the problem wants it, and again the largest over the nodes."""
+
+    needed: Array  # how far each variable must move, and then each constraint
+    to_minimum: Array  # of the cost, along each variable
     nearness: Array  # of each constraint to zero, as a reciprocal
+    slack: Array  # of each inequality
 
 
 class _Hints(NamedTuple):
@@ -45,32 +55,63 @@ class _Hints(NamedTuple):
     if_large: Any
 
 
-def natural_units(instance: Instance) -> Units:
-    """A start can hide what depends on what, as a car at rest does. So unless all looks plain
-    there, the units are fitted again a little way off."""
-    n, m = len(instance.x0), instance.problem.control_size
-    dtype = instance.x0.dtype
+class _Probe(NamedTuple):
+    count: Array
+    logs: Array  # of the units that were last fitted
+    offset: Array
+    distances: _Distances  # as seen from the start
 
-    def look(state: tuple[Array, Array]) -> tuple[Array, Any]:
-        may_retry, offset = state
-        sizes, bounded = _measured(instance, offset)
-        logs, hinted = _fitted(instance, sizes, bounded)
+
+def natural_units(instance: Instance) -> Units:
+    """A start can hide what depends on what: a car at rest has slopes of zero, or of rounding
+    error. So unless all looks plain there, the slopes are taken again a fraction of a unit away,
+    until the units that they give stay the same."""
+    n, m = len(instance.x0), instance.problem.control_size
+    dtype, is_idle = instance.x0.dtype, ~jnp.isfinite(instance.x0).all()  # an idle lane is NaN
+
+    def look(probe: _Probe) -> tuple[Array, Any]:
+        sizes, distances, bounded = _measured(instance, probe.offset)
+        is_first = probe.count == 0
+        distances = jax.tree.map(partial(jnp.where, is_first), distances, probe.distances)
+        logs, hinted = _fitted(instance, sizes, distances, bounded)
+        # Too near a probe gives too large a unit, and the reverse, so the fits are averaged.
+        logs = jnp.where(probe.count > 1, (logs + probe.logs) / 2, logs)
         is_plain = (abs(logs) <= _PLAIN).all()
         unit = jnp.exp(float(np.log(2)) * logs)
         steepest = (sizes.slopes[n:] * unit[None]).max(1)
-        rows = _log2(jnp.maximum(steepest, finite(0.25 / sizes.nearness)))
+        rows = _of_rows(steepest, distances)
         is_clear = is_plain & hinted.all() & (abs(rows) <= _PLAIN).all() & (steepest > 0).all()
-        return may_retry & ~is_clear, (is_plain, logs, rows, _of_cost(sizes, unit), hinted * unit)
+        is_settled = jnp.where(is_first, is_clear, (abs(logs - probe.logs) <= _SETTLED).all())
+        after = _Probe(
+            probe.count + 1, logs, _PROBE * hinted * unit * askew(n + m, dtype), distances
+        )
+        go_on = ~is_idle & ~is_settled & (probe.count < _MOST_PROBES)
+        return go_on, (after, is_plain, rows, _of_cost(sizes, unit))
 
-    def move(_: Any, found: Any) -> tuple[Array, Array]:
-        return jnp.array(False), _PROBE * found[-1] * askew(n + m, dtype)
-
-    start = jnp.isfinite(instance.x0).all(), jnp.zeros(n + m, dtype)  # an idle lane is NaN
-    is_plain, logs, rows, cost, _ = repeat(look, move, start)[1]
+    zeros = jnp.zeros(n + m, dtype)
+    unknown = jax.tree.map(jnp.zeros_like, _distances_like(instance))
+    last, is_plain, rows, cost = repeat(
+        look, lambda _, found: found[0], _Probe(jnp.int32(0), zeros, zeros, unknown)
+    )[1]
+    logs = last.logs
     rows = jnp.where(is_plain & (abs(rows) <= _PLAIN), 0, rows)
     found = _power_of_two(jnp.concatenate([jnp.where(is_plain, 0, logs), rows, cost[None]]))
     node_rows = len(instance.split(instance.soft)[1])
     return Units._make([*jnp.split(found[:-1], np.cumsum([n, m, node_rows])), found[-1]])
+
+
+def _distances_like(instance: Instance) -> _Distances:
+    variables, rows = len(instance.x0) + instance.problem.control_size, (~instance.is_bound).sum()
+    counts = variables + rows, variables, rows, rows
+    return _Distances(*(np.zeros(count, instance.x0.dtype) for count in counts))
+
+
+def _of_rows(steepest: Array, distances: _Distances) -> Array:
+    """A constraint's unit is its change over a unit of the variables. It is larger if the limit is
+    far, and smaller if the start has only a sliver of room, as it has of a tight budget."""
+    is_thin = (distances.needed[len(distances.to_minimum) :] == 0) & (distances.slack > 0)
+    thin = jnp.clip(2.0**_PLAIN * distances.slack, steepest / 2.0**_THINNEST, steepest)
+    return _log2(jnp.maximum(jnp.where(is_thin, thin, steepest), finite(0.25 / distances.nearness)))
 
 
 def _of_cost(sizes: _Sizes, unit: Array) -> Array:
@@ -82,7 +123,7 @@ def _of_cost(sizes: _Sizes, unit: Array) -> Array:
     return jnp.where(most < _PLAIN_COST[0], most, jnp.maximum(least - _PLAIN_COST[1], 0))
 
 
-def _measured(instance: Instance, offset: Array) -> tuple[_Sizes, Array]:
+def _measured(instance: Instance, offset: Array) -> tuple[_Sizes, _Distances, Array]:
     """At x0 and zero controls, moved by `offset`. Also the share of nodes that bound a variable."""
     x0, n = instance.x0, len(instance.x0)
 
@@ -119,16 +160,23 @@ def _measured(instance: Instance, offset: Array) -> tuple[_Sizes, Array]:
             costs[0],
             costs[1],
             finite(1 / costs),
-            jnp.append(moves, _size(broken, on[n:])),
             room,
-            jnp.where(on[n:] & ~jnp.isnan(rows), 1 / abs(rows), 0),
         )
-        return largest(sizes), summed((room > 0).astype(x0.dtype) / instance.tree.size)
+        distances = (
+            jnp.append(moves, _size(broken, on[n:])),
+            jnp.where(on[n:] & ~jnp.isnan(rows), 1 / abs(rows), 0),
+            _size(rows - broken, on[n:]),
+        )
+        return largest((sizes, distances)), summed((room > 0).astype(x0.dtype) / instance.tree.size)
 
-    return each(at_node, instance.nodes, instance.places(*each(placed, instance.nodes)))
+    places = instance.places(*each(placed, instance.nodes))
+    (sizes, (needed, *of_rows)), bounded = each(at_node, instance.nodes, places)
+    return sizes, _Distances(needed, finite(sizes.cost_slope / sizes.curvature), *of_rows), bounded
 
 
-def _fitted(instance: Instance, sizes: _Sizes, bounded: Array) -> tuple[Array, Array]:
+def _fitted(
+    instance: Instance, sizes: _Sizes, distances: _Distances, bounded: Array
+) -> tuple[Array, Array]:
     """The logarithm of each variable's unit, and whether anything hinted at it.
 
     The unknowns are the variables, the constraints, the cost and the cost's square root.
@@ -155,9 +203,10 @@ def _fitted(instance: Instance, sizes: _Sizes, bounded: Array) -> tuple[Array, A
 
     # A small start or step may be rounding error, and a wide bound a formality. So all the hints
     # of such a kind together weigh less than a single large start, or a single narrow bound.
-    to_minimum = finite(sizes.cost_slope / sizes.curvature)
     looks_meant = abs(_log2(sizes.room)) <= _PLAIN
-    starts = jnp.stack([padded(finite(abs(instance.x0))), padded(to_minimum), padded(sizes.needed)])
+    starts = jnp.stack(
+        list(map(padded, (finite(abs(instance.x0)), distances.to_minimum, distances.needed)))
+    )
     room, shares = padded(sizes.room), padded(bounded)
     wide = jnp.where(padded(looks_meant), shares, 0.15 * shares / jnp.maximum(shares.sum(), 1))
     one = jnp.asarray(np.arange(count) == count - 1, dtype)

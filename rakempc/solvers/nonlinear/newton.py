@@ -35,6 +35,23 @@ class Direction(NamedTuple):
     slope: Array  # of the merit
 
 
+def is_convex(instance: Instance, method: str, model: Model, unit: Array, shift: float) -> Array:
+    """Whether every Riccati pivot is positive with that shift, in each node's `unit`."""
+    own, edge = model.hessians
+    matrices = _shifted(instance, own, model.linear.dynamics, unit, shift)
+    return METHODS[method].factor(instance.tree, instance.problem.controls, matrices, edge).convex
+
+
+def _shifted(
+    instance: Instance, own: Quadratic, dynamics: Array, unit: Array, shift: Array | float
+) -> Matrices:
+    is_costless = instance.nodes.probability == 0
+    amount = (unit * (shift + jnp.where(is_costless, _COSTLESS_SHIFT, 0)))[:, None, None]
+    Q, R = (H + amount * np.eye(H.shape[1], dtype=H.dtype)[None] for H in (own.xx, own.G))
+    A, B = jnp.split(dynamics, [Q.shape[1]], axis=2)
+    return Matrices(Q, own.H.mT, R, A, B, None)
+
+
 class Factored:
     """The Newton matrix, with the Hessian shifted until every Riccati pivot is positive."""
 
@@ -67,11 +84,7 @@ class Factored:
         self.shift, (self.factors, self.eliminated) = repeat(factor, grown, least)
 
     def matrices(self, shift: Array) -> Matrices:
-        own, is_costless = self.own, self.instance.nodes.probability == 0
-        amount = (self.unit * (shift + jnp.where(is_costless, _COSTLESS_SHIFT, 0)))[:, None, None]
-        Q, R = (H + amount * np.eye(H.shape[1], dtype=H.dtype)[None] for H in (own.xx, own.G))
-        A, B = jnp.split(self.dynamics, [Q.shape[1]], axis=2)
-        return Matrices(Q, own.H.mT, R, A, B, None)
+        return _shifted(self.instance, self.own, self.dynamics, self.unit, shift)
 
     def eliminate(self, rhs: Vectors) -> Any:
         return self.method.eliminate(*self.layout, self.matrices(self.shift), self.factors, rhs)

@@ -16,6 +16,7 @@ class Status(IntEnum):
     LINE_SEARCH_FAILED = 3
     NON_FINITE = 4
     UNBOUNDED = 5
+    SADDLE_POINT = 6
 
     @property
     def message(self) -> str:
@@ -23,7 +24,7 @@ class Status(IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The KKT residual met the tolerance.",
+    Status.CONVERGED: "The conditions of a local minimum hold to the tolerance.",
     Status.ITERATION_LIMIT: "Out of iterations. Raise max_iterations, or pass this as the guess.",
     Status.INFEASIBLE: "Bounds are crossed, or no point nearby meets the hard constraints. "
     "Check them, give them a penalty, or try another guess.",
@@ -32,6 +33,8 @@ _MESSAGES = {
     Status.NON_FINITE: "The data, a function value or a derivative is NaN or infinite, or a "
     "probability is negative. Check x0, params, probability, the bounds and the guess.",
     Status.UNBOUNDED: "The iterates grew without limit. Add bounds or a cost that holds them.",
+    Status.SADDLE_POINT: "The point is stationary, but the cost curves down from it, and no lower "
+    "one was found. Try a guess that breaks the problem's symmetry.",
 }
 
 

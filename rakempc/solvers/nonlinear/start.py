@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rakempc.solvers.backends.passes import each, largest, summed
@@ -20,20 +21,26 @@ _SMALLEST_WEIGHT = 1e-3  # hard constraints bind in full however unlikely their 
 _COLD_MARGIN, MARGIN = 0.25, 1e-2
 
 
-def standing_start(instance: Instance) -> Iterate:
+def standing_start(instance: Instance, margin: float = _COLD_MARGIN) -> Iterate:
     """x0 at every node and the controls nearest to zero, both inside their bounds."""
-    return each(lambda node: _at_rest(instance, node, instance.x0), instance.nodes)
+    return each(lambda node: _at_rest(instance, node, instance.x0, margin), instance.nodes)
 
 
-def stepped_aside(instance: Instance, point: Iterate, distance: Array) -> Iterate:
-    """A little way off, where a derivative that is not finite at the point may well be."""
+def stepped_aside(
+    instance: Instance, point: Iterate, distance: Array, scatters: Array, margin: float
+) -> Iterate:
+    """A little way off, and inside the bounds. If it `scatters`, each node goes its own way, so
+    that no symmetry between nodes survives."""
+    count = instance.tree.size
+    spread = np.random.default_rng(0).uniform(0.5, 1, count) * np.resize([1, 1, -1, 1, -1], count)
 
-    def at_node(node: Node, point: Iterate) -> Iterate:
-        x, u = (v + distance * askew(len(v), v.dtype) for v in (point.x, point.u))
-        moved = _point(instance, node, x, u, distance)
+    def at_node(node: Node, point: Iterate, share: Array) -> Iterate:
+        length = distance * jnp.where(scatters, share, 1)
+        x, u = (v + length * askew(len(v), v.dtype) for v in (point.x, point.u))
+        moved = _point(instance, node, x, u, jnp.clip(distance, margin, MARGIN))
         return point._replace(x=moved.x, u=moved.u)
 
-    return each(at_node, instance.nodes, point)
+    return each(at_node, instance.nodes, point, spread.astype(point.x.dtype))
 
 
 def cold_start(instance: Instance, method: str) -> Iterate:
@@ -117,8 +124,8 @@ def barrier_weight(instance: Instance, warm: bool) -> Array:
     return jnp.maximum(probability / likeliest, _SMALLEST_WEIGHT)
 
 
-def _at_rest(instance: Instance, node: Node, x: Array) -> Iterate:
-    return _point(instance, node, x, jnp.zeros_like(node.control_box.lower), _COLD_MARGIN)
+def _at_rest(instance: Instance, node: Node, x: Array, margin: float = _COLD_MARGIN) -> Iterate:
+    return _point(instance, node, x, jnp.zeros_like(node.control_box.lower), margin)
 
 
 def _point(instance: Instance, node: Node, x: Array, u: Array, margin: Array | float) -> Iterate:

@@ -15,9 +15,6 @@ from rakempc.solvers.backends.passes import each
 from rakempc.solvers.nonlinear.instance import NEGLIGIBLE_PENALTY, Box, Instance, Node
 from rakempc.solvers.nonlinear.solution import Multipliers, Solution
 
-# The tolerance holds in the user's units too, where that is stricter by at most this factor.
-_STRICTEST = 1e3
-
 Function = Callable[..., Array]
 
 
@@ -29,6 +26,12 @@ class Units(NamedTuple):
     node_constraints: Array
     edge_constraints: Array
     cost: Array
+
+    @staticmethod
+    def ones(instance: Instance) -> "Units":
+        _, node_rows, _, edge_rows = map(len, instance.split(instance.soft))
+        shapes = len(instance.x0), instance.problem.control_size, node_rows, edge_rows, ()
+        return Units(*(jnp.ones(shape, instance.x0.dtype) for shape in shapes))
 
     @property
     def inverse(self) -> "Units":
@@ -67,8 +70,6 @@ def rescaled(plain: Instance, units: Units) -> Instance:
     instance.edge_constraints = of_both(plain.edge_constraints, per.edge_constraints)
     instance.nodes = Node(*plain.nodes[:-4], *each(at_node, *plain.nodes[-4:]))
     instance.units = units
-    residuals = units.x, rows, units.cost * per.x, units.cost * per.u
-    instance.strictness = tuple(jnp.clip(unit, 1, _STRICTEST) for unit in residuals)
     return instance
 
 

@@ -55,6 +55,7 @@ class Builder:
         # Zeros are structural: they absorb NaN and have no sign. This is what makes the sparsity
         # of a Jacobian free, and it is off for the values of a user's function.
         self.sparse = False
+        self.decisive = False  # whether each operation must be rounded on its own: see `as_written`
         self._values: dict[tuple[Any, ...], Value] = {}
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
@@ -88,7 +89,17 @@ class Builder:
             return args[0].args[0]
         if op in ("add", "mul") and (op, dtype, None, *args[::-1]) in self._values:
             args = args[::-1]
-        return self.pure(op, args, dtype)
+        value = self.pure(op, args, dtype)
+        if self.decisive and op in ("add", "sub") and dtype.kind == "f":
+            value.data = ir.UNFUSED
+        return value
+
+    @contextmanager
+    def rounding(self, sparse: bool, decisive: bool) -> Iterator[None]:
+        outer = self.sparse, self.decisive
+        self.sparse, self.decisive = sparse, decisive
+        yield
+        self.sparse, self.decisive = outer
 
     def pure(self, op: str, args: tuple[Value, ...], dtype: np.dtype, data: Any = None) -> Value:
         return self._once((op, dtype, data, *args), op, args, dtype, data, self.root)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 F64, I32, I64, U64, BOOL = map(np.dtype, ("f8", "i4", "i8", "u8", "?"))
 INDEX = I32
+UNFUSED = "unfused"  # the `data` of a sum into which no product may be fused
 _GUESSED_PASSES = 10  # of a loop whose end is not known when compiling
 
 

@@ -11,8 +11,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from rakempc.solvers.backends.as_written import is_marked
+from rakempc.solvers.backends.compiler.parameters import unknown_parameter
 from rakempc.solvers.backends.compiler.translate.control import CALLS, CUSTOM_CALLS
-from rakempc.solvers.backends.compiler.translate.expansions import expansion_of
+from rakempc.solvers.backends.compiler.translate.expansions import EXPANSIONS, expansion_of
 from rakempc.solvers.backends.compiler.translate.translator import RULES
 from rakempc.solvers.backends.specs import HINTS, Mapped
 from rakempc.solvers.backends.tracing import Body, opened, scan_operands
@@ -80,7 +82,8 @@ class _Walker:
         lines = [self.describe(constants), *(_type(v.aval, "an argument") for v in body.inputs)]
         for equation in body.jaxpr.eqns:
             primitive = equation.primitive.name
-            lines += [primitive, self.describe(_meaning(equation)), *map(name, equation.invars)]
+            meaning = self.describe((_meaning(equation), is_marked(equation)))
+            lines += [primitive, meaning, *map(name, equation.invars)]
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
                 lines.append(_type(variable.aval, f"the primitive `{primitive}`"))
@@ -94,6 +97,10 @@ def _meaning(equation: Any) -> Any:
     if name in (*CALLS, *CUSTOM_CALLS):
         hint = params.get("name") if params.get("name") in HINTS else None
         return hint, params.get("jaxpr") or params["call_jaxpr"]
+    is_ours = name in ("tree_pass", "native_call")
+    is_known = name in RULES or name in EXPANSIONS
+    if is_known and not is_ours and (unknown := unknown_parameter(name, params)):
+        raise _Untranslatable(f"it cannot translate the primitive `{name}` with `{unknown}`")
     if name == "custom_linear_solve":
         return params["const_lengths"], params["jaxprs"].solve
     if isinstance(params.get("spec"), Mapped):

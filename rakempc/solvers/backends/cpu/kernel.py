@@ -23,7 +23,7 @@ _CACHE_BYTES = 2 << 20
 # Statements. A longer loop spills what a shorter one would store, and its code overflows the cache.
 _LONGEST_LOOP = 1500
 
-_registered: set[str] = set()
+_targets: set[str] = set()
 _lock = threading.RLock()
 
 
@@ -54,8 +54,7 @@ def kernel_for(
 
     def build() -> cache.Entry:
         code, _ = machine_code(program(), processor, batched, filling)
-        results = [(list(map(int, a.shape)), a.dtype.name) for a in traced()[0].results]
-        return {"results": results}, code
+        return {"results": _results(traced()[0])}, code
 
     with _lock, collector_paused():
         if filling == "auto":
@@ -67,12 +66,28 @@ def kernel_for(
             filling = "problems" if fits else "nodes"
         key = cache.key_of(content, tuple(batched), filling, processor)
         facts, code = cache.remembered(key, build)
-        name = f"rakempc_{key}"
-        if name not in _registered:
-            handler = ctypes.CFUNCTYPE(None)(target.load(code))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), "cpu")
-            _registered.add(name)
-        return Kernel(name, from_cache=not traced.cache_info().currsize, **facts)
+        return Kernel(_registered(key, code), from_cache=not traced.cache_info().currsize, **facts)
+
+
+def built(body: Body) -> Kernel:
+    """For one problem, and never from the cache."""
+    program, batched = optimize(translate(body, {})), [False] * len(body.inputs)
+    code, _ = machine_code(program, target.host(), batched, "nodes")
+    return Kernel(_registered(cache.key_of(code), code), False, _results(body))
+
+
+def _results(body: Body) -> list[tuple[list[int], str]]:
+    return [(list(map(int, a.shape)), a.dtype.name) for a in body.results]
+
+
+def _registered(key: str, code: bytes) -> str:
+    """The name of the code's FFI target."""
+    name = f"rakempc_{key}"
+    if name not in _targets:
+        handler = ctypes.CFUNCTYPE(None)(target.load(code))
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), "cpu")
+        _targets.add(name)
+    return name
 
 
 def machine_code(

@@ -21,6 +21,10 @@ _SKIPPED_PASSES = "lsr cgp machine-sink machine-cse machine-licm postra-machine-
 _libraries: list[Any] = []
 
 
+class BadTarget(ValueError):
+    pass
+
+
 @dataclass(frozen=True)
 class Target:
     triple: str
@@ -61,7 +65,7 @@ def _host(forced: str) -> Target:
     if not forced:
         return found
     if forced != "avx2" or not (found.has("avx2") and found.has("fma")):
-        raise ValueError(f"{_FORCED} may only be avx2, on a processor that has it, not {forced!r}")
+        raise BadTarget(f"{_FORCED} may only be avx2, on a processor that has it, not {forced!r}")
     return Target(found.triple, "x86-64-v3", "+avx2,+fma")
 
 

@@ -53,6 +53,8 @@ def _run(body: Body, arguments: Sequence[Any], wanted: Any) -> list[Any]:
         name, params = equation.primitive.name, equation.params
         if isinstance(params.get("spec"), specs.Repeat):
             return repeat(params["spec"], operands, wanted)
+        if isinstance(spec := params.get("spec"), specs.Rounds):
+            return _run(spec.nested, operands[spec.flat.captured :], wanted)
         if name == "jit":
             return call(params["jaxpr"], operands, wanted)
         if name == "cond" and not params.get("branches_platforms"):

@@ -35,6 +35,8 @@ def run(*operands: Any, spec: specs.Spec, style: Style) -> list[Array]:
         case specs.Mapped():
             one = partial(run, spec=spec.inner, style=style._replace(in_batch=True))
             return jax.vmap(one, spec.axes)(*operands)
+        case specs.Rounds():
+            return spec.nested(*operands[spec.flat.captured :])
         case specs.Repeat() if style.for_gpu:
             return lockstep.repeat(spec, operands)
         case specs.Repeat():

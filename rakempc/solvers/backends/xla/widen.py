@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rakempc.solvers.backends.as_written import decisive_in
 from rakempc.solvers.backends.specs import SELDOM
 from rakempc.solvers.backends.tracing import (
     Body,
@@ -23,7 +24,7 @@ from rakempc.solvers.backends.tracing import (
     split,
 )
 from rakempc.solvers.backends.xla.bundles import bundled_scan
-from rakempc.solvers.backends.xla.fusion import materialized, total
+from rakempc.solvers.backends.xla.fusion import materialized, rounded_alone, total
 
 _LARGEST_FUSED_PRODUCT = 16**3
 _LONGEST_UNROLLED = 8  # on a GPU, where a loop costs launches and unrolling it costs compile time
@@ -33,6 +34,7 @@ _ELEMENTWISE = set(
     "integer_pow is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow "
     "rsqrt select_n sign sin sqrt square sub tan tanh".split()
 )
+_ROUNDED = ("add", "sub", "mul", "div", "square", "integer_pow")
 _SAME_ON_WIDE = {
     "reduce",
     "argmax",
@@ -59,6 +61,7 @@ class _Across(NamedTuple):
     nodes: int
     for_gpu: bool
     in_batch: bool
+    decisive: frozenset[int] = frozenset()
 
 
 def at_one_node(body: Body, arguments: Sequence[Any], style: Style) -> list[Array]:
@@ -81,6 +84,7 @@ def _wide(held: Held, count: int) -> Array:
 
 def _run(body: Body, arguments: Sequence[Held], across: _Across) -> list[Held]:
     unused = _unused_on_gpu(body) if across.for_gpu else set()
+    across = across._replace(decisive=across.decisive | decisive_in(body.jaxpr))
 
     def apply(equation: Any, operands: list[Held]) -> list[Held]:
         if id(equation) in unused:
@@ -176,7 +180,7 @@ def _apply(across: _Across, equation: Any, operands: list[Held]) -> list[Held]:
     if name in _CALLS:
         return _call(params[_CALLS[name]], operands, across)
     is_wide = any(wide for _, wide in operands)
-    if name == "scan" and (is_wide or across.for_gpu):
+    if name == "scan" and (is_wide or across.for_gpu or across.decisive):
         return _scan(params, operands, across)
     if name == "cond" and across.for_gpu and not params.get("branches_platforms"):
         return _cond_on_gpu(params["branches"], operands, across)
@@ -184,6 +188,8 @@ def _apply(across: _Across, equation: Any, operands: list[Held]) -> list[Held]:
         return _cond_on_cpu(params["branches"], operands, across)
 
     def bind(*values: Any) -> list[Any]:
+        if id(equation) in across.decisive and name in _ROUNDED:
+            return [rounded_alone(lambda *given: bind_again(equation, given)[0], *values)]
         results = bind_again(equation, values)
         # XLA rates these as cheap, and would repeat them in each reader.
         return list(map(materialized, results)) if name in ("sin", "cos") else results

@@ -18,7 +18,7 @@ def fuse_multiplies(program: Program) -> None:
     for block in ir.all_blocks(program.body):
         here, fused = set(block.statements), set()
         for value in block.statements:
-            if not isinstance(value, Value) or value.dtype.kind != "f":
+            if not isinstance(value, Value) or value.dtype.kind != "f" or value.data is ir.UNFUSED:
                 continue
             for side in (1, 0) if value.op in ("add", "sub") else ():
                 product = value.args[side]

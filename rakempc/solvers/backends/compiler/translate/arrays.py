@@ -126,13 +126,12 @@ class Lazy(Array):
         cost: int,
     ) -> None:
         super().__init__(builder, shape, dtype)
-        self.element, self.cost, self.sparse = element, cost, builder.sparse
+        self.element, self.cost = element, cost
+        self.rounding = builder.sparse, builder.decisive
 
     def _at(self, place: Place) -> Value:
-        outer, self.builder.sparse = self.builder.sparse, self.sparse
-        value = self.element(place)
-        self.builder.sparse = outer
-        return value
+        with self.builder.rounding(*self.rounding):
+            return self.element(place)
 
 
 def places(shape: Shape) -> Iterator[tuple[int, ...]]:

@@ -58,8 +58,8 @@ def _divide(a: Value, b: Value) -> Value:
     if a.dtype.kind != "f":
         return b.apply("eq", 0).select(~a.like(0), a / _safe_divisor(a, b))
     # Derivatives and barriers divide many numbers by one, and a division is slow.
-    by_constant = b.is_constant and 1e-30 < abs(b.data) < 1e30
-    return a * (1 / b) if by_constant or a.block.builder.sparse else a / b
+    builder, by_constant = a.block.builder, b.is_constant and 1e-30 < abs(b.data) < 1e30
+    return a * (1 / b) if (by_constant or builder.sparse) and not builder.decisive else a / b
 
 
 def _remainder(a: Value, b: Value) -> Value:
@@ -86,7 +86,7 @@ def _integer_power(x: Value, y: int) -> Value:
 
 
 def _power(x: Value, y: Value) -> Value:
-    if y.is_constant and y.data in (-1, 0, 1, 2, 3):
+    if y.is_constant and y.data in (-1, 0, 1, 2):  # which round once, as the library does
         return _integer_power(x, int(y.data))
     return elementary.library("pow", x, y)
 
@@ -211,7 +211,8 @@ def _simple(translator: Translator, equation: Any, *operands: Array) -> Array:
 @rule(*_ELEMENTARY)
 def _elementary(translator: Translator, equation: Any, *operands: Array) -> Array:
     function = _in_float64(_ELEMENTARY[equation.primitive.name])
-    return _mapped(translator, equation, function, operands, _COSTLY)
+    with translator.builder.rounding(translator.builder.sparse, decisive=False):
+        return _mapped(translator, equation, function, operands, _COSTLY)
 
 
 @rule("mul", "integer_pow", "round", "convert_element_type", "bitcast_convert_type")

@@ -19,7 +19,7 @@ def expansion_of(equation: Any) -> Any | None:
         axis = params.get("dimension", params.get("axis", -1))
         if like[0].shape[axis] > _LONGEST_SORT:
             return None
-    if name in _EXPANSIONS or name == "call_hi_primitive":
+    if name in EXPANSIONS or name == "call_hi_primitive":
         return _traced(equation.primitive, tuple(params.items()), like)
     return None
 
@@ -27,7 +27,7 @@ def expansion_of(equation: Any) -> Any | None:
 @lru_cache(maxsize=256)
 def _traced(primitive: Any, params: tuple[tuple[str, Any], ...], like: tuple[Any, ...]) -> Any:
     # Newer versions of JAX keep some functions whole, together with their definition.
-    function = _EXPANSIONS.get(primitive.name) or primitive.to_lojax
+    function = EXPANSIONS.get(primitive.name) or primitive.to_lojax
     with jax.numpy_rank_promotion("allow"):
         return jax.make_jaxpr(partial(function, **dict(params)))(*like)
 
@@ -130,7 +130,7 @@ def _top_k(a: Array, k: int, axis: int = -1, **_: Any) -> list[Array]:
     return [jnp.moveaxis(part, -1, axis) for part in (jnp.take_along_axis(a, order, -1), order)]
 
 
-_EXPANSIONS: dict[str, Callable[..., Any]] = {
+EXPANSIONS: dict[str, Callable[..., Any]] = {
     "lu": _of_each_matrix(_lu),
     "cholesky": _of_each_matrix(_cholesky),
     "triangular_solve": _of_each_matrix(_triangular_solve),

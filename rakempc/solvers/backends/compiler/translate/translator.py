@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from rakempc.solvers.backends.as_written import decisive_in
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.builder import Builder
 from rakempc.solvers.backends.compiler.ir import BOOL, Buffer, Index, Value
@@ -57,6 +58,7 @@ class Translator:
     def __init__(self) -> None:
         self.builder = Builder()
         self.widest = TINY  # the most scalars that stay unrolled here
+        self.decisive = set[int]()
 
     def run(self, body: Body, arguments: Sequence[Array]) -> list[Array]:
         jaxpr = body.jaxpr
@@ -74,8 +76,15 @@ class Translator:
             return self.constant(v.val, dtype_of(v.aval)) if type(v) is Literal else values[v]
 
         bind(body.inputs, arguments)
+        outer, self.decisive = self.decisive, self.decisive | decisive_in(jaxpr)
         for equation in jaxpr.eqns:
-            bind(equation.outvars, self._apply(equation, [read(v) for v in equation.invars]))
+            operands = [read(v) for v in equation.invars]
+            if id(equation) in self.decisive:
+                with self.builder.rounding(sparse=False, decisive=True):
+                    bind(equation.outvars, self._apply(equation, operands))
+            else:
+                bind(equation.outvars, self._apply(equation, operands))
+        self.decisive = outer
         return [read(v) for v in jaxpr.outvars]
 
     def call(self, jaxpr: Any, arguments: Sequence[Array]) -> list[Array]:

@@ -71,6 +71,11 @@ def _repeat(translator: Translator, spec: specs.Repeat, *operands: Array) -> lis
     return [*slots.get(), *(export() for export in exports)]
 
 
+def _rounds(translator: Translator, spec: specs.Rounds, *operands: Array) -> list[Array]:
+    captured, _, state = split(operands, spec.flat.captured, spec.nested.captured)
+    return translator.run(spec.flat, [*captured, *state])
+
+
 def _exported(array: Array, outside: int) -> Callable[[], Array]:
     """How to read after a loop what its last pass found. A buffer stays where it is."""
     if isinstance(array, Unrolled):
@@ -92,4 +97,5 @@ _PASSES: dict[type, Callable[..., list[Array]]] = {
     specs.Sweep: sweep,
     specs.Contraction: contraction,
     specs.Repeat: _repeat,
+    specs.Rounds: _rounds,
 }
