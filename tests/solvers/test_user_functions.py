@@ -186,7 +186,8 @@ def test_a_parameter_that_is_not_known_sends_auto_to_xla():
 BROKEN = {
     "llvmlite cannot be loaded": "sys.modules['llvmlite.binding'] = None",
     "trial program failed": "import llvmlite.binding as b; del b.create_pipeline_tuning_options",
-    "FFI": "from rakempc.solvers.backends.cpu import module; module.FFI_VERSION = (7, 0)",
+    "FFI": "from rakempc.solvers.backends.cpu import module as m; t = m._template; "
+    "m._template = lambda *a, **k: t(*a, **k).replace('i32 0, i32 3,', 'i32 7, i32 0,')",
 }
 TWO_SOLVES = """
 import warnings, numpy as np
@@ -194,8 +195,8 @@ from rakempc.solvers import Tree, configure, lqr
 configure()
 warnings.simplefilter("always")
 one, tree = np.ones((2, 1, 1)), Tree([-1, 0])
-factors = lqr.factor(tree, one, 0 * one, one, one, one)
-print("x =", lqr.solve(factors, 0 * one[:, 0], 0 * one[:, 0], one[:, 0])[0][1, 0])
+factors = lqr.factor(tree, Q=one, M=0 * one, R=one, A=one, B=one)
+print("x =", lqr.solve(factors, q=0 * one[:, 0], r=0 * one[:, 0], c=one[:, 0])[0][1, 0])
 """
 
 

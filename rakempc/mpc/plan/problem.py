@@ -13,6 +13,7 @@ from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.parts import Part, PartError, require_shape
 from rakempc.mpc.plan.interface import Control, Nodes, Step
 from rakempc.solvers import Constraint, Problem, Tree
+from rakempc.solvers.nonlinear.problem import PremarkedProblem
 
 _COSTS, _CONSTRAINTS = ("cost", "control_cost"), ("constraint", "control_constraint")
 
@@ -83,7 +84,7 @@ class Statement:
         return jax.tree.map(lambda field: field[self.tree.parent_or_self], rows)
 
     def problem(self) -> Problem:
-        return Problem(
+        return PremarkedProblem(
             self.tree,
             2,
             dynamics=self.dynamics,

@@ -16,6 +16,7 @@ from rakempc.mpc.plan.problem import Params
 from rakempc.mpc.plan.scenarios import Scenarios
 from rakempc.solvers import Constraint, Problem, Solution, Solver
 from rakempc.solvers.lqr.methods import METHODS
+from rakempc.solvers.nonlinear.problem import PremarkedProblem
 
 
 class RiskParams(NamedTuple):
@@ -46,7 +47,7 @@ def cvar_problem(neutral: Any) -> Problem:
     tail = Constraint(
         lambda x, p: x[-1] + neutral.node_cost(x[:-1], p.own), penalty=lambda p: p.tail_penalty
     )
-    return Problem(
+    return PremarkedProblem(
         neutral.tree,
         neutral.control_size + 1,
         dynamics=with_cost_so_far,

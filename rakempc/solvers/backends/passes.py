@@ -169,7 +169,8 @@ def repeat_in_rounds(
     XLA runs it as written, since in a batch it would take both sides of any branch. Our compiler
     runs it as one loop with branches, so that a SIMD lane can take up the next problem at any time.
     """
-    look, move, review, restart = map(jax.jit, (look, move, review, restart))
+    look, move = jax.jit(look), jax.jit(move)  # so that each is traced once
+    review, restart = jax.jit(review), jax.jit(restart)
 
     def nested(state: State) -> Any:
         def whole_round(state: State) -> tuple[Array, Any]:

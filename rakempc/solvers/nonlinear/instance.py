@@ -15,7 +15,7 @@ from jax import Array
 from rakempc.solvers.backends.passes import each, exact
 from rakempc.solvers.backends.tracing import type_of
 from rakempc.solvers.lqr.kkt import edge_inputs
-from rakempc.solvers.nonlinear.problem import Constraint, Problem
+from rakempc.solvers.nonlinear.problem import Constraint, PremarkedProblem, Problem
 from rakempc.solvers.nonlinear.user_functions import prepared
 
 NEGLIGIBLE_PENALTY = 1e-13
@@ -103,9 +103,9 @@ class Instance:
         self.state_sides, self.control_sides = sides
         self.on_edges = problem.controls == "edge"
         x, u, row = type_of((boxes[0].lower, boxes[1].lower, params), 1)
-        self.node_cost = prepared(problem.node_cost, x0.dtype, x, row)
-        self.control_cost = prepared(problem.control_cost, x0.dtype, x, u, row)
-        self.dynamics = prepared(problem.dynamics, x0.dtype, x, u, row)
+        self.node_cost = self._prepared(problem.node_cost, x, row)
+        self.control_cost = self._prepared(problem.control_cost, x, u, row)
+        self.dynamics = self._prepared(problem.dynamics, x, u, row)
         self.node_constraints, node_penalties, node_rows = self._stacked(
             problem.node_constraints, x, row
         )
@@ -186,11 +186,15 @@ class Instance:
             jnp.where(node.active, rows, 0),
         )
 
+    def _prepared(self, function: Callable[..., Any] | None, *like: Any) -> Callable[..., Array]:
+        marks = not isinstance(self.problem, PremarkedProblem)
+        return prepared(function, self.x0.dtype, *like, marks=marks)
+
     def _stacked(
         self, constraints: Sequence[Constraint], *like: Any
     ) -> tuple[Callable[..., Array], Callable[[Node], Array], list[Constraint]]:
         """One function for all the constraints, one for their penalties, and each row's owner."""
-        parts = [prepared(constraint.function, self.x0.dtype, *like) for constraint in constraints]
+        parts = [self._prepared(constraint.function, *like) for constraint in constraints]
         sizes = [jax.eval_shape(part, *like).size for part in parts]
 
         def stacked(*values: Any) -> Array:
@@ -201,7 +205,7 @@ class Instance:
             for constraint, size in zip(constraints, sizes, strict=True):
                 weight: Any = constraint.penalty or 0.0
                 if callable(weight):
-                    weight = exact(prepared(weight, self.x0.dtype, like[-1]))(node.params)
+                    weight = exact(self._prepared(weight, like[-1]))(node.params)
                 found.append(jnp.broadcast_to(weight * node.probability, (size,)))
             return jnp.where(node.has_parent, jnp.concatenate(found), 0)
 

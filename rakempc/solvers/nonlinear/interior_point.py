@@ -35,6 +35,7 @@ from rakempc.solvers.nonlinear.stopping import JAMMED, RUNNING, STATIONARY
 _SOLVED_COLD, _SOLVED_WARM = 3.0, 300.0
 # If a hard row is still violated at this mu, the scale grows, and with it the row's price.
 _VERDICT_MU, _SCALE_GROWTH, _LARGEST_GROWTH = 0.05, 100.0, 1e6
+_LEAST_REGULARIZATION = 1e-15
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 _SHORT, _SHORT_STEPS_ALLOWED = 0.1, 15
@@ -212,13 +213,8 @@ class Run:
         (mu, scale, regularization), empty = state.level, Filter.empty(state.level.mu.dtype)
         last_mu = 0.1 * self.settings.tolerance * jnp.minimum(self.scale, 1)
         lower = jnp.maximum(mu * jnp.minimum(0.2, jnp.sqrt(mu)), jnp.minimum(mu, last_mu / scale))
-        # Where full steps near a solution gain little, the regularization is what holds them back.
-        left = findings.measures.violation / state.test.start.violation
-        creeps = (mu < 1e-5) & (state.move.lengths[0] == 1) & (left > 0.3) & (left < 1)
-        creeps &= (
-            findings.measures.violation > 100 * jnp.finfo(mu.dtype).eps * findings.measures.size
-        )
-        regularization = jnp.where(creeps, jnp.maximum(regularization / 10, 1e-15), regularization)
+        loosened = jnp.maximum(regularization / 10, _LEAST_REGULARIZATION)
+        regularization = jnp.where(_creeps(state, findings.measures), loosened, regularization)
         level = Level(jnp.where(findings.lower_mu, lower, mu), scale, regularization)
         shifts = state.least_shift, state.last_shift
         system = NewtonSystem(
@@ -252,3 +248,18 @@ class Run:
             short_steps=jnp.where(found.move.lengths[0] < _SHORT, state.short_steps + 1, 0),
             iterations=state.iterations + 1,
         )
+
+
+def _creeps(state: State, measures: Measures) -> Array:
+    """Whether a full step near a solution gained little. The dual regularization then holds it."""
+    violation, rounding = (
+        measures.violation,
+        100 * jnp.finfo(measures.size.dtype).eps * measures.size,
+    )
+    left, is_near = (
+        violation / state.test.start.violation,
+        (state.level.mu < 1e-5) & (violation < 1e-6),
+    )
+    return (
+        is_near & (state.move.lengths[0] == 1) & (left > 0.3) & (left < 1) & (violation > rounding)
+    )

@@ -23,7 +23,9 @@ from rakempc.solvers.nonlinear.units import Units
 _PLAIN, _PLAIN_COST = 5, (-10, 13)
 _NO_BOUND = 1e11  # a larger one says nothing about the units
 _PROBE = 0.3  # of a unit
-_MOST_PROBES, _SETTLED, _THINNEST = 6, 2, 8
+_MOST_PROBES = 6
+_SETTLED = 2  # powers of two, by which a fit may differ from the one before
+_THINNEST = 8  # powers of two, by which a thin constraint is magnified at the most
 _REFITS = 10
 
 
@@ -56,7 +58,7 @@ class _Hints(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    count: Array
+    number: Array
     logs: Array  # of the units that were last fitted
     offset: Array
     distances: _Distances  # as seen from the start
@@ -71,11 +73,11 @@ def natural_units(instance: Instance) -> Units:
 
     def look(probe: _Probe) -> tuple[Array, Any]:
         sizes, distances, bounded = _measured(instance, probe.offset)
-        is_first = probe.count == 0
+        is_first = probe.number == 0
         distances = jax.tree.map(partial(jnp.where, is_first), distances, probe.distances)
         logs, hinted = _fitted(instance, sizes, distances, bounded)
         # Too near a probe gives too large a unit, and the reverse, so the fits are averaged.
-        logs = jnp.where(probe.count > 1, (logs + probe.logs) / 2, logs)
+        logs = jnp.where(probe.number > 1, (logs + probe.logs) / 2, logs)
         is_plain = (abs(logs) <= _PLAIN).all()
         unit = jnp.exp(float(np.log(2)) * logs)
         steepest = (sizes.slopes[n:] * unit[None]).max(1)
@@ -83,13 +85,13 @@ def natural_units(instance: Instance) -> Units:
         is_clear = is_plain & hinted.all() & (abs(rows) <= _PLAIN).all() & (steepest > 0).all()
         is_settled = jnp.where(is_first, is_clear, (abs(logs - probe.logs) <= _SETTLED).all())
         after = _Probe(
-            probe.count + 1, logs, _PROBE * hinted * unit * askew(n + m, dtype), distances
+            probe.number + 1, logs, _PROBE * hinted * unit * askew(n + m, dtype), distances
         )
-        go_on = ~is_idle & ~is_settled & (probe.count < _MOST_PROBES)
+        go_on = ~is_idle & ~is_settled & (probe.number < _MOST_PROBES)
         return go_on, (after, is_plain, rows, _of_cost(sizes, unit))
 
     zeros = jnp.zeros(n + m, dtype)
-    unknown = jax.tree.map(jnp.zeros_like, _distances_like(instance))
+    unknown = _no_distances(instance)
     last, is_plain, rows, cost = repeat(
         look, lambda _, found: found[0], _Probe(jnp.int32(0), zeros, zeros, unknown)
     )[1]
@@ -100,10 +102,10 @@ def natural_units(instance: Instance) -> Units:
     return Units._make([*jnp.split(found[:-1], np.cumsum([n, m, node_rows])), found[-1]])
 
 
-def _distances_like(instance: Instance) -> _Distances:
+def _no_distances(instance: Instance) -> _Distances:
     variables, rows = len(instance.x0) + instance.problem.control_size, (~instance.is_bound).sum()
     counts = variables + rows, variables, rows, rows
-    return _Distances(*(np.zeros(count, instance.x0.dtype) for count in counts))
+    return _Distances(*(jnp.zeros(count, instance.x0.dtype) for count in counts))
 
 
 def _of_rows(steepest: Array, distances: _Distances) -> Array:

@@ -78,3 +78,7 @@ def _check_fixed_bounds(name: str, bounds: Bounds) -> None:
         np.broadcast_shapes(lower.shape, upper.shape)
     except ValueError:
         raise ValueError(f"{name} have shapes {lower.shape} and {upper.shape}") from None
+
+
+class PremarkedProblem(Problem):
+    """Its functions mark a user's arithmetic `as_written` themselves, and the rest may be fast."""

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.solvers.backends.passes import seldom
+from rakempc.solvers.nonlinear.barrier import DUAL_REGULARIZATION, Level
 from rakempc.solvers.nonlinear.interior_point import Course, Findings, Run, State
 from rakempc.solvers.nonlinear.line_search import Filter, choose
 from rakempc.solvers.nonlinear.model import Move
@@ -121,12 +122,18 @@ def _is_local(status: Array) -> Array:
 
 
 def _resumed(state: State, findings: Findings, verdict: Verdict) -> State:
-    mu = jnp.where(verdict.needs_lower_barrier, _CUT, 1) * state.level.mu
+    mu, scale, regularization = state.level
+    # Where only the gradient is left, stiffer rows would add to its rounding.
+    level = choose(
+        verdict.needs_lower_barrier,
+        Level(_CUT * mu, scale, regularization),
+        Level(mu, scale, jnp.full_like(mu, DUAL_REGULARIZATION)),
+    )
     return state._replace(
         move=Move.staying_at(findings.model.point),
         is_untried=jnp.array(False),
         must_step=jnp.array(True),
-        level=state.level._replace(mu=mu),
+        level=level,
         history=Filter.empty(mu.dtype),
     )
 

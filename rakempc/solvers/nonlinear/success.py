@@ -74,10 +74,13 @@ def _one_by_one(plain: Instance, run: Run, level: Level, findings: Findings) -> 
     # Our own units may make the test stricter, and never looser.
     small = jnp.minimum(run.scale, 1) if instance.units else 1
     cost = abs(findings.measures.cost)
-    least_gap = jnp.clip(100 * cost, small / LARGE_TERMS, small) if instance.units else 1
+    least_gap = jnp.clip(cost, small / LARGE_TERMS, small) if instance.units else 1
     gap_allowed = tolerance * jnp.maximum(
         cost * units.cost / LARGE_TERMS, jnp.minimum(least_gap * units.cost, 1)
     )
+
+    # A Newton step spreads the rounding of the largest multiplier over all variables.
+    leak = jnp.minimum(noise * findings.multiplier, tolerance * run.scale)
 
     def of_rows(users: Node, node: Node, weight: Array, kept: Compact, *near: Any) -> Any:
         place, linear, hessians = near
@@ -107,7 +110,7 @@ def _one_by_one(plain: Instance, run: Run, level: Level, findings: Findings) -> 
         errors = []
         for slope, size, bend, unit in zip(slopes, terms, bent, units[:2], strict=True):
             least = tolerance * jnp.minimum(unit / units.cost, small)
-            allowed = jnp.maximum(tolerance * size / LARGE_TERMS + noise * bend, least)
+            allowed = jnp.maximum(tolerance * size / LARGE_TERMS + noise * bend + leak, least)
             errors.append(slope / allowed)
         return largest(max_abs(*errors))
 
@@ -135,7 +138,7 @@ def _reach(instance: Instance, magnitudes: Linearization, size: Place) -> Values
 
 def _terms(instance: Instance, node: Node, magnitudes: Linearization, point: Iterate) -> Slope:
     """The gradient of the Lagrangian, if none of its terms cancelled another."""
-    signs = instance.state_sides.sign, 1, instance.control_sides.sign, 1
+    signs: tuple[Any, ...] = instance.state_sides.sign, 1, instance.control_sides.sign, 1
     z = [sign * z for sign, z in zip(signs, instance.split(abs(point.z)), strict=True)]
     terms = magnitudes.lagrangian_slope(instance, node, abs(point.y), jnp.concatenate(z))
     return terms._replace(x=terms.x + 2 * abs(point.y))

@@ -7,6 +7,7 @@ the mode that it has. A product with a matrix is then available in both.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -21,12 +22,14 @@ from rakempc.solvers.backends.tracing import opened
 Function = Callable[..., Array]
 
 
-def prepared(function: Callable[..., Any] | None, dtype: Any, *like: Any) -> Function:
+def prepared(
+    function: Callable[..., Any] | None, dtype: Any, *like: Any, marks: bool = True
+) -> Function:
     """It takes arguments of those shapes, and gives a vector of floats. No function is zero."""
 
     @jax.jit  # so that it is traced once
     def vector(*arguments: Any) -> Array:
-        with as_written():
+        with as_written() if marks else nullcontext():
             return jnp.asarray(function(*arguments) if function else 0, dtype).ravel()
 
     primitives = _primitives(vector.trace(*like).jaxpr)
