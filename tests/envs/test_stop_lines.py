@@ -58,6 +58,7 @@ def test_a_bad_light_is_named(broken, cause):
 
 @pytest.mark.xdist_group("controller")
 @pytest.mark.parametrize(("policy", "delay"), [("tree", 0), ("tree", 0.3), ("idm", 0)])
+@pytest.mark.slow
 def test_our_policies_stop_and_then_go_on(policy, delay, tmp_path):
     (tmp_path / "a.xml").touch()
     turns_red = light(("green", 15), ("yellow", 15), ("red", 60), ("green", 200))

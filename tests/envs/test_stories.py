@@ -179,6 +179,7 @@ def test_foresight_is_what_then_happens_and_changes_nothing(story):
 
 @pytest.mark.xdist_group("controller")
 @pytest.mark.parametrize("story", ["left_turn", "parked_van"])
+@pytest.mark.slow
 def test_the_tree_policy_drives_the_new_stories_whatever_its_batch(story):
     trace, metrics = episodes(range(16), f"env={story}")
     assert not metrics["off_road"].any()

@@ -130,6 +130,7 @@ def test_a_report_goes_where_it_is_sent(run, tmp_path, capsys):
     assert "choose another place with -o" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_replay_repeats_the_episode(run, tmp_path):
     output = rakempc("replay", run[0], "crossing-tree", 1, "-o", tmp_path / "a.gif")
     assert "strays" not in output

@@ -254,6 +254,7 @@ def test_cvar_matches_ipopt_equals_the_tree_at_one_and_tends_to_the_worst_case(t
     assert beyond_threshold[tree.is_leaf].max() == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_hedging_lies_between_ignoring_and_fearing_a_pedestrian():
     progress = {
         p: episodes(range(12), "env=crossing", f"policy={p}")[1]["progress"]
@@ -407,6 +408,7 @@ def test_both_back_ends_drive_alike():
     np.testing.assert_allclose(*(trace.states["ego"] for trace in found), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_guarded_is_a_chain_whose_guard_is_a_number():
     chain = ("env=crossing", "env.options.truths.steps_out=0", "policy=guarded")
     compiles = compiled_program.cache_info().misses

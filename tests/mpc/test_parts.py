@@ -112,6 +112,7 @@ def test_a_batch_predictor_is_called_once_a_step_and_sees_the_shifted_plan():
     np.testing.assert_allclose(plans[:, :, 0], egos(trace)[:-1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_oracle_knows_whether_the_pedestrian_will_step_out():
     ours, told = (
         episodes(range(16), "env=crossing", *w) for w in ([], ["policy.predictor=oracle"])

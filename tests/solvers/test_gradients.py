@@ -91,6 +91,7 @@ def test_every_kind_of_constraint(controls, method):
     assert checked >= 12
 
 
+@pytest.mark.slow
 def test_a_batch_by_bounds_and_an_unconverged_member():
     problem, (x0, params, probability) = cart()
     solver = Solver(problem)

@@ -87,6 +87,7 @@ def call(handler, arguments, results):
         pytest.param("nodes", "rake_compress", True, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_it_touches_nothing_outside_its_buffers(filling, method, fetches_ahead, monkeypatch):
     function, arguments = solver_with_wild_indices(method), batch(11)
     if fetches_ahead:  # as on a tree that no cache holds

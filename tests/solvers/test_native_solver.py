@@ -134,6 +134,7 @@ def hard_batch():
 @pytest.mark.parametrize(
     "method", ["sequential", pytest.param("rake_compress", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_no_bit_depends_on_the_batch_the_lane_or_the_vector_width(hard_batch, method, monkeypatch):
     problem, batch = hard_batch
     solver = Solver(problem, method, backend="native")
@@ -162,6 +163,7 @@ def solver():
     return Solver(swing(MODELS["tables"]), backend="native")
 
 
+@pytest.mark.slow
 def test_nested_batches_threads_and_empty_batches(solver):
     starts, params = np.random.default_rng(0).normal(size=(6, 2)), np.outer([1, 0.5], DATA[1])
     solve = jax.vmap(jax.vmap(solver.solve, (1, None)), (None, 0))

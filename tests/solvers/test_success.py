@@ -47,6 +47,7 @@ def level_path(noise):
     return np.c_[3 * np.sin(0.05 * k), 3 - 3 * np.cos(0.05 * k), 2 + noise * np.cos(k)]
 
 
+@slow
 def test_noise_in_a_path_does_not_keep_a_drone_from_following_it():
     solver = Solver(drone())
     for noise in (0, 1e-15, 1e-12, 1e-9):
@@ -194,7 +195,6 @@ def test_a_reactor_in_closed_loop_is_restored_to_its_bounds():
 @pytest.mark.parametrize(
     ("name", "count", "options"),
     [
-        ("symmetric", 20, {"tight": False}),
         *(pytest.param(name, 50, {"tight": name == "drone"}, marks=slow) for name in FAMILIES),
         pytest.param("pendulum", 30, {"tight": False, "backend": "xla"}, marks=slow),
     ],

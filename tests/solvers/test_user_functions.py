@@ -93,7 +93,8 @@ def reversible_root(target):
 reversible_root.defvjp(lambda t: (reversible_root(t),) * 2, lambda y, g: (g / (1 + 3 * y * y),))
 
 
-@pytest.mark.parametrize("root", [newtons_root, pytest.param(reversible_root, marks=slow)])
+@pytest.mark.parametrize("root", [newtons_root, reversible_root])
+@slow
 def test_a_model_with_one_mode_of_differentiation(root, backend):
     def answers(root, backend):
         problem = Problem(

@@ -46,10 +46,11 @@ class Setbacks(NamedTuple):
     singularities: Array
     jams: Array
     first_verdict: Array  # RUNNING until the second start
+    is_unrestorable: Array  # whether the last restoration stalled
 
     @staticmethod
     def none() -> "Setbacks":
-        return Setbacks._make([*[jnp.int32(0)] * 4, jnp.int32(RUNNING)])
+        return Setbacks._make([*[jnp.int32(0)] * 4, jnp.int32(RUNNING), jnp.array(False)])
 
     def course(self, settings: Settings, dtype: Any) -> Course:
         # Steps may lead back to a point with no derivative, such as the zero of a squared norm.
@@ -88,8 +89,9 @@ def final_status(
 ) -> Array:
     is_stuck, is_refused = verdict.status == Status.LINE_SEARCH_FAILED, verdict.status == REFUSED
     is_violated = findings.residuals.feasibility > run.settings.tolerance
+    seems_infeasible = setbacks.is_unrestorable | (setbacks.first_verdict == Status.INFEASIBLE)
     reasons: dict[int, Array] = {
-        Status.INFEASIBLE: is_stuck & is_violated & (setbacks.first_verdict == Status.INFEASIBLE),
+        Status.INFEASIBLE: is_stuck & is_violated & seems_infeasible,
         Status.ITERATION_LIMIT: is_refused & (state.iterations >= run.settings.max_iterations),
         Status.LINE_SEARCH_FAILED: is_refused,
     }
@@ -102,18 +104,19 @@ def recovered(
     """The start of the next run."""
     status = verdict.status
     is_local = _is_local(status)
-    after = Setbacks(
+    after, is_unrestorable = lax.cond(
+        status == REFUSED,
+        lambda: (_resumed(state, findings, verdict), jnp.array(False)),
+        lambda: _restarted(run, setbacks, state, findings, status),
+    )
+    return Setbacks(
         setbacks.refusals + (status == REFUSED),
         setbacks.saddles + (status == Status.SADDLE_POINT),
         ~is_local * (setbacks.singularities + (status == Status.NON_FINITE)),
         ~is_local * (setbacks.jams + (status == JAMMED)),
         jnp.where(is_local, status, setbacks.first_verdict),
-    )
-    return after, lax.cond(
-        status == REFUSED,
-        lambda: _resumed(state, findings, verdict),
-        lambda: _restarted(run, setbacks, state, findings, status),
-    )
+        is_unrestorable,
+    ), after
 
 
 def _is_local(status: Array) -> Array:
@@ -140,7 +143,8 @@ def _resumed(state: State, findings: Findings, verdict: Verdict) -> State:
 
 def _restarted(
     run: Run, setbacks: Setbacks, state: State, findings: Findings, status: Array
-) -> State:
+) -> tuple[State, Array]:
+    """Also whether a restoration stalled."""
     instance, mu = run.instance, state.level.mu
     is_singular, is_saddle = status == Status.NON_FINITE, status == Status.SADDLE_POINT
     is_jammed, restores = status == JAMMED, ~is_singular & ~is_saddle
@@ -153,7 +157,9 @@ def _restarted(
     start = stepped_aside(instance, start, distance, is_saddle, _NEAR)
     spare = (run.settings.max_iterations - state.iterations) // 3
     most_steps = restores * jnp.minimum(spare, _RESTORATION_STEPS)
-    x, u, steps = seldom(partial(restored, instance, run.method))(start.x, start.u, most_steps)
+    x, u, steps, is_stalled = seldom(partial(restored, instance, run.method))(
+        start.x, start.u, most_steps
+    )
     y, z = (jnp.where(restores, 0, multiplier) for multiplier in (start.y, start.z))
     start = stepped_aside(instance, start._replace(x=x, u=u, y=y, z=z), 0 * mu, is_saddle, _NEAR)
 
@@ -162,5 +168,5 @@ def _restarted(
     mu = jnp.where(is_saddle, jnp.maximum(mu, _CUT * distance**2), mu)
     # Fitted units that are too large make the barrier drown the cost. A scale too small grows back.
     cut = jnp.where(is_jammed & (instance.units is not None), _CUT, 1)
-    state_after = run.begin(start, cut * mu, cut * run.scale, restores)
-    return state_after._replace(is_bold=jnp.array(False), iterations=state.iterations + steps)
+    after = run.begin(start, cut * mu, cut * run.scale, restores)
+    return after._replace(is_bold=jnp.array(False), iterations=state.iterations + steps), is_stalled

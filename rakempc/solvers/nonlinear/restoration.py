@@ -27,8 +27,16 @@ from rakempc.solvers.nonlinear.instance import Box, Instance, Node, Place, Value
 
 _ENOUGH = 1e-8  # of the first squared violation
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 1e-4, 1e-14, 6.0
+_SMALL_TREE = 256  # nodes, up to which a contraction is not worth its compile time here
 _TO_THE_BOUNDARY = 0.9
 _SLOW, _MOST_SLOW_STEPS = 0.99, 10  # a step that leaves more of the violation is slow
+
+
+class Restored(NamedTuple):
+    x: Array
+    u: Array
+    steps: Array
+    is_stalled: Array  # at what seems a local minimum of the violation
 
 
 class _Point(NamedTuple):
@@ -40,10 +48,9 @@ class _Point(NamedTuple):
     slow_steps: Array  # in a row
 
 
-def restored(
-    instance: Instance, method: str, x: Array, u: Array, most_steps: Array
-) -> tuple[Array, Array, Array]:
-    """From a point inside its bounds: the new x and u, and the steps that were taken."""
+def restored(instance: Instance, method: str, x: Array, u: Array, most_steps: Array) -> Restored:
+    """From a point inside its bounds."""
+    method = "sequential" if instance.tree.size <= _SMALL_TREE else method
     first = _violation(instance, x, u)
 
     def look(point: _Point) -> tuple[Array, None]:
@@ -71,7 +78,7 @@ def restored(
 
     start = _Point(x, u, first, jnp.full_like(first, _FIRST_DAMPING), jnp.int32(0), jnp.int32(0))
     end = repeat(look, move, start)[0]
-    return end.x, end.u, end.steps
+    return Restored(end.x, end.u, end.steps, end.slow_steps >= _MOST_SLOW_STEPS)
 
 
 def _broken(instance: Instance, node: Node, place: Place) -> tuple[Values, Array]:

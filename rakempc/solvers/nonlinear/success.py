@@ -23,7 +23,7 @@ from rakempc.solvers.backends.passes import each, largest
 from rakempc.solvers.lqr.kkt import Quadratic
 from rakempc.solvers.nonlinear import optimality
 from rakempc.solvers.nonlinear.barrier import Barrier, Compact, Iterate, Level, max_abs
-from rakempc.solvers.nonlinear.derivatives import Linearization, Slope, gathered, stiffened
+from rakempc.solvers.nonlinear.derivatives import Linearization, Slope, finite, gathered, stiffened
 from rakempc.solvers.nonlinear.instance import Instance, Node, Place, Values
 from rakempc.solvers.nonlinear.interior_point import Findings, Run
 from rakempc.solvers.nonlinear.newton import is_convex
@@ -58,12 +58,23 @@ def judge(plain: Instance, run: Run, level: Level, findings: Findings) -> Verdic
 def _errors_over_tolerance(
     plain: Instance, run: Run, level: Level, findings: Findings
 ) -> Residuals:
-    if run.instance is not plain:
-        return _one_by_one(plain, run, level, findings)
-    # The run has found the largest errors already, and those seldom need an allowance.
-    errors = Residuals(*(error / run.settings.tolerance for error in findings.residuals))
+    """In the user's units the run has found the largest errors already, and those seldom need an
+    allowance."""
+    tolerance, (slope, gap) = run.settings.tolerance, _shares_allowed(run, findings)
+    stationarity, feasibility, complementarity = (error / tolerance for error in findings.residuals)
+    errors = Residuals(stationarity / slope, feasibility, complementarity / gap)
     is_clear = jnp.stack(errors).max() <= 1
+    for unit in run.instance.units or ():
+        is_clear &= (unit == 1).all()
     return lax.cond(is_clear, lambda: errors, lambda: _one_by_one(plain, run, level, findings))
+
+
+def _shares_allowed(run: Run, findings: Findings) -> tuple[Any, Any]:
+    """Of the tolerance, for stationarity and complementarity. A small cost gets a stricter test."""
+    if not run.instance.units:
+        return 1, 1
+    small = jnp.minimum(run.scale, 1)
+    return small, jnp.clip(abs(findings.measures.cost), small / LARGE_TERMS, small)
 
 
 def _one_by_one(plain: Instance, run: Run, level: Level, findings: Findings) -> Residuals:
@@ -72,9 +83,7 @@ def _one_by_one(plain: Instance, run: Run, level: Level, findings: Findings) -> 
     units = instance.units or Units.ones(plain)
     row_units, noise = units.of_rows(plain), _ROUNDINGS * jnp.finfo(plain.x0.dtype).eps
     # Our own units may make the test stricter, and never looser.
-    small = jnp.minimum(run.scale, 1) if instance.units else 1
-    cost = abs(findings.measures.cost)
-    least_gap = jnp.clip(cost, small / LARGE_TERMS, small) if instance.units else 1
+    (small, least_gap), cost = _shares_allowed(run, findings), abs(findings.measures.cost)
     gap_allowed = tolerance * jnp.maximum(
         cost * units.cost / LARGE_TERMS, jnp.minimum(least_gap * units.cost, 1)
     )
@@ -87,7 +96,7 @@ def _one_by_one(plain: Instance, run: Run, level: Level, findings: Findings) -> 
         barrier = Barrier(instance, level, node, weight)
         point, size = barrier.whole(kept), Place(*map(abs, place))
         values = plain.evaluate(users, Place(*map(jnp.multiply, place, 2 * units[:2])))[1]
-        magnitudes = jax.tree.map(abs, linear)
+        magnitudes = _magnitudes(linear)
         reach = _reach(instance, magnitudes, size)
         blur = Values(noise * units.x * reach.defect, noise * row_units * reach.rows)
         sharp = Values(
@@ -130,6 +139,11 @@ def _bends_up(run: Run, level: Level, findings: Findings) -> Array:
     return is_convex(run.instance, run.method, findings.model, size * run.weight, flat)
 
 
+def _magnitudes(derivatives: Any) -> Any:
+    """One that is not finite, as in a row that a node does not use, earns no allowance."""
+    return jax.tree.map(lambda block: finite(abs(block)), derivatives)
+
+
 def _reach(instance: Instance, magnitudes: Linearization, size: Place) -> Values:
     """|J| |x|: by how much each constraint changes if all variables do, by their own size."""
     edge = jnp.append(size.above, size.applied)
@@ -147,6 +161,6 @@ def _terms(instance: Instance, node: Node, magnitudes: Linearization, point: Ite
 def _bent(hessians: tuple[Quadratic, Quadratic], size: Place) -> Slope:
     """|H| |x|: the same for the gradient as `_reach` is for the constraints."""
     slopes = []
-    for (xx, H, G), x, u in zip(jax.tree.map(abs, hessians), size[::2], size[1::2], strict=True):
+    for (xx, H, G), x, u in zip(_magnitudes(hessians), size[::2], size[1::2], strict=True):
         slopes += [xx @ x + u @ H, H @ x + G @ u]
     return Slope(*slopes)
