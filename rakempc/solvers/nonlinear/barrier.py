@@ -3,7 +3,7 @@
 Every row is c + s - e = 0 with a slack s > 0 and an excess e > 0, and its multiplier z lies in
 (0, price) for an inequality and in (-price, price) for an equality. A soft row's price is its
 penalty. A hard row's price is large and rises until the excess vanishes, so Newton steps exist
-even where the linearized constraints conflict, and no separate restoration phase is needed.
+even where the linearized constraints conflict, and restoration is seldom needed.
 """
 
 from typing import NamedTuple
