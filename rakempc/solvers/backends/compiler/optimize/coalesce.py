@@ -4,7 +4,7 @@ A loop's state is then updated in place, although the maths only ever makes new 
 """
 
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.ir import Buffer, Program, Statement, Value
@@ -79,14 +79,9 @@ def _row_by_row(loop: ir.For) -> set[Buffer]:
 
 
 def coalesce(program: Program) -> None:
-    blocks = ir.all_blocks(program.body)
-    # The innermost copies run most often, so they choose first.
-    copies = [
-        statement
-        for block in sorted(blocks, key=lambda block: -block.depth)
-        for statement in block.statements
-        if isinstance(statement, ir.Copy) and statement.source.storage == "scratch"
-    ]
+    # The copies that run most often choose first.
+    often = dict(_copies(program.body, 1.0))
+    copies = sorted(often, key=often.__getitem__, reverse=True)
     clashes = _Clashes(program, {b for copy in copies for b in (copy.buffer, copy.source)}).of
     # An output has the caller's layout, which is too slow for what a loop keeps using.
     loops = [s for s in ir.walk(program.body.statements) if isinstance(s, ir.Loop)]
@@ -106,7 +101,7 @@ def coalesce(program: Program) -> None:
         if buffer not in leaders:
             leaders |= dict.fromkeys(groups[buffer], buffer)
             buffer.rows = max(member.rows for member in groups[buffer])
-    for block in blocks:
+    for block in ir.all_blocks(program.body):
         for statement in block.statements:
             if isinstance(statement, Value) and statement.op == "load":
                 statement.data = leaders.get(statement.data, statement.data)
@@ -117,6 +112,16 @@ def coalesce(program: Program) -> None:
         block.statements = [
             s for s in block.statements if not (isinstance(s, ir.Copy) and s.buffer is s.source)
         ]
+
+
+def _copies(block: ir.Block, runs: float) -> Iterator[tuple[ir.Copy, float]]:
+    """Each with about how often it runs."""
+    for statement in block.statements:
+        if isinstance(statement, ir.Copy) and statement.source.storage == "scratch":
+            yield statement, runs
+        arms = ir.blocks_of(statement)
+        for inner in arms:
+            yield from _copies(inner, runs * ir.passes_of(statement) / len(arms))
 
 
 def _buffers(statements: Iterable[Statement]) -> set[Buffer]:
