@@ -79,6 +79,7 @@ def swing(dynamics):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_what_people_put_in_models(name):
     solver = Solver(swing(MODELS[name]))
@@ -188,6 +189,7 @@ def test_an_exported_program_holds_no_machine_code(solver):
     assert_close(exported.call(DATA[0]), solver.solve(*DATA).u, floor=1e-7, signed_zeros=False)
 
 
+@pytest.mark.slow
 def test_a_batch_of_solves_inside_a_native_function(solver):
     def function(starts):
         return jax.vmap(lambda x0: solver.solve(x0, *DATA[1:]).x)(starts)

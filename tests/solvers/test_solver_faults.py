@@ -43,6 +43,7 @@ def test_an_empty_tank_needs_no_derivative_at_the_root(solver_for, controls):
     assert_solved(solver_for(problem).solve([0.0]), 1.321366)
 
 
+@pytest.mark.slow
 def test_a_squared_norm_at_zero_anywhere_is_a_sum_of_squares(solver_for):
     """At the root; at every node of the start; and at a node that no control can move."""
 
@@ -164,6 +165,7 @@ def test_least_time_within_twice_ipopts_iterations(solver_for):
         assert solution.iterations <= 2 * ipopts
 
 
+@pytest.mark.slow
 def test_a_solver_pickles_and_computes_alike_in_a_new_process(solver_for, tmp_path):
     named = solver_for(Problem(CHAIN, 1, dynamics=min), "rake_compress", "realtime")
     again = pickle.loads(pickle.dumps(named))

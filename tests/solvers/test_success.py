@@ -13,6 +13,7 @@ from problems import fork
 
 from rakempc import solvers
 from rakempc.solvers import Constraint, Problem, Settings, Solver, Status, family
+from rakempc.solvers.backends.cuda.emulator import emulating
 from rakempc.solvers.nonlinear import minimize
 from rakempc.solvers.nonlinear.units import Units
 
@@ -207,6 +208,7 @@ def test_in_any_units_it_solves_what_ipopt_solves_in_plain_ones(name, count, opt
     assert sum(solved) >= len(solved) - (count >= 50)  # the full run gives the rate
 
 
+@slow
 def test_the_judge_sees_each_kind_of_error():
     contest = Contest("symmetric", tight=False)
     data, right = contest.ours(3)
@@ -220,3 +222,22 @@ def test_the_judge_sees_each_kind_of_error():
     errors = contest.judge(at_rest, np.zeros(2), params, data[2])
     assert max(errors[:3]) == 0
     assert errors.curvature > 0.01
+
+
+@slow
+def test_work_is_linear_in_the_constraints():
+    problem = Problem(
+        family("chain", 4),
+        2,
+        dynamics=lambda x, u, p: x + u,
+        control_cost=lambda x, u, p: u @ u,
+        node_constraints=[Constraint(lambda x, p: 0.25 - ((x[None] - p) ** 2).sum(1))],
+    )
+    solver, flops = Solver(problem, backend="cuda-emulated"), []
+    for count in (140, 1400):
+        discs = 3 + np.random.default_rng(0).random((4, count, 2))
+        with emulating() as counts:
+            solution = jax.block_until_ready(solver.solve(np.ones(2), discs))
+        assert solution.converged
+        flops.append(counts["flops"] / solution.iterations)
+    assert flops[1] < 12 * flops[0]

@@ -200,8 +200,7 @@ def _fitted(
     # Not every slope need be near one, but a constraint's only one must.
     lone = (sizes.slopes[n:] > 0).astype(dtype).sum(1) == 1
     leeway = jnp.where(jnp.pad(lone, (variables, 2))[:, None], weight, 0.3 * weight)
-    square = jnp.pad(jnp.concatenate(table), ((0, 0), (0, count - variables)))
-    ratios = _Hints(square, weight, leeway)
+    ratios = _Hints(jnp.concatenate(table), weight, leeway)  # of each unknown to each variable
 
     # A small start or step may be rounding error, and a wide bound a formality. So all the hints
     # of such a kind together weigh less than a single large start, or a single narrow bound.
@@ -230,19 +229,30 @@ def _fitted(
             robust = jnp.where(gap > 0, hints.if_small, hints.if_large) / (abs(gap) + 1)
             return jnp.where(hints.sizes > 0, jnp.where(is_first, hints.if_large, robust), 0)
 
-        links = weights(ratios, targets[0] - (logs[:, None] - logs[None]))
-        held, pulls = links.sum(1) + links.sum(0), links * targets[0]
-        pull = pulls.sum(1) - pulls.sum(0)
+        links = weights(ratios, targets[0] - (logs[:, None] - logs[None, :variables]))
+        held, pulls = links.sum(1) + padded(links.sum(0)), links * targets[0]
+        pull = pulls.sum(1) - padded(pulls.sum(0))
         for hints, target in zip(anchors, targets[1:], strict=True):
             ties = weights(hints, target - logs[None])
             held, pull = held + ties.sum(0), pull + (ties * target).sum(0)
-        laplacian = np.eye(count, dtype=dtype) * (held + 1e-6)[None] - links - links.T
-        return blocks.solve_dominant(laplacian, pull[:, None])[:, 0], None
+        return _balanced(links, held + 1e-6, pull), None
 
     logs = lax.scan(refit, jnp.zeros(count, dtype), np.arange(_REFITS + 1) == 0)[0]
     linked = ratios.sizes > 0
-    hinted = linked.any(0) | linked.any(1) | (starts > 0).any(0) | (room > 0)
-    return logs[:variables], hinted[:variables]
+    hinted = linked.any(1) | (starts > 0).any(0) | (room > 0)
+    return logs[:variables], hinted[:variables] | linked.any(0)
+
+
+def _balanced(links: Array, held: Array, pull: Array) -> Array:
+    """Solves the graph's Laplacian, whose diagonal is `held`. All but the variables are linked to
+    variables alone, and eliminating them first keeps the work linear in the constraints."""
+    variables = links.shape[1]
+    among, across = jnp.split(links, [variables])
+    shares = across / held[variables:, None]
+    own = np.eye(variables, dtype=held.dtype) * held[None, :variables] - among - among.T
+    pulled = pull[:variables] + pull[variables:] @ shares
+    first = blocks.solve_dominant(own - across.T @ shares, pulled[:, None])[:, 0]
+    return jnp.append(first, pull[variables:] / held[variables:] + shares @ first)
 
 
 def _steps(instance: Instance) -> float:

@@ -1,5 +1,6 @@
 """What a pass over a tree writes, a row for each node, and the loop in which it does."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ from rakempc.solvers.backends.compiler.translate.translator import Translator, d
 from rakempc.solvers.backends.tracing import Body
 from rakempc.solvers.trees.tree import Indices
 
-# Past this many scalars in one block, nodes take turns and the block's own loops get the lanes.
-_LARGEST_BLOCK = 1000
+# If a block is this large both ways, nodes take turns and the block's own loops get the lanes.
+# Those of a long and thin one, such as many constraints on few states, are sums, and gain nothing.
+_WIDE_BLOCK = 32
 
 
 class Rows:
@@ -96,4 +98,5 @@ def turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:
 
 def is_narrow(body: Body) -> bool:
     variables = (*body.inputs[body.captured :], *body.jaxpr.outvars)
-    return all(v.aval.size <= _LARGEST_BLOCK for v in variables)
+    shapes = (v.aval.shape for v in variables)
+    return all(math.prod(shape) < _WIDE_BLOCK * max((1, *shape)) for shape in shapes)
