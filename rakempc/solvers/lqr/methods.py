@@ -1,6 +1,10 @@
 """The two exact ways through a tree, and the choice between them."""
 
+from collections.abc import Callable
 from types import ModuleType
+from typing import TypeVar
+
+from jax import lax
 
 from rakempc.solvers.backends.choice import KERNELS
 from rakempc.solvers.backends.tracing import default_platform
@@ -17,6 +21,9 @@ _SMALLEST_PARALLEL_TREE = 16
 # In our kernel a sweep takes the paths side by side. Up to this height, one thread then has fewer
 # operations to run than in a contraction.
 _DEEPEST_SWEEP = 32
+_SMALL_TREE = 256
+
+Result = TypeVar("Result")
 
 
 def resolve_method(method: str, tree: Tree, backend: str = "auto") -> str:
@@ -30,3 +37,12 @@ def resolve_method(method: str, tree: Tree, backend: str = "auto") -> str:
     if method not in METHODS:
         raise ValueError(f"method must be 'auto', 'rake_compress' or 'sequential', not {method!r}")
     return method
+
+
+def with_shortest_code(method: str, tree: Tree, use: Callable[[ModuleType], Result]) -> Result:
+    """For rare work, where a small tree's contraction is not worth its compile time. Only XLA on
+    an accelerator keeps the method, since its sweep launches kernels for every node. Our compiler
+    takes the CPU's side on either target."""
+    if method == "sequential" or tree.size > _SMALL_TREE:
+        return use(METHODS[method])
+    return lax.platform_dependent(cpu=lambda: use(sequential), default=lambda: use(rake_compress))

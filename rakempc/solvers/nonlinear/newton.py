@@ -8,7 +8,7 @@ from jax import Array
 
 from rakempc.solvers.backends.passes import each, largest, repeat, summed
 from rakempc.solvers.lqr.kkt import Matrices, Quadratic, Vectors, product
-from rakempc.solvers.lqr.methods import METHODS
+from rakempc.solvers.lqr.methods import METHODS, with_shortest_code
 from rakempc.solvers.nonlinear.barrier import Barrier, Compact, Iterate, Level, Step, max_abs
 from rakempc.solvers.nonlinear.derivatives import Linearization, gathered
 from rakempc.solvers.nonlinear.instance import Instance, Node, Values
@@ -39,7 +39,8 @@ def is_convex(instance: Instance, method: str, model: Model, unit: Array, shift:
     """Whether every Riccati pivot is positive with that shift, in each node's `unit`."""
     own, edge = model.hessians
     matrices = _shifted(instance, own, model.linear.dynamics, unit, shift)
-    return METHODS[method].factor(instance.tree, instance.problem.controls, matrices, edge).convex
+    system = instance.tree, instance.problem.controls, matrices, edge
+    return with_shortest_code(method, instance.tree, lambda lqr: lqr.factor(*system).convex)
 
 
 def _shifted(

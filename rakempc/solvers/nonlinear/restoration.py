@@ -15,7 +15,7 @@ from jax import Array
 
 from rakempc.solvers.backends.passes import each, repeat, summed
 from rakempc.solvers.lqr.kkt import Matrices, Quadratic, Vectors
-from rakempc.solvers.lqr.methods import METHODS
+from rakempc.solvers.lqr.methods import with_shortest_code
 from rakempc.solvers.nonlinear.derivatives import (
     Linearization,
     finite,
@@ -27,7 +27,6 @@ from rakempc.solvers.nonlinear.instance import Box, Instance, Node, Place, Value
 
 _ENOUGH = 1e-8  # of the first squared violation
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 1e-4, 1e-14, 6.0
-_SMALL_TREE = 256  # nodes, up to which a contraction is not worth its compile time here
 _TO_THE_BOUNDARY = 0.9
 _SLOW, _MOST_SLOW_STEPS = 0.99, 10  # a step that leaves more of the violation is slow
 
@@ -50,7 +49,6 @@ class _Point(NamedTuple):
 
 def restored(instance: Instance, method: str, x: Array, u: Array, most_steps: Array) -> Restored:
     """From a point inside its bounds."""
-    method = "sequential" if instance.tree.size <= _SMALL_TREE else method
     first = _violation(instance, x, u)
 
     def look(point: _Point) -> tuple[Array, None]:
@@ -136,7 +134,9 @@ def _step(instance: Instance, method: str, point: _Point) -> Vectors:
     matrices, edge = each(blocks, instance.nodes, *near, gathered(instance, whole))
     rhs = Vectors(*gathered(instance, of_rows, instance.has_edge_rows), near[0].defect)
     system = instance.tree, instance.problem.controls, matrices
-    return METHODS[method].solve(*system, METHODS[method].factor(*system, edge), rhs)
+    return with_shortest_code(
+        method, instance.tree, lambda lqr: lqr.solve(*system, lqr.factor(*system, edge), rhs)
+    )
 
 
 def _inside(box: Box, values: Array, step: Array, is_free: Array) -> Array:

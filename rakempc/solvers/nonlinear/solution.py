@@ -24,7 +24,7 @@ class Status(IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The conditions of a local minimum hold to the tolerance.",
+    Status.CONVERGED: "The KKT residual met the tolerance.",
     Status.ITERATION_LIMIT: "Out of iterations. Raise max_iterations, or pass this as the guess.",
     Status.INFEASIBLE: "Bounds are crossed, or no point nearby meets the hard constraints. "
     "Check them, give them a penalty, or try another guess.",
