@@ -2,8 +2,10 @@ PYTHON ?= python3
 CUDA ?= 12
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+# The tests start hundreds of Pythons, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run run-gpu test test-all test-slow test-newest lint
+.PHONY: run run-gpu test test-all test-slow test-exhaustive test-newest lint
 
 run: .venv/installed
 	$(BIN)/rakempc run experiment=quick
@@ -12,17 +14,20 @@ run-gpu: .venv/installed-$(if $(filter-out 12,$(CUDA)),cuda$(CUDA),cuda)
 	$(BIN)/rakempc run experiment=quick cluster.device=gpu
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not (slow or exhaustive)"
 
 test-all: test test-slow
 
 test-slow: .venv/installed-dev .venv/installed-census
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: .venv/installed-dev .venv/installed-census
+	$(PYTEST) -m exhaustive
 
 # On the newest JAX that pyproject.toml allows, which needs a newer Python than the oldest does.
 NEWEST_PYTHON ?= python3.13
 test-newest: .venv/installed-newest
-	.venv/newest/bin/pytest -n 2 --dist loadgroup tests/solvers -m "not slow or newest"
+	.venv/newest/bin/pytest -n 2 --dist loadgroup tests/solvers -m "not (slow or exhaustive) or newest"
 	.venv/newest/bin/pytest -n 2 --dist loadgroup tests --ignore tests/solvers -m newest
 
 lint: .venv/installed-dev

@@ -10,6 +10,10 @@ from rakempc.solvers import configure
 
 configure()
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# XLA's rewrites stay on, but LLVM's are three quarters of its compile time. See `optimized`.
+HASTY = "jax_disable_most_optimizations"
+jax.config.update(HASTY, True)
+os.environ[HASTY.upper()] = "1"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -28,6 +32,15 @@ def own_environment():
         yield
 
 
+@pytest.fixture
+def optimized(own_environment):
+    """XLA as users have it, for a test of rounding or of the compiler itself."""
+    del os.environ[HASTY.upper()]
+    jax.config.update(HASTY, False)
+    yield
+    jax.config.update(HASTY, True)
+
+
 @pytest.fixture(scope="session")
 def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
@@ -43,8 +56,9 @@ def recorded(tmp_path_factory, compile_cache):
     return folder / "run"
 
 
-@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.exhaustive)])
 def backend(request):
+    """XLA takes 20 s to compile a solver. With `also_on_xla`, a test meets it in every CI run."""
     return request.param
 
 

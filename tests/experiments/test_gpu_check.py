@@ -64,7 +64,7 @@ def test_nothing_compiles_or_measures_while_a_case_is_timed():
     assert times[1][2] < times[2][0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.newest
 def test_the_check_on_a_cpu_in_several_goes(tmp_path):
     """Its answers include whole episodes in closed loop, beside an idle lane."""

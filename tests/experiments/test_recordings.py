@@ -23,7 +23,8 @@ from rakempc.experiments.replay import again
 from rakempc.experiments.report.notable import notable
 from rakempc.platform.store import Store
 
-pytestmark = pytest.mark.xdist_group("runs")
+# They share the run `recorded` with the pages' tests.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("pages")]
 STATE = ("x", "y", "heading", "speed")
 
 
@@ -115,7 +116,6 @@ def test_nobody_drives_on_grass(recorded, point):
     assert not is_paved(frames[0]["map"], frames[0]["x"] + 40, frames[0]["y"] - 40)
 
 
-@pytest.mark.slow
 def test_a_recording_does_not_depend_on_its_batch_and_a_full_tape_keeps_the_last_plans(monkeypatch):
     words, tape = ["policy=nominal", "env=cut_in"], tapes.Tape()
     whole = taped([5, 6, 7], *words, tape=tape)

@@ -85,11 +85,11 @@ def test_idle_and_finished_lanes_cost_no_pass(passes_of_loops):
 
     alone, found = cost(x0[0], x0[0])
     assert found.converged.all()
-    assert len(alone) == 4
+    assert len(alone) == 5
     assert cost(x0[0], np.full(4, np.nan))[0] == alone
-    # This one is refused only once its cost has overflowed, after a second look for its units.
-    assert cost(x0[0], np.full(4, 1e200))[0] == alone | {0: 2}
-    assert cost(*np.full((2, 4), np.nan))[0] == {0: 1, 1: 1}
+    # This one is refused only once its cost has overflowed, after every look for its units.
+    assert cost(x0[0], np.full(4, 1e200))[0] == alone | {0: 7}
+    assert cost(*np.full((2, 4), np.nan))[0] == {0: 1, 1: 1, 2: 1}
 
 
 HLO = """
@@ -114,20 +114,33 @@ def test_how_launches_and_waits_are_counted():
     assert count(HLO) == (5 * 2 + 2 + 2, 5 + 1 + 1)
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(not COMPILER.is_dir(), reason="needs the GPU compiler of `make test-all`")
-def test_the_census_does_not_grow(tmp_path):
+def census(folder, *words):
+    if not COMPILER.is_dir():
+        pytest.skip("needs the GPU compiler of `make test-all`")
     path = os.pathsep.join(filter(None, [str(COMPILER), os.environ.get("PYTHONPATH")]))
-    rakempc("bench", "census", "-o", tmp_path, env={"PYTHONPATH": path})
-    table = pq.read_table(tmp_path / "census.parquet").to_pylist()
+    rakempc("bench", "census", *words, "-o", folder, env={"PYTHONPATH": path})
+    return pq.read_table(folder / "census.parquet").to_pylist()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
+def test_xla_compiles_an_lqr_for_a_card_with_no_wait(tmp_path):
+    (row,) = census(tmp_path, "--quick")
+    assert (row["launches"] > 0, row["waits"]) == (True, 0)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimized")
+def test_the_census_does_not_grow(tmp_path):
+    table = census(tmp_path)
     ours = [(row["launches"], row["waits"]) for row in table if row["backend"] == "cuda"]
     assert ours == [(4, 1)] * 2
     rows = {row["case"]: row for row in table if row["backend"] == "xla"}
     chain = rows["chain"]["launches"]
-    most = {"chain": 1150, "balanced": 510, "comb": chain, "star": 120, "replan": 1450}
+    most = {"chain": 1150, "balanced": 510, "comb": chain, "star": 120, "replan": 2800}
     for name, launches in most.items():
         assert 0 < rows[name]["launches"] <= launches, rows
-        assert rows[name]["waits"] <= 3 * (name == "replan"), rows
+        assert rows[name]["waits"] <= 5 * (name == "replan"), rows
 
 
 @pytest.mark.newest

@@ -291,6 +291,7 @@ def test_the_yardstick_does_not_cut_bends():
     assert np.abs(offsets).max() < 0.25
 
 
+@pytest.mark.slow
 def test_commonroad_manoeuvres(tmp_path):
     wait = value("time", (100, 100))
     files = {
@@ -403,6 +404,7 @@ def test_the_accelerator_path_gives_the_same_controls():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_both_back_ends_drive_alike():
     found = [episodes(range(3), f"solver.backend={name}")[0] for name in ("native", "xla")]
     np.testing.assert_allclose(*(trace.states["ego"] for trace in found), atol=1e-5)

@@ -66,7 +66,11 @@ def test_with_active_bounds_and_violated_soft_constraints(backend):
 @slow
 @pytest.mark.parametrize(
     ("controls", "method"),
-    [("node", "rake_compress"), ("edge", "sequential"), ("edge", "rake_compress")],
+    [
+        ("node", "rake_compress"),
+        ("edge", "sequential"),
+        pytest.param("edge", "rake_compress", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_every_kind_of_constraint(controls, method):
     solver = Solver(problems.random_family(jnp, TALL, controls), method, Settings(tolerance=1e-11))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
+from native import also_on_xla
 from problems import assert_parallel, fork, kkt_checker, probabilities, random_tree
 
 from rakempc import solvers
@@ -103,6 +104,7 @@ def test_solves_the_random_problems_that_ipopt_solves(controls, method, count):
 
 
 @pytest.mark.parametrize("name", ["cart_pole", "obstacle_car"])
+@also_on_xla
 def test_classic_problems_against_ipopt(name):
     tree = fork(10, 2, 40) if name == "cart_pole" else fork(4, 2, 20)
     second = np.arange(tree.size) > (tree.size + (10 if name == "cart_pole" else 4)) // 2
@@ -136,6 +138,7 @@ def test_classic_problems_against_ipopt(name):
         ({"p": (1, -1, 0, 0), "x": (-np.inf, np.inf), "u": (-np.inf, np.inf)}, Status.UNBOUNDED),
     ],
 )
+@also_on_xla
 def test_failures_have_their_status_and_spoil_nothing(change, status, method):
     before = scalar(method=method)
     failed = scalar(**change, method=method)
@@ -145,6 +148,7 @@ def test_failures_have_their_status_and_spoil_nothing(change, status, method):
     np.testing.assert_array_equal(scalar(method=method).x, before.x)
 
 
+@also_on_xla
 def test_a_bad_batch_member_leaves_its_neighbours_alone():
     batch = jax.vmap(lambda x0: scalar(x0=x0))(jnp.array([1.0, jnp.nan, 50.0, -2.0]))
     assert batch.status.tolist() == [0, Status.NON_FINITE, Status.INFEASIBLE, 0]

@@ -79,8 +79,13 @@ def test_an_lqr_gives_the_cpus_bits(name, size, controls, method):
 
 
 @slow
-@pytest.mark.newest
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param("sequential", marks=[pytest.mark.exhaustive, pytest.mark.newest]),
+        "rake_compress",
+    ],
+)
 def test_a_batch_of_solves_gives_the_cpus_bits_whichever_block_takes_each(method):
     members = [problems.random_instance(TREE, "node", seed) for seed in range(9)]
     x0, params, probability = data = list(map(np.stack, zip(*members, strict=True)))

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from native import natively
+from native import also_on_xla, natively
 from problems import assert_parallel, random_tree
 
 from rakempc.solvers import Tree, family, lift_node_controls, lqr
@@ -127,6 +127,7 @@ def test_lifting_agrees_with_native_node_controls():
 @pytest.mark.parametrize(
     ("method", "controls"), [("sequential", "edge"), ("rake_compress", "node")]
 )
+@also_on_xla
 def test_gradients_match_finite_differences_of_the_dense_solve(method, controls, backend):
     tree = family("comb", 7)
     data = instance(tree, controls)
@@ -150,6 +151,7 @@ def test_gradients_match_finite_differences_of_the_dense_solve(method, controls,
 
 
 @pytest.mark.parametrize("method", METHODS)
+@also_on_xla
 def test_batches_in_float32(method, backend):
     tree = family("balanced", 9)
     members = [instance(tree, "edge", seed=seed) for seed in range(3)]
@@ -174,6 +176,7 @@ def test_large_blocks_become_loops(n, m, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@also_on_xla
 def test_a_zero_pivot_at_some_nodes(method, backend):
     tree = family("chain", 12)
     matrices, vectors = instance(tree, "edge", n=2)

@@ -150,6 +150,7 @@ def test_a_workspace_that_does_not_fit_is_an_error():
     assert "then 5050.0" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filling", FILLINGS)
 def test_it_compiles_for_aarch64(filling, monkeypatch):
     monkeypatch.setattr(module, "_CACHE_BYTES", 0)  # so that it prefetches too

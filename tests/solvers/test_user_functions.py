@@ -1,5 +1,6 @@
 """A user's model means what it says, on every back end: its branches, and its derivatives."""
 
+import re
 import sys
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import rakempc
 from jax import lax
-from native import assert_close, on_both
+from native import also_on_xla, assert_close, on_both
 
 from rakempc.solvers import Problem, Solver, family
 from rakempc.solvers.backends.passes import each, sparse
@@ -17,6 +18,8 @@ from rakempc.solvers.nonlinear.user_functions import prepared
 slow = pytest.mark.slow
 
 
+@pytest.mark.usefixtures("optimized")
+@also_on_xla
 def test_a_terminal_cost_is_on_at_the_terminal_time(backend):
     problem = Problem(
         family("chain", 5),
@@ -54,6 +57,7 @@ def decisions(xp, t, T, step):
 
 
 @pytest.mark.parametrize("target", ["ours", "xla"])
+@pytest.mark.usefixtures("optimized")
 def test_decisions_are_numpys_in_values_and_in_derivatives(target, both_targets):
     end = np.arange(1, 151) / 10
     data = np.c_[end, end, np.resize([0.1, 0.3, 0.7], 150)]
@@ -207,5 +211,5 @@ def test_a_toolchain_that_does_not_work_sends_auto_to_xla_with_one_warning(cause
     script = f"import sys; {BROKEN[cause]}\n{TWO_SOLVES}"
     output = rakempc("-c", script, program=[sys.executable])
     assert "x = 1.0" in output
-    assert output.count("Running on XLA, which is slower") == 1
+    assert len(re.findall("Warning: .*Running on XLA, which is slower", output)) == 1
     assert cause in output

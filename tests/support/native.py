@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 from rakempc.solvers.backends.call import Traced
 from rakempc.solvers.backends.cuda.emulator import emulating
@@ -9,6 +10,9 @@ from rakempc.solvers.backends.cuda.emulator import emulating
 ORDERS = ["forward", "backward", 1]  # of an emulated kernel's threads
 FILLINGS = ["nodes", "problems"]
 other_target = "problems"  # or "kernel": see the fixture `both_targets`
+also_on_xla = pytest.mark.parametrize(
+    "backend", ["native", pytest.param("xla", marks=pytest.mark.slow)]
+)
 SPECIAL = np.array([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 0.5, -2.5, 3.0, 1e30, -1e-30])
 
 
