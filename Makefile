@@ -28,7 +28,8 @@ test-exhaustive: .venv/installed-dev .venv/installed-census
 NEWEST_PYTHON ?= python3.13
 test-newest: .venv/installed-newest
 	.venv/newest/bin/pytest -n 2 --dist loadgroup tests/solvers -m "not (slow or exhaustive) or newest"
-	.venv/newest/bin/pytest -n 2 --dist loadgroup tests --ignore tests/solvers -m newest
+	.venv/newest/bin/pytest -n 2 --dist loadgroup -m newest \
+	  tests/mpc/test_gpu_program.py tests/mpc/test_kernel_program.py tests/experiments/test_gpu_check.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
