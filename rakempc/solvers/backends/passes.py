@@ -224,6 +224,11 @@ def seldom(function: Function) -> Function:
     return _named(function, specs.SELDOM)
 
 
+def upper_product(a: Array, b: Array) -> Array:
+    """`a @ b`, for a symmetric result. A back end may leave anything below its diagonal."""
+    return _named(lax.dot, specs.UPPER)(a, b)
+
+
 def unless_sound(sound: Array, quick: Array, careful: Callable[..., Array], *given: Array) -> Array:
     """`quick` if it is `sound`, as it nearly always is, and else `careful(*given)`. That must be
     right in any case, since a back end for which a branch is dear takes it every time."""

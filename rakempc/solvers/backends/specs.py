@@ -71,4 +71,6 @@ class Mapped:
 Spec = Each | AtParent | SumChildren | Sweep | Contraction | Repeat | Rounds | Mapped
 
 # The names of the jitted functions that carry a hint for the code inside them.
-HINTS = SPARSE, EXACT, SELDOM = "with_structural_zeros", "with_ieee_zeros", "seldom_run"
+SPARSE, EXACT = "with_structural_zeros", "with_ieee_zeros"
+SELDOM, UPPER = "seldom_run", "upper_triangle_of"
+HINTS = SPARSE, EXACT, SELDOM, UPPER

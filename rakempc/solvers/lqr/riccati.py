@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rakempc.solvers.backends.passes import upper_product
 from rakempc.solvers.lqr import blocks
 from rakempc.solvers.lqr.blocks import Pivots
 from rakempc.solvers.lqr.kkt import Matrices, Quadratic, Vectors
@@ -37,9 +38,9 @@ def if_used(used: Array, cost: Quadratic) -> Quadratic:
 
 
 def pull_back(W: Array, A: Array, B: Array) -> Quadratic:
-    """The Hessian of (Ax + Bu)' W (Ax + Bu) / 2."""
+    """The Hessian of (Ax + Bu)' W (Ax + Bu) / 2. Only the upper triangle of `xx` counts."""
     BW = B.T @ W
-    return Quadratic(A.T @ (W @ A), BW @ A, BW @ B)
+    return Quadratic(upper_product(A.T, W @ A), BW @ A, BW @ B)
 
 
 def eliminate_control(cost: Quadratic) -> tuple[Array, Array, Pivots]:
@@ -47,7 +48,7 @@ def eliminate_control(cost: Quadratic) -> tuple[Array, Array, Pivots]:
     G = blocks.factor_symmetric(cost.G)
     LH = G.L @ cost.H
     scaled = G.weights[:, None] * LH
-    return blocks.symmetric(cost.xx - LH.T @ scaled), -G.L.T @ scaled, G
+    return blocks.symmetric(cost.xx - upper_product(LH.T, scaled)), -G.L.T @ scaled, G
 
 
 def regularize(P: Array, delta: Array | None) -> tuple[Array, Array | None]:
@@ -60,7 +61,7 @@ def regularize(P: Array, delta: Array | None) -> tuple[Array, Array | None]:
 
 def value_slope(P: Array, F_inverse: Array | None, p: Array, c: Array) -> Array:
     """g = F^-T p + W c, the slope of a subtree's value seen through the edge into it."""
-    slope = p + P @ c
+    slope = p + c @ P  # P is symmetric, and this way its rows fill the vectors
     return slope if F_inverse is None else slope @ F_inverse
 
 

@@ -61,7 +61,7 @@ def substitute(
         x = riccati.arrive(gain.F_inverse, row.delta, p, aim)
         if controls == "node":
             u = gain.K @ x + k
-        return (x, u), gain.P @ x + p
+        return (x, u), x @ gain.P + p
 
     like = type_of(offsets, 1)
     (x, u), y = sweep_down(tree, down, like, matrices, gains, c, offsets, tree.has_parent)

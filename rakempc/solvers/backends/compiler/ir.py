@@ -176,6 +176,7 @@ class For:
     body: Block
     parallel: bool
     # One of a nest over an array's axes. All their passes are independent, and one is `parallel`.
+    # Those from 0 to `start` are needless, but may run.
     over_an_axis: bool = False
     for_lanes: bool = (
         True  # else its passes are too unlike for a vector, and only threads share them

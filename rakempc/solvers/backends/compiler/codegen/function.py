@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.codegen.access import Access
+from rakempc.solvers.backends.compiler.codegen.addresses import Preheader
 from rakempc.solvers.backends.compiler.codegen.instructions import literal, type_name
 from rakempc.solvers.backends.compiler.codegen.memory import is_aligned
 from rakempc.solvers.backends.compiler.ir import BOOL, Statement, Value
 
 _COPY_OF_WORKSPACE = 'call ptr asm sideeffect "", "=r,0"(ptr %work)'
+_SMALL_LOOP = 200  # statements. A longer one has no registers to spare for pointers
 
 
 class Function(Access):
@@ -96,18 +98,24 @@ class Function(Access):
         text, (start, step), stop = self.text, self._first_and_step(loop), self.scalar(loop.stop)
         outer, self.workspace = self.workspace, self._workspace_for_a_loop()
         before, inside, after = text.label, text.fresh("for"), text.fresh("after")
+        self._advance_streams(loop, is_inside=False)
+        self.preheader, opening = _preheader_of(loop), len(text.lines)
         enters = text.let(f"icmp slt i32 {start}, {stop}")
         text.lines.append(f"br i1 {enters}, label %{inside}, label %{after}")
         text.begin(inside)
         index, phi = text.fresh("%index"), len(text.lines)
         self.names[loop.index] = index
         with self._nested(self.mask):
+            self._advance_streams(loop, is_inside=True)
+            self._open_streams(loop)
             self._pass_of(loop)
         self.workspace = outer
         following = text.let(f"add i32 {index}, {step}")
         text.lines.insert(
             phi, f"{index} = phi i32 [{start}, %{before}], [{following}, %{text.label}]"
         )
+        if self.preheader:
+            text.lines[opening:opening], self.preheader = self.preheader.lines, None
         again = text.let(f"icmp slt i32 {following}, {stop}")
         text.lines.append(f"br i1 {again}, label %{inside}, label %{after}")
         text.begin(after)
@@ -138,16 +146,18 @@ class Function(Access):
 
     def _may_overlap(self, loop: ir.For) -> bool:
         """Whether the last vector can repeat some passes of the one before, and so need no mask."""
-        is_long = is_aligned(loop) and loop.stop.is_constant and loop.stop.data > self.width
-        if not is_long or self._has_no_tail(loop):
+        is_long = loop.stop.is_constant and loop.stop.data >= self.width
+        if not (is_long and (is_aligned(loop) or loop.over_an_axis)) or self._has_no_tail(loop):
             return False
         read, written = set[ir.Buffer](), set[ir.Buffer]()
         for statement in ir.walk(loop.body.statements):
             access = ir.access_of(statement)
             if access and self.lanes.lives[access[0]].home.depth < loop.body.depth:
                 (written if isinstance(statement, ir.Store) else read).add(access[0])
-        places = [self.unit.placements.get(buffer) for buffer in read | written]
-        return not read & written and all(not p or p.layout == "plain" for p in places)
+                place = self.unit.placements.get(access[0])
+                if place and place.layout != "plain" and access[1] in self.lanes.strides:
+                    return False
+        return not read & written
 
     def _loop(self, loop: ir.Loop) -> None:
         text, slot = self.text, None
@@ -175,3 +185,9 @@ class Function(Access):
         rest = text.fresh("rest")
         text.lines.append(f"br i1 {stays}, label %{rest}, label %{after}")
         text.begin(rest)
+
+
+def _preheader_of(loop: ir.For) -> Preheader | None:
+    statements = loop.body.statements
+    is_small = len(statements) <= _SMALL_LOOP and not any(map(ir.blocks_of, statements))
+    return Preheader({loop.index, *statements}) if is_small else None

@@ -4,10 +4,20 @@ from rakempc.solvers.backends.compiler.translate import (
     control,
     elementwise,
     indexing,
+    products,
     reductions,
     shapes,
     tree_passes,
 )
 from rakempc.solvers.backends.compiler.translate.translator import translate
 
-__all__ = ["control", "elementwise", "indexing", "reductions", "shapes", "translate", "tree_passes"]
+__all__ = [
+    "control",
+    "elementwise",
+    "indexing",
+    "products",
+    "reductions",
+    "shapes",
+    "translate",
+    "tree_passes",
+]

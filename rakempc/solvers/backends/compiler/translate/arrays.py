@@ -27,6 +27,7 @@ _SHORT = 3  # candidates among which selects beat a trip through memory
 
 class Array:
     cost = 0  # operations per element read
+    only_upper = False  # whether it is a matrix with nothing of use below its diagonal
     # Arrays that make up this one, each with the way from its places to ours. Writing them one by
     # one needs none of the tests and divisions that reading this one does.
     parts: Sequence[tuple["Array", Callable[[Place], Sequence[Index]]]] = ()
@@ -188,7 +189,9 @@ def store(array: Array) -> Stored:
     """A new buffer with the array's values, written here."""
     buffer = array.builder.new_buffer(array.dtype, *dimensions(array.shape))
     write(buffer, array)
-    return Stored(array.builder, array.shape, buffer)
+    stored = Stored(array.builder, array.shape, buffer)
+    stored.only_upper = array.only_upper
+    return stored
 
 
 def settled(array: Array, reads: int = 0) -> Array:
@@ -212,11 +215,24 @@ def _write(buffer: Buffer, array: Array, cell: Callable[[Place], tuple[Index, In
     if isinstance(array, Unrolled) or array.size <= TINY:
         for place in places(array.shape):
             put(place)
+    elif array.only_upper:
+        visit_upper(array.builder, array.shape, put)
     elif array.parts:
         for part, way in array.parts:
             _write(buffer, part, lambda place, way=way: cell(tuple(way(place))))  # type: ignore[misc]
     else:
         visit(array.builder, array.shape, put, WIDEST_ROW if array.cost <= CHEAP else TINY)
+
+
+def visit_upper(
+    builder: Builder, shape: Shape, action: Callable[[Place], None], slope: int = 1
+) -> None:
+    """Loops over a matrix's places from column `slope * row` on, and maybe over some before."""
+    with (
+        builder.counting(shape[0], over_an_axis=True) as row,
+        builder.counting(shape[1], row * slope, parallel=True, over_an_axis=True) as column,
+    ):
+        action((row, column))
 
 
 def visit(

@@ -13,7 +13,7 @@ from rakempc.solvers.backends.compiler.translate import arrays
 from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Stored, Unrolled
 from rakempc.solvers.backends.compiler.translate.slots import Slots
 from rakempc.solvers.backends.compiler.translate.translator import Translator, result_of, rule
-from rakempc.solvers.backends.specs import EXACT, SELDOM, SPARSE
+from rakempc.solvers.backends.specs import EXACT, SELDOM, SPARSE, UPPER
 from rakempc.solvers.backends.tracing import opened, scan_operands, split
 
 # Unrolling a short scan keeps its zeros. This is how many scalars its passes may handle in all.
@@ -32,8 +32,9 @@ def _call(translator: Translator, equation: Any, *operands: Array) -> list[Array
     builder.sparse = {SPARSE: True, EXACT: False}.get(hint, builder.sparse)
     if hint == SELDOM:  # in memory, nothing is unrolled or moved out of the branch
         operands, translator.widest = tuple(map(arrays.store, operands)), arrays.TINY
+    translator.only_upper = hint == UPPER
     results = translator.call(params.get("jaxpr") or params["call_jaxpr"], operands)
-    builder.sparse, translator.widest = outer
+    builder.sparse, translator.widest, translator.only_upper = *outer, False
     return results
 
 

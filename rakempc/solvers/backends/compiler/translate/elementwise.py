@@ -205,7 +205,10 @@ def _mapped(
 
 @rule(*_SIMPLE)
 def _simple(translator: Translator, equation: Any, *operands: Array) -> Array:
-    return _mapped(translator, equation, _SIMPLE[equation.primitive.name], operands)
+    name = equation.primitive.name
+    result = _mapped(translator, equation, _SIMPLE[name], operands)
+    result.only_upper = name in ("add", "sub") and any(a.only_upper for a in operands)
+    return result
 
 
 @rule(*_ELEMENTARY)

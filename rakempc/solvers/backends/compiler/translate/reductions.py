@@ -1,4 +1,4 @@
-"""Sums, extremes and matrix products. Terms have a fixed order, so no width changes a bit."""
+"""Sums and extremes. Terms have a fixed order, so no width changes a bit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,14 +8,12 @@ import numpy as np
 
 from rakempc.solvers.backends.compiler.ir import BOOL, Index, Value
 from rakempc.solvers.backends.compiler.translate import arrays, folds
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Place, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Place, Unrolled
 from rakempc.solvers.backends.compiler.translate.elementary import is_nan
 from rakempc.solvers.backends.compiler.translate.elementwise import add, maximum, minimum, multiply
 from rakempc.solvers.backends.compiler.translate.translator import Translator, result_of, rule
 
 _SHORT = 8  # terms that are unrolled inside a loop
-_MOST_PRODUCTS = 1000  # in a matrix product that is unrolled
-_ACCUMULATORS = 8  # that keep a core's multipliers busy
 
 State = Sequence[Value]
 OPERATIONS: dict[str, Callable[[Value, Value], Value]] = {
@@ -157,80 +155,3 @@ def _extreme_place(translator: Translator, equation: Any, array: Array) -> Array
 
     start = [builder.constant(0, dtype), builder.constant(neutral(name, array.dtype), array.dtype)]
     return _reduced(translator, equation, array, start, step)
-
-
-@rule("dot_general")
-def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
-    (shape, dtype), builder = result_of(equation), translator.builder
-    contracted, batch = equation.params["dimension_numbers"]
-    factors = [arrays.settled(array) for array in operands]
-    sizes = tuple(factors[0].shape[k] for k in contracted[0])
-    count = math.prod(sizes)
-    # For each axis of each factor, its position in (the result's place, the summed place).
-    positions, free = [], len(batch[0])
-    for array, summed, shared in zip(factors, contracted, batch, strict=True):
-        own = [k for k in range(len(array.shape)) if k not in (*summed, *shared)]
-        position = {k: i for i, k in enumerate(shared)}
-        position |= {k: free + i for i, k in enumerate(own)}
-        position |= {k: len(shape) + i for i, k in enumerate(summed)}
-        positions.append([position[k] for k in range(len(array.shape))])
-        free += len(own)
-
-    def sums(places: Sequence[Place], unroll: bool) -> State:
-        def product(place: Place, k: Index) -> Value:
-            whole = (*place, *arrays.place_of(sizes, k))
-            left, right = (
-                array.at([whole[i] for i in position]).astype(dtype)
-                for array, position in zip(factors, positions, strict=True)
-            )
-            return multiply(left, right)
-
-        skipped = int(unroll and count > 0)
-        start = [product(p, 0) if skipped else builder.constant(0, dtype) for p in places]
-        return builder.fold(
-            count - skipped,
-            start,
-            lambda k, state: [
-                add(s, product(p, k + skipped)) for s, p in zip(state, places, strict=True)
-            ],
-            unroll,
-        )
-
-    size = math.prod(shape)
-    work = size * count * math.prod(map(_density, factors))
-    # A loop over a matrix times a vector would have to gather, so at a node that is unrolled too.
-    at_hand = all(isinstance(a, Unrolled) for a in factors)
-    at_hand |= len(shape) == 1 and translator.widest > arrays.TINY
-    if size <= translator.widest and work <= (_MOST_PRODUCTS if at_hand else 4 * arrays.TINY):
-        return Unrolled.of(builder, sums(list(arrays.places(shape)), True), shape, dtype)
-    if size <= _ACCUMULATORS and (len(shape) < 2 or shape[-1] < 4):
-        return Unrolled.of(builder, sums(list(arrays.places(shape)), False), shape, dtype)
-
-    factors[:] = (arrays.settled(array, size * count) for array in factors)
-    # Several rows at once, so that their sums overlap and share what they read of the right factor.
-    axis = max(len(shape) - 2, 0)
-    groups = -(-shape[axis] // _ACCUMULATORS)
-    rows = -(-shape[axis] // groups)
-    if len(shape) == 1:
-        rows = max(k for k in range(1, _ACCUMULATORS + 1) if shape[0] % k == 0)
-        rows = rows if shape[0] > 8 * rows else 1
-        groups = shape[0] // rows
-    buffer = builder.new_buffer(dtype, *arrays.dimensions(shape))
-
-    def fill(place: Place) -> None:
-        first = place[axis] * rows
-        if groups * rows > shape[axis]:  # the last group repeats some rows of the one before
-            first = minimum(builder.index(first), builder.index(shape[axis] - rows))
-        places = [(*place[:axis], first + k, *place[axis + 1 :]) for k in range(rows)]
-        for at, value in zip(places, sums(places, count * rows <= 2 * _SHORT), strict=True):
-            builder.store(buffer, *arrays.address(shape, at), value)
-
-    arrays.visit(builder, (*shape[:axis], groups, *shape[axis + 1 :]), fill, 1)
-    return Stored(builder, shape, buffer)
-
-
-def _density(array: Array) -> float:
-    """The share of an operand that is not a structural zero."""
-    if not isinstance(array, Unrolled) or not array.builder.sparse or not array.size:
-        return 1.0
-    return sum(not v.is_constant or v.data != 0 for v in array.scalars()) / array.size

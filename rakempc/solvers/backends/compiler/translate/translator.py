@@ -59,6 +59,7 @@ class Translator:
         self.builder = Builder()
         self.widest = TINY  # the most scalars that stay unrolled here
         self.decisive = set[int]()
+        self.only_upper = False  # whether a product may leave out what is below its diagonal
 
     def run(self, body: Body, arguments: Sequence[Array]) -> list[Array]:
         jaxpr = body.jaxpr
