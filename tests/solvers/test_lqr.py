@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from native import also_on_xla, natively
+from native import also_on_xla, assert_same_bits, in_eight_lanes, natively, on_both
 from problems import assert_parallel, random_tree
 
 from rakempc.solvers import Tree, family, lift_node_controls, lqr
@@ -97,6 +97,38 @@ def test_agrees_with_dense_kkt(name, backend, method, controls):
             vectors = instance(tree, controls, seed=seed)[1]
             expected = dense_solution(tree, controls, matrices, vectors)
             assert_same(lqr.solve(factors, **vectors), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "m", "method", "controls", "delta"),
+    [
+        ("chain", 13, 4, "sequential", "node", None),
+        ("balanced", 22, 2, "sequential", "edge", None),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("comb", 36, 12, "sequential", "node", None),
+                ("star", 17, 14, "sequential", "edge", "singular"),
+                ("random", 14, 3, "rake_compress", "node", "singular"),
+            ]
+        ),
+    ],
+)
+def test_blocks_that_are_made_in_tiles(name, n, m, method, controls, delta, both_targets):
+    tree = TREES[name]
+    matrices, vectors = instance(tree, controls, delta, n, m)
+    matrices["A"] /= n**0.5
+    expected = dense_solution(tree, controls, matrices, vectors)
+    skew = np.triu(np.ones((n, n)), 1)
+    matrices["Q"] += skew - skew.T
+
+    def solved(matrices, vectors):
+        factors = lqr.factor(tree, **matrices, controls=controls, method=method, backend="native")
+        return lqr.solve(factors, **vectors)
+
+    found = on_both(solved, *jax.tree.map(lambda a: a[None], (matrices, vectors)))
+    assert_same([part[0] for part in found], expected, 1e-8)
+    assert_same_bits(in_eight_lanes(solved, matrices, vectors), [part[0] for part in found])
 
 
 @pytest.mark.slow

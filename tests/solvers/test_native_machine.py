@@ -15,8 +15,8 @@ import pytest
 from helpers import ROOT, rakempc
 from native import FILLINGS, assert_same_bits, natively
 
-from rakempc.solvers import Solver
-from rakempc.solvers.backends.compiler.codegen import access
+from rakempc.solvers import Solver, lqr
+from rakempc.solvers.backends.compiler.codegen import prefetch
 from rakempc.solvers.backends.compiler.optimize import optimize
 from rakempc.solvers.backends.compiler.translate import translate
 from rakempc.solvers.backends.cpu import kernel, module, target, workspace
@@ -92,7 +92,24 @@ def test_it_touches_nothing_outside_its_buffers(filling, method, fetches_ahead, 
     function, arguments = solver_with_wild_indices(method), batch(11)
     if fetches_ahead:  # as on a tree that no cache holds
         monkeypatch.setattr(module, "_CACHE_BYTES", 0)
-        monkeypatch.setattr(access, "_SMALL", 0)
+        monkeypatch.setattr(prefetch, "_SMALL", 0)
+    assert_stays_within_fences(function, arguments, filling, monkeypatch)
+
+
+@pytest.mark.parametrize("states", [13, 22])
+def test_tiles_and_their_prefetches_stay_inside_too(states, monkeypatch):
+    def function(A, q):
+        B = A[:, :, :3]
+        factors = lqr.factor(TREE, Q=A @ A.mT, R=B.mT @ B, A=A, B=B, controls="node")
+        return (*lqr.solve(factors, q=q, r=q[:, :3], c=q), factors.gains.P)
+
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(11, 13, states, states)) / 5, rng.normal(size=(11, 13, states))
+    monkeypatch.setattr(module, "_CACHE_BYTES", 0)
+    assert_stays_within_fences(function, arguments, "nodes", monkeypatch)
+
+
+def assert_stays_within_fences(function, arguments, filling, monkeypatch):
     code, size, avals = compiled(function, arguments, target.host(), filling)
     monkeypatch.undo()
     handler, answers = target.load(code), []
@@ -154,7 +171,7 @@ def test_a_workspace_that_does_not_fit_is_an_error():
 @pytest.mark.parametrize("filling", FILLINGS)
 def test_it_compiles_for_aarch64(filling, monkeypatch):
     monkeypatch.setattr(module, "_CACHE_BYTES", 0)  # so that it prefetches too
-    monkeypatch.setattr(access, "_SMALL", 0)
+    monkeypatch.setattr(prefetch, "_SMALL", 0)
     code, *_ = compiled(solver_with_wild_indices("sequential"), batch(1), target.AARCH64, filling)
     assert code[:4] == b"\x7fELF"
     assert int.from_bytes(code[18:20], "little") == 183  # EM_AARCH64

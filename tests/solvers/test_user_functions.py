@@ -117,10 +117,13 @@ def test_a_model_with_one_mode_of_differentiation(root, backend):
 
 def random_model(rng, size):
     """A smooth function of a vector on each side of its branches, which the params decide too."""
-    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < rng.choice([0.2, 1]))
+    matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < rng.choice([0.1, 0.2, 1]))
     operations = [
         lambda a, b, p: a * b,
         lambda a, b, p: a - 0.3 * b[::-1],
+        lambda a, b, p: jnp.diff(jnp.sin(jnp.diff(jnp.pad(a, 1)))) + jnp.roll(b, 2),
+        lambda a, b, p: jnp.concatenate([b[1:] * a[:-1], jnp.stack([a[0] * a[-1]])]),
+        lambda a, b, p: a.at[1].set(b[0] * a[1]).at[::2].add(jnp.tanh(b[::2])),
         lambda a, b, p: a / (2 + jnp.cos(b)),
         lambda a, b, p: jnp.tanh(matrix @ a),
         lambda a, b, p: jnp.sin(a) * p[0] + b[0] ** 2,
@@ -151,7 +154,7 @@ def random_model(rng, size):
 
 def assert_derivatives_agree(seed):
     rng = np.random.default_rng(seed)
-    size = (2, 3, 5, 8, 13)[seed % 5]
+    size = (2, 3, 5, 8, 13, 17, 26)[seed % 7]
     model, x = random_model(rng, size), rng.normal(size=(2, 7, size))
     p = rng.integers(1, 5, (2, 7, 2)) / 4
 

@@ -1,10 +1,14 @@
 """Running any function on the native back end, beside XLA."""
 
+from dataclasses import astuple
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 
 from rakempc.solvers.backends.call import Traced
+from rakempc.solvers.backends.cpu import target
 from rakempc.solvers.backends.cuda.emulator import emulating
 
 ORDERS = ["forward", "backward", 1]  # of an emulated kernel's threads
@@ -32,6 +36,20 @@ def emulated(function):
 def in_order(order, function, *arguments, **more):
     with emulating(order=order, **more):
         return jax.block_until_ready(function(*arguments))
+
+
+class EightLanes(target.Target):
+    """This processor, given AVX-512's program. LLVM makes each of its vectors from smaller ones."""
+
+    width = 8
+
+    def has(self, feature):
+        return feature == "avx512f" or super().has(feature)
+
+
+def in_eight_lanes(function, *arguments):
+    with mock.patch.object(target, "host", return_value=EightLanes(*astuple(target.host()))):
+        return natively(function)(*arguments)
 
 
 def assert_close(found, expected, tolerance=1e-13, floor=0.0, signed_zeros=True):

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rakempc.experiments.bench import driving_case
+from rakempc.experiments.bench.models import masses
 from rakempc.experiments.bench.timing import compiled, outcome, timed_rows
-from rakempc.solvers import Problem, Solver, family
+from rakempc.solvers import Problem, Solver
 
 STEPS = (2, 16, 80, 320)
 STATES = (4, 10, 20, 40)
@@ -43,26 +43,6 @@ def batch_rows(quick: bool) -> Iterator[dict[str, Any]]:
         )
         for row in rows:
             yield row | {name: row[name] / _BATCH for name in ("ms", "peer_ms")}
-
-
-def masses(states: int) -> Problem:
-    """A row of masses on soft springs, of which every other one can be pushed."""
-    count = states // 2
-    pushed = np.eye(count)[:, ::2]
-
-    def dynamics(x: Any, u: Any, _: None) -> Any:
-        place, speed = x[:count], x[count:]
-        pull = jnp.sin(jnp.diff(jnp.pad(place, 1)))
-        return x + 0.1 * jnp.concatenate([speed, jnp.diff(pull) + pushed @ u])
-
-    return Problem(
-        family("comb", 100),
-        pushed.shape[1],
-        dynamics=dynamics,
-        node_cost=lambda x, _: x @ x,
-        control_cost=lambda x, u, _: 0.1 * u @ u,
-        control_bounds=(-1.0, 1.0),
-    )
 
 
 def _compared(

@@ -113,7 +113,7 @@ def problem(case: Case, controls: Controls, xp: Any = jnp) -> Problem:
         return [x[k] + dt * rate[k] for k in range(4)]
 
     def node_cost(x: Any, p: Any) -> Any:
-        s, lateral, v, psi = x
+        s, lateral, v, psi = (x[k] for k in range(4))
         cost = (v - 10) ** 2 / 2 + 0.3 * lateral**2 + 2 * psi**2
         for s_k, l_k in ((p[k], p[k + 1]) for k in (1, 3, 5)):
             cost += 60 * xp.exp(-(((s - s_k) / 5) ** 2) - ((lateral - l_k) / 1.4) ** 2)

@@ -1,64 +1,84 @@
-"""One path of the driving case's tree, beside Fatrop, which solves chains only."""
+"""One path of the driving case's tree, and a quadrotor, beside Fatrop, which solves chains only."""
 
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import chdir
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from rakempc.experiments.bench import driving_case
+from rakempc.experiments.bench.models import QUADROTOR_START, quadrotor
 from rakempc.experiments.bench.timing import HAS_CASADI, compiled, outcome, timed_rows
-from rakempc.solvers import Solver
+from rakempc.solvers import Problem, Solver
 
 STEPS = (16, 40, 80)  # longer ones keep gcc busy for many minutes
+QUADROTOR_STEPS = (20, 40)
 _PATH = ["brake", "dry", "clear"]
 
 
 def fatrop_rows(quick: bool) -> Iterator[dict[str, Any]]:
+    start = np.array(driving_case.X0)
     for steps in STEPS[:1] if quick else STEPS:
-        case, ours = driving_case.path(steps, _PATH), ("sequential", "nonlinear")
-        solver = Solver(driving_case.problem(case, "node"), "sequential")
-        program = compiled(solver.solve, np.array(driving_case.X0), case.params)
-        # Fatrop's functions are machine code only if there is a C compiler to make it.
-        has_compiler = shutil.which("gcc") is not None
-        peer = ("fatrop", "compiled functions" if has_compiler else "interpreted functions")
-        peers = {}
-        if HAS_CASADI:
-            peers[peer], result = _fatrop(case, has_compiler)
-        rows = timed_rows({ours: program}, peers)
-        rows[ours] |= outcome(program.run()) | {"backend": solver.backend}
-        if peers:
-            rows[peer] |= result
-            rows[ours]["peer_ms"] = rows[peer]["ms"]
-        for row in rows.values():
-            yield row | {"case": "one path", "nodes": steps + 1}
+        case = driving_case.path(steps, _PATH)
+        coasting = start + np.outer(np.arange(steps + 1), [case.dt * start[2], 0, 0, 0])
+        model = partial(driving_case.problem, case, "node")
+        yield from _compared("one path", model, coasting, case.params)
+    for steps in () if quick else QUADROTOR_STEPS:
+        hovering = np.tile(QUADROTOR_START, (steps + 1, 1))
+        yield from _compared("quadrotor", partial(quadrotor, steps), hovering, hovering[:, :0])
 
 
-def _fatrop(case: driving_case.Case, jit: bool) -> tuple[Callable[[], Any], dict[str, float]]:
-    """A solve from coasting, and what it finds. Fatrop needs variables and rows in stage order."""
+def _compared(
+    name: str, model: Callable[[Any], Problem], path: np.ndarray, params: np.ndarray
+) -> Iterator[dict[str, Any]]:
+    """`model` takes jax.numpy or casadi. Both solvers start on the `path` that no control gives."""
+    solver, ours = Solver(model(jnp), "sequential"), ("sequential", "nonlinear")
+    program = compiled(solver.solve, path[0], params)
+    # Fatrop's functions are machine code only if there is a C compiler to make it.
+    has_compiler = shutil.which("gcc") is not None
+    peer = ("fatrop", "compiled functions" if has_compiler else "interpreted functions")
+    peers = {}
+    if HAS_CASADI:
+        import casadi
+
+        peers[peer], result = fatrop_solver(model(casadi), path, params, has_compiler)
+    rows = timed_rows({ours: program}, peers)
+    rows[ours] |= outcome(program.run()) | {"backend": solver.backend}
+    if peers:
+        rows[peer] |= result
+        rows[ours]["peer_ms"] = rows[peer]["ms"]
+    for row in rows.values():
+        yield row | {"case": name, "nodes": len(path)}
+
+
+def fatrop_solver(
+    problem: Problem, path: np.ndarray, params: np.ndarray, jit: bool
+) -> tuple[Callable[[], Any], dict[str, float]]:
+    """A solve, and what it finds. Fatrop needs variables and rows in stage order."""
     import casadi
 
-    problem, start = driving_case.problem(case, "node", casadi), np.array(driving_case.X0)
+    free = -np.inf, np.inf
     assert problem.node_cost
     assert problem.control_cost
-    states = [casadi.SX.sym(f"x{k}", 4) for k in range(len(case.parents))]
+    states = [casadi.SX.sym(f"x{k}", path.shape[1]) for k in range(len(path))]
     variables, rows, numbers, cost = [], [], [], 0
-    for k, (state, params) in enumerate(zip(states, case.params.tolist(), strict=True)):
-        x = casadi.vertsplit(state)
-        bounds = driving_case.STATE_BOUNDS if k else np.outer([-np.inf, np.inf], np.ones(4))
-        variables.append(state)
-        numbers.append([start + np.array([k * case.dt * start[2], 0, 0, 0]), *bounds])
-        cost += problem.node_cost(x, params)
+    for k, (x, row) in enumerate(zip(states, params.tolist(), strict=True)):
+        variables.append(x)
+        numbers.append(np.broadcast_arrays(path[k], *((k and problem.state_bounds) or free)))
+        cost += problem.node_cost(x, row)
         if k + 1 < len(states):
-            variables.append(control := casadi.SX.sym(f"u{k}", 2))
-            numbers.append([np.zeros(2), *driving_case.CONTROL_BOUNDS])
-            u = casadi.vertsplit(control)
-            cost += problem.control_cost(x, u, params)
-            rows.append(states[k + 1] - casadi.vertcat(*problem.dynamics(x, u, case.params[k + 1])))
+            variables.append(u := casadi.SX.sym(f"u{k}", problem.control_size))
+            idle = np.zeros(problem.control_size)
+            numbers.append(np.broadcast_arrays(idle, *(problem.control_bounds or free)))
+            cost += problem.control_cost(x, u, row)
+            reached = problem.dynamics(x, u, params[k + 1])
+            rows.append(states[k + 1] - casadi.vcat([reached[n] for n in range(path.shape[1])]))
         if k == 0:
-            rows.append(state - start)
+            rows.append(x - path[0])
     nlp = {"x": casadi.vertcat(*variables), "f": cost, "g": casadi.vertcat(*rows)}
     options: dict[str, Any] = {
         "print_time": False,

@@ -40,7 +40,7 @@ def if_used(used: Array, cost: Quadratic) -> Quadratic:
 def pull_back(W: Array, A: Array, B: Array) -> Quadratic:
     """The Hessian of (Ax + Bu)' W (Ax + Bu) / 2. Only the upper triangle of `xx` counts."""
     BW = B.T @ W
-    return Quadratic(upper_product(A.T, W @ A), BW @ A, BW @ B)
+    return Quadratic(upper_product(A.T @ W, A), BW @ A, BW @ B)
 
 
 def eliminate_control(cost: Quadratic) -> tuple[Array, Array, Pivots]:

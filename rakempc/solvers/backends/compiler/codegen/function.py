@@ -12,6 +12,7 @@ from rakempc.solvers.backends.compiler.ir import BOOL, Statement, Value
 
 _COPY_OF_WORKSPACE = 'call ptr asm sideeffect "", "=r,0"(ptr %work)'
 _SMALL_LOOP = 200  # statements. A longer one has no registers to spare for pointers
+_SHORT_ROW, _FEW_VECTORS = 64, 4  # statements in all the passes of a loop, and the passes
 
 
 class Function(Access):
@@ -95,6 +96,30 @@ class Function(Access):
             text.begin(after)
 
     def _for(self, loop: ir.For) -> None:
+        if self._is_worth_unrolling(loop):
+            self._unroll(loop)
+        else:
+            self._count_through(loop)
+
+    def _is_worth_unrolling(self, loop: ir.For) -> bool:
+        """A few vectors along a block's row take fewer instructions than counting them does."""
+        if not (loop in self.lanes.loops and loop.over_an_axis and _preheader_of(loop)):
+            return False
+        vectors = -(-loop.stop.data // self.width)
+        is_short = vectors * len(loop.body.statements) <= _SHORT_ROW
+        is_unmasked = self._has_no_tail(loop) or self._may_overlap(loop)
+        return is_short and is_unmasked and (is_aligned(loop) or vectors <= _FEW_VECTORS)
+
+    def _unroll(self, loop: ir.For) -> None:
+        self._advance_streams(loop, is_inside=False)
+        for first in range(0, loop.stop.data, self.width):
+            self.names[loop.index] = str(min(first, loop.stop.data - self.width))
+            with self._nested(self.mask):
+                self._advance_streams(loop, is_inside=True)
+                self.aligned = loop.index if is_aligned(loop) else None
+                self.write(loop.body.statements)
+
+    def _count_through(self, loop: ir.For) -> None:
         text, (start, step), stop = self.text, self._first_and_step(loop), self.scalar(loop.stop)
         outer, self.workspace = self.workspace, self._workspace_for_a_loop()
         before, inside, after = text.label, text.fresh("for"), text.fresh("after")

@@ -2,13 +2,16 @@
 
 A small one is `Unrolled` into its scalars, which is where zeros fold. A large one is `Stored` in
 a buffer, or `Lazy`: computed by whichever loop reads it, so that a chain of operations is one loop.
+A node's block that is large but mostly constant, as a Jacobian often is, is `Sparse`: its scalars
+are at hand as well, and it is written to memory only if some loop wants to read it.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -20,6 +23,8 @@ Place = tuple[Index, ...]
 
 TINY = 16  # scalars that are always unrolled
 WIDEST_ROW = 130  # scalars of one node's block that are unrolled
+_LARGEST_SPARSE = 8192  # scalars of a sparse block
+MOST_UNKNOWNS = 400  # among them, which are not constant
 CHEAP = 4  # operations that each reader repeats rather than have them stored
 _OFTEN = 8  # reads of each element, from which on no operation is worth repeating
 _SHORT = 3  # candidates among which selects beat a trip through memory
@@ -52,16 +57,13 @@ class Array:
         return [self._at(place) for place in places(self.shape)]
 
 
-class Unrolled(Array):
+class AtHand(Array):
+    """An array that is a Value for each element."""
+
     def __init__(self, builder: Builder, elements: np.ndarray, dtype: np.dtype) -> None:
         super().__init__(builder, elements.shape, dtype)
         self.elements: Any = elements
         self.source: Array | None = None  # the same values, for indices that are not constant
-
-    @staticmethod
-    def of(builder: Builder, scalars: Sequence[Value], shape: Shape, dtype: np.dtype) -> "Unrolled":
-        elements = np.fromiter(scalars, object, len(scalars))
-        return Unrolled(builder, elements.reshape(shape), dtype)
 
     def scalars(self) -> list[Value]:
         return self.elements.ravel().tolist()
@@ -84,12 +86,66 @@ class Unrolled(Array):
         if self.source is None:
             scalars, builder = self.scalars(), self.builder
             if all(value.is_constant for value in scalars):
-                numbers = np.array([value.data for value in scalars], self.dtype)
-                self.source = table(builder, numbers.reshape(self.shape))
+                self.source = self._constants()
             else:
                 with builder.inside(max((v.block for v in scalars), key=lambda b: b.depth)):
-                    self.source = store(self)
+                    self.source = self._stored()
         return self.source
+
+    def _constants(self) -> "Stored":
+        """With zeros for the other elements."""
+        numbers = np.array([v.data if v.is_constant else 0 for v in self.scalars()], self.dtype)
+        return table(self.builder, numbers.reshape(self.shape))
+
+    def _stored(self) -> "Stored":
+        return store(self)
+
+
+class Unrolled(AtHand):
+    @staticmethod
+    def of(builder: Builder, scalars: Sequence[Value], shape: Shape, dtype: np.dtype) -> "Unrolled":
+        elements = np.fromiter(scalars, object, len(scalars))
+        return Unrolled(builder, elements.reshape(shape), dtype)
+
+
+class Sparse(AtHand):
+    """One that has many unknowns, as a broadcast may, needs a `source`."""
+
+    @cached_property
+    def unknowns(self) -> list[int]:
+        return [k for k, value in enumerate(self.scalars()) if value.op != "const"]
+
+    @staticmethod
+    def of(builder: Builder, scalars: Iterable[Value], shape: Shape, room: int) -> "Sparse | None":
+        """None as soon as there is no `room` for their unknowns."""
+        found = []
+        for value in scalars:
+            found.append(value)
+            if (room := room - (value.op != "const")) < 0:
+                return None
+        return Sparse(builder, np.fromiter(found, object).reshape(shape), found[0].dtype)
+
+    def _stored(self) -> "Stored":
+        buffer = store(self._constants()).buffer
+        for k in self.unknowns:
+            cell = address(self.shape, place_of(self.shape, k))
+            self.builder.store(buffer, *cell, self.elements.flat[k])
+        return Stored(self.builder, self.shape, buffer)
+
+
+def few_of(shape: Shape) -> int:
+    """Up to so many elements of a block, code for each beats vectors along its rows."""
+    return min(math.prod(shape) // 2, MOST_UNKNOWNS)
+
+
+def may_be_sparse(shape: Shape) -> bool:
+    return max(shape, default=0) <= WIDEST_ROW < math.prod(shape) <= _LARGEST_SPARSE
+
+
+def is_thin(array: Array) -> TypeGuard[AtHand]:
+    """Whether code for each of its scalars would be short."""
+    is_sparse = isinstance(array, Sparse) and len(array.unknowns) <= MOST_UNKNOWNS
+    return is_sparse or isinstance(array, Unrolled)
 
 
 class Stored(Array):

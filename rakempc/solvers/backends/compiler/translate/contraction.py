@@ -20,7 +20,8 @@ def contraction(translator: Translator, spec: specs.Contraction, *operands: Arra
     counts = (body.captured for body in spec.bodies)
     *captured, node_data, edge_data = split(operands, *counts, spec.node_arrays)
     captured = [list(map(arrays.settled, group)) for group in captured]
-    parallel = all(map(is_narrow, spec.bodies))
+    blocks = (v for b in spec.bodies for v in (*b.inputs[b.captured :], *b.jaxpr.outvars))
+    parallel = is_narrow(v.aval for v in blocks)
     at_root, undo = len(Kind), {Kind.RAKE: len(Kind) + 1, Kind.COMPRESS: len(Kind) + 2}
 
     def apply(body: int, *data: list[Array]) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from jax import lax
 
 from rakempc.solvers.backends.compiler.ir import BOOL, F64, I32, Value
 from rakempc.solvers.backends.compiler.translate import arrays, elementary
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Place, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import Array, AtHand, Place, Unrolled
 from rakempc.solvers.backends.compiler.translate.elementary import at_least, at_most, is_nan
 from rakempc.solvers.backends.compiler.translate.translator import Translator, result_of, rule
 
@@ -194,6 +194,12 @@ def _mapped(
         scalars = list(map(function, *(a.scalars() for a in operands)))
         return Unrolled.of(translator.builder, scalars, shape, dtype)
     sources = [a if a.shape == shape else arrays.settled(a, math.prod(shape)) for a in operands]
+    if cost == 1 and any(isinstance(a, AtHand) and a.shape == shape for a in sources):
+        sources = [a if a.shape == shape else translator.at_hand(a) for a in sources]
+    at_hand = [np.broadcast_to(a.elements, shape).flat for a in sources if isinstance(a, AtHand)]
+    is_block = cost == 1 and len(at_hand) == len(sources) and translator.may_be_sparse(shape)
+    if is_block and (sparse := translator.sparse_of(map(cache(function), *at_hand), shape)):
+        return sparse
 
     def read(array: Array, place: Place) -> Value:
         return array.at([i if size > 1 else 0 for i, size in zip(place, array.shape, strict=False)])

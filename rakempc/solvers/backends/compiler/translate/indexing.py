@@ -8,7 +8,13 @@ from jax import lax
 
 from rakempc.solvers.backends.compiler.ir import BOOL, I64, INDEX, Index, Value
 from rakempc.solvers.backends.compiler.translate import arrays
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Place, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import (
+    Array,
+    Place,
+    Sparse,
+    Stored,
+    Unrolled,
+)
 from rakempc.solvers.backends.compiler.translate.shapes import clamped
 from rakempc.solvers.backends.compiler.translate.translator import Translator, result_of, rule
 
@@ -129,7 +135,9 @@ def _scatter(
 
     fixed = isinstance(indices, Unrolled) and all(v.is_constant for v in indices.scalars())
     few = fixed or array.size * updates.size <= _MOST_SELECTS
-    if few and max(array.size, updates.size) <= translator.widest:
+    is_small = max(array.size, updates.size) <= translator.widest
+    stays_sparse = fixed and isinstance(array, Sparse) and arrays.is_thin(updates)
+    if (few and is_small) or stays_sparse:
         elements = arrays.unrolled(array).elements.copy()
         for place in arrays.places(updates.shape):
             found, inside = target(place)
@@ -139,7 +147,10 @@ def _scatter(
                 for k, i in zip(moving, choice, strict=True):
                     cell[k], hit = i, hit & builder.op("eq", found[k], i)
                 elements[tuple(cell)] = updated(elements[tuple(cell)], place, hit)
-        return Unrolled(builder, np.asarray(elements), array.dtype)
+        if is_small:
+            return Unrolled(builder, np.asarray(elements), array.dtype)
+        if sparse := translator.sparse_of(elements.flat, array.shape):
+            return sparse
 
     buffer = arrays.store(array).buffer
 

@@ -2,20 +2,34 @@
 
 A small product is unrolled. A large one is made tile by tile, as BLAS does: a tile is some rows of
 one vector's columns, its sums stay in registers, and each step reads one vector for all of them.
+If a factor is mostly zeros, only its other elements get code.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any
 
-from rakempc.solvers.backends.compiler.ir import Buffer, Index, Value
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rakempc.solvers.backends.compiler.ir import Index, Value
 from rakempc.solvers.backends.compiler.translate import arrays
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Place, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import (
+    Array,
+    AtHand,
+    Lazy,
+    Place,
+    Sparse,
+    Stored,
+    Unrolled,
+)
 from rakempc.solvers.backends.compiler.translate.elementary import at_most
 from rakempc.solvers.backends.compiler.translate.elementwise import add, multiply
 from rakempc.solvers.backends.compiler.translate.translator import Translator, result_of, rule
 
 _MOST_PRODUCTS = 1000  # in a product that is unrolled
+_LARGEST_MASK = 1 << 16  # elements of a factor among which zeros are looked for
 _SHORT_TILE = 32  # products in a tile that is unrolled
 _ACCUMULATORS = 13  # which leave three of the sixteen registers that AVX2 has
 _BUSY = 8  # sums that keep a core's multipliers busy
@@ -30,6 +44,7 @@ class _Product:
         self.factors = [arrays.settled(array) for array in operands]
         self.sizes = tuple(operands[0].shape[k] for k in contracted[0])
         self.count = math.prod(self.sizes)
+        self.batch = math.prod(self.shape[: len(batch[0])])
         # For each axis of each factor, its position in (the result's place, the summed place).
         self.positions, free = [], len(batch[0])
         for array, summed, shared in zip(operands, contracted, batch, strict=True):
@@ -64,69 +79,106 @@ class _Product:
         scalars = self.sums(list(arrays.places(self.shape)), unroll)
         return Unrolled.of(self.builder, scalars, self.shape, self.dtype)
 
-    def in_tiles(self, only_upper: bool) -> Stored:
-        reads = math.prod(self.shape) * self.count
-        self.factors = [arrays.settled(array, reads) for array in self.factors]
-        buffer = self.builder.new_buffer(self.dtype, *arrays.dimensions(self.shape))
-        result = Stored(self.builder, self.shape, buffer)
-        result.only_upper = only_upper and len(self.shape) == 2
-        if len(self.shape) == 1:
-            self._vector(buffer)
-        else:
-            self._matrix(buffer, result.only_upper)
-        return result
+    def nonzeros(self, side: int) -> np.ndarray:
+        """Where a factor may not be zero, by batch, free and summed index."""
+        factor, position = self.factors[side], self.positions[side]
+        found = np.ones(factor.shape, bool)
+        if isinstance(factor, AtHand) and self.builder.sparse:
+            found.flat[:] = [v.op != "const" or v.data != 0 for v in factor.scalars()]
+        return found.transpose(np.argsort(position)).reshape(self.batch, -1, self.count)
 
-    def _tile(self, buffer: Buffer, places: Sequence[Place]) -> None:
-        sums = self.sums(places, self.count * len(places) <= _SHORT_TILE)
-        for place, value in zip(places, sums, strict=True):
-            self.builder.store(buffer, *arrays.address(self.shape, place), value)
+    def sum_of(self, place: Place, terms: ArrayLike) -> Value:
+        products = [self.term(place, k) for k in np.flatnonzero(terms).tolist()]
+        return reduce(add, products) if products else self.builder.constant(0, self.dtype)
 
-    def _vector(self, buffer: Buffer) -> None:
-        """A tile's sums lie a whole number of vectors apart."""
-        (size,) = self.shape
-        apart = min(size, _WIDEST_VECTOR * math.ceil(size / (_WIDEST_VECTOR * _BUSY)))
-        starts = [min(start, size - apart) for start in range(0, size, apart)]
+    def without_zeros(self, left: np.ndarray, right: np.ndarray) -> Iterator[Value]:
+        zero, counts = self.builder.constant(0, self.dtype), left @ right.mT
+        for place, (b, i, j) in zip(
+            arrays.places(self.shape), np.ndindex(counts.shape), strict=True
+        ):
+            yield self.sum_of(place, left[b, i] & right[b, j]) if counts[b, i, j] else zero
+
+    def by_sparse(self, side: int, nonzeros: np.ndarray, is_symmetric: bool) -> Array:
+        """One loop over the other factor's free axis, along which the result is stored."""
+        builder, shape = self.builder, (self.shape[side], self.shape[1 - side])
+        self.factors[1 - side] = arrays.settled(self.factors[1 - side])
+        buffer = builder.new_buffer(self.dtype, *shape)
 
         def fill(place: Place) -> None:
-            self._tile(buffer, [(place[0] + start,) for start in starts])
+            for row, terms in enumerate(nonzeros):
+                total = self.sum_of((*place, row) if side else (row, *place), terms)
+                builder.store(buffer, row, place[0], total)
 
-        arrays.visit(self.builder, (apart,), fill, 1)
+        arrays.visit(builder, shape[1:], fill, 1)
+        stored = Stored(builder, shape, buffer)
+        if side == 0 or is_symmetric:
+            return stored
+        return Lazy(builder, self.shape, self.dtype, lambda place: stored.at(place[::-1]), 0)
 
-    def _matrix(self, buffer: Buffer, only_upper: bool) -> None:
-        *outer, height, width = self.shape
-        groups = math.ceil(height / (_BUSY if only_upper else _ACCUMULATORS))
+    def in_tiles(self, only_upper: bool) -> Stored:
+        builder, shape = self.builder, self.shape
+        reads = math.prod(shape) * self.count
+        self.factors = [arrays.settled(array, reads) for array in self.factors]
+        result = Stored(builder, shape, builder.new_buffer(self.dtype, *arrays.dimensions(shape)))
+        *outer, height, width = (1, *shape) if len(shape) == 1 else shape
+        result.only_upper = only_upper and len(shape) == 2 and height > _BUSY
+        groups = math.ceil(height / (_BUSY if result.only_upper else _ACCUMULATORS))
         rows = math.ceil(height / groups)
-
-        def first_row(group: Index) -> Index:
-            """The last group may repeat some rows of the one before."""
-            first = self.builder.index(group * rows)
-            return at_most(first, height - rows) if groups * rows > height else first
+        apart = width if result.only_upper else _distance(width, _ACCUMULATORS // rows)
+        # The last of a tile's columns, and the last group of rows, may repeat some of the others.
+        columns = [min(start, width - apart) for start in range(0, width, apart)]
 
         def fill(place: Place) -> None:
             *batch, group, column = place
-            self._tile(buffer, [(*batch, first_row(group) + k, column) for k in range(rows)])
+            first = builder.index(group * rows)
+            first = at_most(first, height - rows) if groups * rows > height else first
+            tile = [
+                (*batch, first + i, column + j)[-len(shape) :] for i in range(rows) for j in columns
+            ]
+            sums = self.sums(tile, self.count * len(tile) <= _SHORT_TILE)
+            for cell, value in zip(tile, sums, strict=True):
+                builder.store(result.buffer, *arrays.address(shape, cell), value)
 
-        if only_upper and groups > 1:
-            arrays.visit_upper(self.builder, (groups, width), fill, slope=rows)
+        if result.only_upper:
+            arrays.visit_upper(builder, (groups, width), fill, slope=rows)
         else:
-            arrays.visit(self.builder, (*outer, groups, width), fill, 1)
+            arrays.visit(builder, (*outer, groups, apart), fill, 1)
+        return result
+
+
+def _distance(width: int, most: int) -> int:
+    """Between a tile's columns, of which it has at most so many. It is a whole number of vectors,
+    and leaves none of them idle."""
+    vectors = math.ceil(width / _WIDEST_VECTOR)
+    count = max(k for k in range(1, most + 1) if vectors % k == 0)
+    return min(width, _WIDEST_VECTOR * vectors // count)
 
 
 @rule("dot_general")
 def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
+    if any(isinstance(array, Sparse) for array in operands):
+        operands = tuple(map(translator.at_hand, operands))
     product = _Product(equation, operands)
-    shape, size = product.shape, math.prod(product.shape)
-    work = size * product.count * math.prod(map(_density, product.factors))
-    at_hand = all(isinstance(a, Unrolled) for a in product.factors)
-    if size <= translator.widest and work <= (_MOST_PRODUCTS if at_hand else 4 * arrays.TINY):
+    shape, size, builder = product.shape, math.prod(product.shape), translator.builder
+    at_hand = [isinstance(array, AtHand) for array in product.factors]
+    if not product.count:
+        return translator.tabulate(shape, product.dtype, lambda place: product.sum_of(place, []))
+    if size <= translator.widest and size * product.count <= 4 * arrays.TINY:
         return product.in_registers(unroll=True)
+    if any(at_hand) and max(array.size for array in operands) <= _LARGEST_MASK:
+        masks = [product.nonzeros(side) for side in (0, 1)]
+        work = (masks[0].sum(1) * masks[1].sum(1)).sum()
+        if work <= (_MOST_PRODUCTS if all(at_hand) else 4 * arrays.TINY):
+            scalars = product.without_zeros(*masks)
+            if size <= translator.widest:
+                return Unrolled.of(builder, list(scalars), shape, product.dtype)
+            if sparse := translator.sparse_of(scalars, shape):
+                return sparse
+        side = int(masks[1].mean() < masks[0].mean())
+        is_plain = all(len(array.shape) == 2 for array in operands) and len(shape) == 2
+        is_plain &= translator.widest > arrays.TINY
+        if is_plain and masks[side].sum() <= arrays.few_of(operands[side].shape):
+            return product.by_sparse(side, masks[side][0], translator.only_upper)
     if size <= _BUSY and (len(shape) < 2 or shape[-1] < 4):
         return product.in_registers(unroll=False)
     return product.in_tiles(translator.only_upper)
-
-
-def _density(array: Array) -> float:
-    """The share of an operand that is not a structural zero."""
-    if not isinstance(array, Unrolled) or not array.builder.sparse or not array.size:
-        return 1.0
-    return sum(not v.is_constant or v.data != 0 for v in array.scalars()) / array.size

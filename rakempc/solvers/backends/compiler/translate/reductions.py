@@ -89,7 +89,7 @@ def _reduced(
     axes = sorted(equation.params.get("axes", equation.params.get("dimensions")))
     sizes = tuple(array.shape[k] for k in axes)
     count = math.prod(sizes)
-    small = isinstance(array, Unrolled) or array.size <= arrays.TINY
+    small = arrays.is_thin(array) or array.size <= arrays.TINY
     unroll = small or count * (1 + array.cost // arrays.CHEAP) <= _SHORT
 
     def element(place: Place) -> Value:

@@ -1,14 +1,13 @@
 """What a pass over a tree writes, a row for each node, and the loop in which it does."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from rakempc.solvers.backends.compiler.ir import Buffer, Index, Value
 from rakempc.solvers.backends.compiler.translate import arrays
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import Array, AtHand, Lazy, Stored, Unrolled
 from rakempc.solvers.backends.compiler.translate.translator import Translator, dtype_of
-from rakempc.solvers.backends.tracing import Body
 from rakempc.solvers.trees.tree import Indices
 
 # If a block is this large both ways, nodes take turns and the block's own loops get the lanes.
@@ -37,6 +36,7 @@ class Rows:
 
     def put_every(self, row: Index, values: Sequence[Array]) -> None:
         """For the one statement that writes all rows."""
+        values = [arrays.unrolled(array) if arrays.is_thin(array) else array for array in values]
         self.put(row, values)
         first: dict[tuple[Value, ...], int] = {}
         for k, (known, array) in enumerate(zip(self.known, values, strict=True)):
@@ -63,9 +63,7 @@ class Rows:
         """What a row holds now, safe from later writes."""
         found = [self.translator.row(array, row) for array in self.arrays()]
         return [
-            Unrolled(self.builder, a.elements, a.dtype)
-            if isinstance(a, Unrolled)
-            else arrays.store(a)
+            type(a)(self.builder, a.elements, a.dtype) if isinstance(a, AtHand) else arrays.store(a)
             for a in found
         ]
 
@@ -96,7 +94,7 @@ def turns(translator: Translator, table: Indices) -> Iterator[list[Value]]:
             yield [schedule.at((turn, k)) for k in range(table.shape[1])]
 
 
-def is_narrow(body: Body) -> bool:
-    variables = (*body.inputs[body.captured :], *body.jaxpr.outvars)
-    shapes = (v.aval.shape for v in variables)
+def is_narrow(blocks: Iterable[Any]) -> bool:
+    """Of a node's arguments and results, as arrays or as their types."""
+    shapes = (block.shape for block in blocks if not arrays.is_thin(block))
     return all(math.prod(shape) < _WIDE_BLOCK * max((1, *shape)) for shape in shapes)

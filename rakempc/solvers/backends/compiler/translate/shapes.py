@@ -11,9 +11,11 @@ from rakempc.solvers.backends.compiler.ir import Index, Value
 from rakempc.solvers.backends.compiler.translate import arrays
 from rakempc.solvers.backends.compiler.translate.arrays import (
     Array,
+    AtHand,
     Lazy,
     Place,
     Shape,
+    Sparse,
     Stored,
     Unrolled,
 )
@@ -30,7 +32,16 @@ def clamped(index: Index, highest: int) -> Index:
 def _view(
     translator: Translator, array: Array, shape: Shape, source: Callable[[Place], Sequence[Index]]
 ) -> Array:
-    return translator.tabulate(shape, array.dtype, lambda place: array.at(source(place)), [array])
+    def element(place: Place) -> Value:
+        return array.at(source(place))
+
+    if not (isinstance(array, AtHand) and translator.may_be_sparse(shape)):
+        return translator.tabulate(shape, array.dtype, element, [array])
+    flat: Any = arrays.flat_index(array.shape, source(tuple(np.indices(shape))))
+    view = Sparse(array.builder, array.elements.ravel()[np.broadcast_to(flat, shape)], array.dtype)
+    if len(view.unknowns) > arrays.few_of(shape):
+        view.source = Lazy(array.builder, shape, array.dtype, element, 0)
+    return view
 
 
 @rule("copy", "stop_gradient", "device_put", "name", "optimization_barrier", "sharding_constraint")
@@ -56,6 +67,8 @@ def _broadcast(translator: Translator, equation: Any, array: Array) -> Array:
     shape, axes = result_of(equation)[0], equation.params["broadcast_dimensions"]
     if math.prod(shape) > array.size:
         array = arrays.settled(array, math.prod(shape))
+    if array.size <= translator.widest and translator.may_be_sparse(shape):
+        array = translator.at_hand(array)
     kept = list(zip(axes, array.shape, strict=True))
     return _view(translator, array, shape, lambda p: [p[k] if n > 1 else 0 for k, n in kept])
 
@@ -80,7 +93,7 @@ def _reshape(translator: Translator, equation: Any, array: Array) -> Array:
     if isinstance(array, Stored) and arrays.dimensions(shape) == arrays.dimensions(array.shape):
         return Stored(builder, shape, array.buffer, array.known, array.contents.block)
     view = _view(translator, array, shape, partial(_same_element, shape, array.shape))
-    if len(shape) < len(array.shape):
+    if len(shape) < len(array.shape) and not isinstance(view, AtHand):
         view.parts = [(array, partial(_same_element, array.shape, shape))]
     return view
 
@@ -184,10 +197,13 @@ def _concatenate(translator: Translator, equation: Any, *operands: Array) -> Arr
 
     shape, dtype = result_of(equation)
     joined = Lazy(translator.builder, shape, dtype, element, sum(a.cost + 1 for a in parts) - 1)
-    if joined.size <= (
-        translator.widest if all(isinstance(a, Unrolled) for a in parts) else arrays.TINY
-    ):
+    at_hand = [array.elements for array in parts if isinstance(array, AtHand)]
+    if joined.size <= (translator.widest if len(at_hand) == len(parts) else arrays.TINY):
         return arrays.unrolled(joined)
+    if len(at_hand) == len(parts) and translator.may_be_sparse(shape):
+        elements = (np.concatenate if has_axis else np.stack)(at_hand, axis)
+        if sparse := translator.sparse_of(elements.flat, shape):
+            return sparse
     if axis == len(shape) - 1 and shape[axis] <= arrays.TINY:
         # Readers unroll so short an axis, and then read one part only.
         joined.cost = min(joined.cost, max(array.cost for array in parts))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,9 +20,11 @@ from rakempc.solvers.backends.compiler.translate.arrays import (
     TINY,
     WIDEST_ROW,
     Array,
+    AtHand,
     Lazy,
     Place,
     Shape,
+    Sparse,
     Stored,
     Unrolled,
 )
@@ -58,6 +60,7 @@ class Translator:
     def __init__(self) -> None:
         self.builder = Builder()
         self.widest = TINY  # the most scalars that stay unrolled here
+        self.side_by_side = False  # whether nodes fill the lanes here, so that scalars are vectors
         self.decisive = set[int]()
         self.only_upper = False  # whether a product may leave out what is below its diagonal
 
@@ -70,7 +73,7 @@ class Translator:
         def bind(variables: Sequence[Any], found: Sequence[Array]) -> None:
             for variable, array in zip(variables, found, strict=True):
                 if isinstance(array, Stored) and array.buffer.storage == "table":
-                    array = self._unrolled_if_small(array)
+                    array = self._at_hand_if_short(array)
                 values[variable] = self._shared(array) if uses[variable] > 1 else array
 
         def read(v: Any) -> Array:
@@ -99,7 +102,7 @@ class Translator:
             numbers = np.zeros(numbers.shape, bool)
         numbers = np.asarray(numbers, dtype)
         if numbers.size > self.widest:
-            return arrays.table(self.builder, numbers)
+            return self._at_hand_if_short(arrays.table(self.builder, numbers))
         scalars = [self.builder.constant(number, numbers.dtype) for number in numbers.flat]
         return Unrolled.of(self.builder, scalars, numbers.shape, numbers.dtype)
 
@@ -112,18 +115,45 @@ class Translator:
         cost: int = 0,
     ) -> Array:
         """The array of `element(place)`, which reads `operands` and adds `cost` operations."""
-        simple = cost <= CHEAP and all(isinstance(a, Unrolled) for a in operands)
+        simple = cost <= CHEAP and all(isinstance(a, AtHand) for a in operands)
         lazy = Lazy(self.builder, shape, dtype, element, cost + sum(a.cost for a in operands))
         most = min(self.widest, _SHORT_ROW) if lazy.cost <= CHEAP else TINY
         if lazy.size <= (self.widest if simple else most):
             return arrays.unrolled(lazy)
+        if simple and (sparse := self.sparse(lazy)):
+            return sparse
         return arrays.store(lazy) if lazy.cost > _LONGEST_CHAIN else lazy
+
+    def at_hand(self, array: Array) -> Array:
+        """Unrolled if it is small, so that it does not hide the zeros of a block that it meets."""
+        is_ready = isinstance(array, AtHand) or array.size > self.widest
+        return array if is_ready else self._at_hand_if_short(arrays.settled(array))
+
+    def may_be_sparse(self, shape: Shape) -> bool:
+        return self.widest == WIDEST_ROW and arrays.may_be_sparse(shape)
+
+    def sparse(self, array: Array) -> Sparse | None:
+        """The same values, if they are a block with few that are not constant."""
+        if not self.may_be_sparse(array.shape):
+            return None
+        if isinstance(array, Stored) and array.buffer.table is not None:
+            numbers, which = np.unique(
+                array.buffer.table.view(f"u{array.dtype.itemsize}"), False, True
+            )
+            constants = [self.builder.constant(k, array.dtype) for k in numbers.view(array.dtype)]
+            elements = np.fromiter(constants, object)[which].reshape(array.shape)
+            return Sparse(self.builder, elements, array.dtype)
+        return self.sparse_of(map(array.at, arrays.places(array.shape)), array.shape)
+
+    def sparse_of(self, scalars: Iterable[Value], shape: Shape) -> Sparse | None:
+        room = arrays.MOST_UNKNOWNS if self.side_by_side else arrays.few_of(shape)
+        return Sparse.of(self.builder, scalars, shape, room) if self.may_be_sparse(shape) else None
 
     def row(self, array: Array, index: Index) -> Array:
         row = Lazy(
             self.builder, array.shape[1:], array.dtype, lambda p: array.at((index, *p)), array.cost
         )
-        return self._unrolled_if_small(row)
+        return self._at_hand_if_short(row)
 
     def zeros(self, like: Sequence[Any]) -> list[Array]:
         return [self.constant(np.zeros(a.shape, a.dtype)) for a in like]
@@ -139,18 +169,22 @@ class Translator:
         is_block = self.widest > TINY and array.size > self.widest
         return arrays.store(array) if is_block and array.cost else arrays.settled(array)
 
-    def _unrolled_if_small(self, array: Array) -> Array:
+    def _at_hand_if_short(self, array: Array) -> Array:
         if array.size > self.widest:
-            return array
+            sparse = self.sparse(array)
+            if sparse and len(sparse.unknowns) > arrays.few_of(array.shape) and array.cost <= CHEAP:
+                sparse.source = array
+            return sparse or array
         scalars = arrays.unrolled(array)
         scalars.source = array if array.cost <= CHEAP else None
         return scalars
 
     @contextmanager
-    def at_one_node(self) -> Iterator[None]:
-        outer, self.widest = self.widest, WIDEST_ROW
+    def at_one_node(self, side_by_side: bool = False) -> Iterator[None]:
+        outer = self.widest, self.side_by_side
+        self.widest, self.side_by_side = WIDEST_ROW, side_by_side
         yield
-        self.widest = outer
+        self.widest, self.side_by_side = outer
 
     def _apply(self, equation: Any, operands: list[Array]) -> Sequence[Array]:
         results = [v.aval for v in equation.outvars]

@@ -7,7 +7,7 @@ from rakempc.solvers.backends import specs
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.ir import Value
 from rakempc.solvers.backends.compiler.translate import arrays
-from rakempc.solvers.backends.compiler.translate.arrays import Array, Stored, Unrolled
+from rakempc.solvers.backends.compiler.translate.arrays import Array, AtHand, Stored, Unrolled
 from rakempc.solvers.backends.compiler.translate.children import sum_children
 from rakempc.solvers.backends.compiler.translate.contraction import contraction
 from rakempc.solvers.backends.compiler.translate.reductions import over_rows
@@ -29,10 +29,12 @@ def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Ar
     given, rows = split(operands, spec.body.captured)
     captured = [arrays.settled(array) for array in given]
     results = Rows(translator, spec.count, spec.body.results)
-    with builder.counting(spec.count, 0, is_narrow(spec.body)) as node, translator.at_one_node():
+    with builder.counting(spec.count) as node, translator.at_one_node(side_by_side=True):
         own = [translator.row(array, node) for array in rows]
         values = translator.run(spec.body, [*captured, *own])
         results.put_every(node, values)
+    loop: Any = builder.block.statements[-1]
+    loop.parallel = is_narrow([*own, *values])
     # What a pass only hands on stays where it is.
     given_as = {
         _identity(row): whole
@@ -49,7 +51,7 @@ def _each(translator: Translator, spec: specs.Each, *operands: Array) -> list[Ar
 
 
 def _identity(array: Array) -> object:
-    return (array.shape, array.dtype, *array.scalars()) if isinstance(array, Unrolled) else array
+    return (array.shape, array.dtype, *array.scalars()) if isinstance(array, AtHand) else array
 
 
 def _at_parent(translator: Translator, spec: specs.AtParent, *operands: Array) -> list[Array]:
