@@ -126,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
         "suites",
         nargs="*",
         metavar="SUITE",
-        help="lqr, driving, batch, fatrop, backends, census, kernel, host, loop "
+        help="lqr, driving, batch, fatrop, larger, backends, census, kernel, host, loop "
         "(default: all these), driver",
     )
     bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")

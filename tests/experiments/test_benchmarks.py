@@ -13,9 +13,10 @@ def test_the_quick_benchmark(tmp_path):
     rakempc("bench", "--quick", "-o", tmp_path)
     rows = {
         name: pq.read_table(tmp_path / f"{name}.parquet").to_pylist()
-        for name in ("lqr", "driving", "batch", "fatrop", "backends", "loop")
+        for name in ("lqr", "driving", "batch", "fatrop", "larger", "backends", "loop")
     }
     assert {row["solver"] for row in rows["lqr"]} >= {"sequential", "rake_compress"}
+    assert {row["solver"] for row in rows["larger"]} == {"sequential", "hpipm"}
     ours, ipopt = (row["objective"] for row in rows["driving"] if row["objective"])
     assert ipopt == pytest.approx(8.33353507, abs=1e-6)
     assert ours <= 1.04 * ipopt

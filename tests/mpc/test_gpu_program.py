@@ -16,7 +16,7 @@ from helpers import rakempc
 from jax import lax
 from jax.interpreters import mlir
 
-from rakempc.experiments.bench.census import count
+from rakempc.experiments.bench.census import count, iteration
 from rakempc.solvers import Solver, Status
 from rakempc.solvers.backends import passes
 from rakempc.solvers.backends.xla import lockstep
@@ -112,6 +112,7 @@ ENTRY %main (p: f64[]) -> f64[] {
 
 def test_how_launches_and_waits_are_counted():
     assert count(HLO) == (5 * 2 + 2 + 2, 5 + 1 + 1)
+    assert iteration(HLO) == (2 + 2, 1 + 1)
 
 
 def census(folder, *words):
@@ -141,6 +142,9 @@ def test_the_census_does_not_grow(tmp_path):
     for name, launches in most.items():
         assert 0 < rows[name]["launches"] <= launches, rows
         assert rows[name]["waits"] <= 5 * (name == "replan"), rows
+    # A batch runs this part some thirty times in a replan, and the rest at most once.
+    assert 0 < rows["replan"]["iteration_launches"] <= 773
+    assert rows["replan"]["iteration_waits"] == 3
 
 
 @pytest.mark.newest

@@ -102,8 +102,11 @@ def census(function: Callable[..., Any], *like: Any) -> dict[str, Any]:
     began = time.perf_counter()
     program = _lowered(function, *like).compile()
     seconds = time.perf_counter() - began
-    counted = count(str(program.as_text()))
-    return counted._asdict() | {"compile_s": seconds, "memory_mb": xla_bytes(program) / 2**20}
+    hlo = str(program.as_text())
+    row = count(hlo)._asdict() | {"compile_s": seconds, "memory_mb": xla_bytes(program) / 2**20}
+    if once := iteration(hlo):
+        row |= {"iteration_launches": once.launches, "iteration_waits": once.waits}
+    return row
 
 
 def _lowered(function: Callable[..., Any], *like: Any) -> Any:
@@ -120,6 +123,18 @@ def _lowered(function: Callable[..., Any], *like: Any) -> Any:
 def count(hlo: str) -> Count:
     """A loop of known length counts for all its passes, and any other for one pass and a wait.
     A conditional counts for its costliest branch and a wait."""
+    return _counted(hlo, [])
+
+
+def iteration(hlo: str) -> Count | None:
+    """One pass of the interior point loop, which is the innermost that waits for other loops."""
+    loops: list[Count] = []
+    _counted(hlo, loops)
+    return min((loop for loop in loops if loop.waits > 1), default=None)
+
+
+def _counted(hlo: str, loops: list[Count]) -> Count:
+    """`loops` gets those of unknown length."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
 
     def named(key: str, line: str) -> list[Count]:
@@ -132,7 +147,8 @@ def count(hlo: str) -> Count:
             (body,), (test,) = named("body", line), named("condition", line)
             if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', line):
                 return int(known[1]) * body.launches, int(known[1]) * body.waits
-            return body.launches + test.launches, body.waits + 1
+            loops.append(Count(body.launches + test.launches, body.waits + 1))
+            return loops[-1]
         if operation == "conditional":
             worst = max(named("(?:branch_computations|true_computation|false_computation)", line))
             return worst.launches, worst.waits + 1

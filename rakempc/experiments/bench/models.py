@@ -7,6 +7,7 @@ import numpy as np
 
 from rakempc.solvers import Constraint, Problem, family
 
+NODES = 100  # of all but the quadrotor
 # Position, attitude as a quaternion, velocity and body rates: hovering 2.7 m from the goal.
 QUADROTOR_START = np.array([2.0, -1.5, 1.0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0])
 _GOAL = np.eye(13)[3]
@@ -68,9 +69,24 @@ def masses(states: int) -> Problem:
         return x + 0.1 * jnp.concatenate([speed, jnp.diff(pull) + pushed @ u])
 
     return Problem(
-        family("comb", 100),
+        family("comb", NODES),
         pushed.shape[1],
         dynamics=dynamics,
+        node_cost=lambda x, _: x @ x,
+        control_cost=lambda x, u, _: 0.1 * u @ u,
+        control_bounds=(-1.0, 1.0),
+    )
+
+
+def network(states: int) -> Problem:
+    """Linear dynamics and one layer of a neural network, whose derivatives have no zeros."""
+    rng, controls = np.random.default_rng(0), states // 4
+    A = 0.95 * np.linalg.qr(rng.normal(size=(states, states)))[0]
+    B, W = (rng.normal(size=(states, k)) / states**0.5 for k in (controls, states))
+    return Problem(
+        family("comb", NODES),
+        controls,
+        dynamics=lambda x, u, _: A @ x + B @ u + 0.1 * jnp.tanh(W @ x) @ W,
         node_cost=lambda x, _: x @ x,
         control_cost=lambda x, u, _: 0.1 * u @ u,
         control_bounds=(-1.0, 1.0),
@@ -82,7 +98,7 @@ def among_discs() -> Problem:
     rng = np.random.default_rng(0)
     A, B = 0.9 * np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(4, 2))
     return Problem(
-        family("comb", 100),
+        family("comb", NODES),
         2,
         dynamics=lambda x, u, _: A @ x + B @ u + 0.05 * jnp.sin(x),
         node_cost=lambda x, _: x @ x,

@@ -14,6 +14,7 @@ from rakempc.experiments.bench.driving import driving_rows
 from rakempc.experiments.bench.fatrop import fatrop_rows
 from rakempc.experiments.bench.host import host_rows
 from rakempc.experiments.bench.kernel import kernel_rows
+from rakempc.experiments.bench.larger import larger_rows
 from rakempc.experiments.bench.loop import loop_rows
 from rakempc.experiments.bench.timing import HAS_CASADI
 from rakempc.experiments.bench.tree_lqr import lqr_rows
@@ -36,6 +37,7 @@ SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "driving": driving_rows,
     "batch": batch_rows,
     "fatrop": fatrop_rows,
+    "larger": larger_rows,
     "backends": backend_rows,
     "census": census_rows,
     "kernel": kernel_rows,
@@ -47,10 +49,13 @@ _NATIVE_SUITES = ("batch", "backends", "kernel", "host")
 _FORMATS = {
     "launches": ".0f",
     "waits": ".0f",
+    "iteration_launches": ".0f",
+    "iteration_waits": ".0f",
     "moved_mb": ".3f",
     "serial_passes": ".0f",
     "barriers": ".0f",
     "ms": ".3f",
+    "iteration_ms": ".3f",
     "peer_ms": ".2f",
     "speedup": ".2f",
     "compile_s": ".1f",

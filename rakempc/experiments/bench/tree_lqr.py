@@ -27,21 +27,25 @@ def measure(name: str, size: int) -> Iterator[dict[str, Any]]:
     for method in ("sequential", "rake_compress"):
         parts = factor_and_solve(tree, matrices, vectors, "edge", method, split=True)
         programs |= {(method, work): program for work, program in parts.items()}
-    plain = factor_and_solve(
-        tree, {**matrices, "delta": None}, vectors, "node", "sequential", False
-    )
-    programs["sequential", "both, node controls, delta = 0"] = plain["both"]
-    peers = {}
-    peer = ("hpipm", "both, node controls, delta = 0")
+    for row in beside_hpipm(tree, matrices, vectors, programs):
+        yield row | {"case": name}
+
+
+def beside_hpipm(
+    tree: Tree, matrices: dict[str, Any], vectors: dict[str, Any], others: dict[Key, Compiled]
+) -> Iterator[dict[str, Any]]:
+    """Rows for the `others`, and for both solvers on the one problem that HPIPM can take."""
+    work, peers = "both, node controls, delta = 0", {}
+    plain = compiled(both_steps(tree, "node", "sequential"), matrices | {"delta": None}, vectors)
     if HAS_CASADI:
         from rakempc.experiments.bench.hpipm import hpipm_solver
 
         with suppress(OSError):
-            peers[peer] = hpipm_solver(tree, matrices | vectors)
-    rows = timed_rows(programs, peers)
-    peer_ms = rows[peer]["ms"] if peers else None
+            peers["hpipm", work] = hpipm_solver(tree, matrices | vectors)
+    rows = timed_rows(others | {("sequential", work): plain}, peers)
+    peer_ms = rows["hpipm", work]["ms"] if peers else None
     for row in rows.values():
-        yield row | {"case": name, "nodes": size, "peer_ms": peer_ms}
+        yield row | {"nodes": tree.size, "peer_ms": peer_ms}
 
 
 def both_steps(
@@ -78,13 +82,15 @@ def factor_and_solve(
     return programs
 
 
-def instance(size: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    rng, n, m = np.random.default_rng(0), _STATES, _CONTROLS
+def instance(
+    size: int, n: int = _STATES, m: int = _CONTROLS
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    rng = np.random.default_rng(0)
     matrices = {
         "Q": np.tile(2 * np.eye(n), (size, 1, 1)),
         "M": 0.02 * rng.normal(size=(size, n, m)),
         "R": np.tile(np.eye(m), (size, 1, 1)),
-        "A": 0.25 * rng.normal(size=(size, n, n)),
+        "A": 0.25 * (_STATES / n) ** 0.5 * rng.normal(size=(size, n, n)),
         "B": 0.35 * rng.normal(size=(size, n, m)),
         "delta": np.tile(_DELTA * np.eye(n), (size, 1, 1)),
     }
