@@ -31,7 +31,7 @@ _FROM_NATIVE = {
     "codegen.lanes codegen.memory codegen.values optimize optimize.coalesce optimize.dead_code "
     "optimize.latency optimize.order translate translate.arrays translate.contraction "
     "translate.control translate.elementary translate.elementwise translate.expansions "
-    "translate.indexing translate.reductions translate.rows translate.shapes translate.slots "
+    "translate.indexing translate.reductions translate.rows translate.shapes "
     "translate.translator translate.tree_passes",
 }
 _BACKENDS = "rakempc.solvers.backends"
@@ -49,6 +49,8 @@ MOVED = (
     }
     | {
         f"{_BACKENDS}.native.codegen.module": f"{_BACKENDS}.cpu.module",
+        f"{_BACKENDS}.native.translate.slots": f"{_BACKENDS}.compiler.translate.variables",
+        f"{_BACKENDS}.xla.shelves": f"{_BACKENDS}.xla.dataflow",
         "rakempc.mpc.branching": "rakempc.mpc.branch.relevance",
         "rakempc.mpc.ocp": "rakempc.mpc.plan.driving",
         "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",

@@ -1,4 +1,9 @@
-"""The data of a tree LQR, and its KKT matrix as an operator."""
+"""The data of a tree LQR, and its KKT matrix as an operator.
+
+With delta = 0 the problem is to minimize the sum of x'Q x / 2 + x'M u + u'R u / 2 + q'x + r'u,
+where each node's state is A x + B u + c of the state and control that drive the edge into it. y
+holds the multipliers of those equations, and a delta lets them be missed by delta y.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,10 @@
-"""The sequential tree Riccati sweep: the least work, and depth equal to the number of nodes."""
+"""The sequential tree Riccati sweep: the least work, and depth equal to the number of nodes.
+
+At the optimum each node's multiplier is affine in its state, y = P x + p, and so is its control,
+u = K x + k. Going up from the leaves, `factor` finds P and K and `eliminate` finds p and k: a node
+adds up what its children send, minimizes over its control, and pulls the result back through its
+edge. Going down from the root, `substitute` then finds x, u and y.
+"""
 
 from functools import partial
 from typing import Any

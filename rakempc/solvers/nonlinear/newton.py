@@ -1,4 +1,11 @@
-"""The Newton system of the barrier problem, condensed to a tree LQR."""
+"""The Newton system of the barrier problem, condensed to a tree LQR.
+
+The step of a row's slacks and multiplier follows from the step in x and u. Eliminating it adds
+J' diag(stiffness) J to the node's Hessian and a pull to its gradient, and what is left is the KKT
+system of a tree LQR. Its inertia is right just if every Riccati pivot G is positive definite. So,
+as in IPOPT's inertia correction, the Hessian is shifted by ever larger multiples of I until they
+are.
+"""
 
 from typing import Any, NamedTuple
 

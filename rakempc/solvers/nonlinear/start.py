@@ -1,4 +1,8 @@
-"""The first iterate of the interior point method, and the scale of the cost."""
+"""The first iterate of the interior point method, and the scale of the cost.
+
+A barrier needs a point strictly inside the bounds, so every start is pushed in by a margin, whether
+it is a rollout, a guess or a point from which to recover. It need not obey the dynamics.
+"""
 
 from typing import Any
 

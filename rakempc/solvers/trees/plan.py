@@ -1,4 +1,10 @@
-"""The static rake-compress schedule of a tree: who is eliminated, how, and at which level."""
+"""The static rake-compress schedule of a tree: who is eliminated, how, and at which level.
+
+A rake removes a leaf and sends its parent a message. A compression removes a node with one child,
+and joins its two edges into one. Rounds of both shrink any tree to its root in O(log N) levels, and
+no operation needs another of its own level. The plan depends on the tree alone, so one serves every
+algebra that is contracted over it.
+"""
 
 import math
 from dataclasses import dataclass

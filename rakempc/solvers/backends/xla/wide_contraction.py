@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rakempc.solvers.backends.xla.dataflow import Step, Store, run_as_loop
 from rakempc.solvers.backends.xla.heap import datum_like
-from rakempc.solvers.backends.xla.shelves import Shelf, Step, run_as_loop
 from rakempc.solvers.trees.algebra import Algebra, Expansion
 from rakempc.solvers.trees.plan import Kind, Plan
 from rakempc.solvers.trees.waves import rounds_of
@@ -19,12 +19,12 @@ PyTree = Any
 _NARROW = 64  # operations in a wave that cost a GPU about as much as one
 
 
-class Shelves(NamedTuple):
-    nodes: Shelf
-    edges: Shelf
-    messages: Shelf
+class Stores(NamedTuple):
+    nodes: Store
+    edges: Store
+    messages: Store
 
-    def operands(self, plan: Plan, kind: Kind, operations: np.ndarray) -> list[tuple[Shelf, Any]]:
+    def operands(self, plan: Plan, kind: Kind, operations: np.ndarray) -> list[tuple[Store, Any]]:
         nodes, edges, messages = self
         read = [(edges, nodes), (messages, messages), (nodes, messages), (edges, nodes, edges)]
         return list(zip(read[kind], plan.inputs[operations].T, strict=False))
@@ -32,12 +32,12 @@ class Shelves(NamedTuple):
 
 def contract(
     plan: Plan, algebra: Algebra, nodes: PyTree, edges: PyTree, is_long: bool = False
-) -> tuple[PyTree, Shelves]:
+) -> tuple[PyTree, Stores]:
     """The root's data, as a batch of one, and what `expand` needs. If the algebra's code `is_long`,
     narrow rounds share one copy of it in a loop, which compiles far sooner."""
     size, messages = plan.tree.size, jax.eval_shape(algebra.rake, edges, nodes)
     count = 2 * size + len(plan.operations)
-    data = Shelves(*(Shelf(count, datum_like(batch)) for batch in (nodes, edges, messages)))
+    data = Stores(*(Store(count, datum_like(batch)) for batch in (nodes, edges, messages)))
     data.nodes.put(np.arange(size), nodes)
     data.edges.put(size + np.arange(size), edges)
     written = data.messages, data.messages, data.nodes, data.edges
@@ -52,10 +52,10 @@ def contract(
 
 
 def expand(
-    plan: Plan, expansion: Expansion, data: Shelves, root_value: PyTree, is_long: bool = False
+    plan: Plan, expansion: Expansion, data: Stores, root_value: PyTree, is_long: bool = False
 ) -> PyTree:
     """Every node's value, from the root's as a batch of one."""
-    values = Shelf(plan.tree.size, datum_like(root_value))
+    values = Store(plan.tree.size, datum_like(root_value))
     values.put([plan.tree.root], root_value)
     undo = {Kind.RAKE: expansion.rake, Kind.COMPRESS: expansion.compress}
 

@@ -1,4 +1,9 @@
-"""One LLVM function for a list of statements, with a mask wherever lanes go different ways."""
+"""One LLVM function for a list of statements, with a mask wherever lanes go different ways.
+
+A loop in the lanes takes one vector of passes at a time. Where the passes do not fill the last
+vector, it is moved back to repeat some of them if that does no harm, and is masked if not. A branch
+runs if any lane takes it, and a loop goes on while any lane does.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -11,8 +11,8 @@ from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.ir import Index
 from rakempc.solvers.backends.compiler.translate import arrays
 from rakempc.solvers.backends.compiler.translate.arrays import Array, Lazy, Stored, Unrolled
-from rakempc.solvers.backends.compiler.translate.slots import Slots
 from rakempc.solvers.backends.compiler.translate.translator import Translator, result_of, rule
+from rakempc.solvers.backends.compiler.translate.variables import Variables
 from rakempc.solvers.backends.specs import EXACT, SELDOM, SPARSE, UPPER
 from rakempc.solvers.backends.tracing import opened, scan_operands, split
 
@@ -82,12 +82,12 @@ def _cond(translator: Translator, equation: Any, index: Array, *given: Array) ->
             for a, b in zip(yes, no, strict=True)
         ]
         pairs = [(a, b) for a, b, array in zip(yes, no, found, strict=True) if array is None]
-        slots = Slots([max(pair, key=_wish_for_registers) for pair in pairs])
+        variables = Variables([max(pair, key=_wish_for_registers) for pair in pairs])
         for side, block in enumerate((then, otherwise)):
             with builder.inside(block):
-                slots.put([pair[side] for pair in pairs])
+                variables.put([pair[side] for pair in pairs])
         builder.emit(ir.If(condition, then, otherwise))
-        copied = iter(slots.get())
+        copied = iter(variables.get())
         return [array() if array else next(copied) for array in found]
 
     return branch(0, equation.params["branches"])
@@ -126,9 +126,9 @@ def _while(translator: Translator, equation: Any, *operands: Array) -> list[Arra
     params, builder = equation.params, translator.builder
     *constants, start = split(operands, params["cond_nconsts"], params["body_nconsts"])
     for_test, for_body = ([arrays.settled(array) for array in group] for group in constants)
-    slots = Slots.holding(start)
+    variables = Variables.holding(start)
     with builder.looping():
-        state = slots.get()
+        state = variables.get()
         (running,) = translator.call(params["cond_jaxpr"], [*for_test, *state])
         # Under vmap the test has one answer for each member, and finished ones keep their state.
         answers = running.scalars()
@@ -136,8 +136,8 @@ def _while(translator: Translator, equation: Any, *operands: Array) -> list[Arra
         new = translator.call(params["body_jaxpr"], [*for_body, *state])
         if running.shape:
             new = [_where(translator, running, *pair) for pair in zip(new, state, strict=True)]
-        slots.put(new)
-    return slots.get()
+        variables.put(new)
+    return variables.get()
 
 
 def _where(translator: Translator, condition: Array, yes: Array, no: Array) -> Array:
@@ -183,7 +183,7 @@ def _scan(translator: Translator, equation: Any, *operands: Array) -> list[Array
             arrays.store(a) if isinstance(a, Unrolled) and a.size > _LARGEST_STATE else a
             for a in state
         ]
-    slots = Slots.holding(state)
+    variables = Variables.holding(state)
 
     def advance(count: Index, state: list[Array]) -> list[Array]:
         index = length - 1 - count if reverse and carried else count
@@ -195,17 +195,17 @@ def _scan(translator: Translator, equation: Any, *operands: Array) -> list[Array
     # With two steps to a pass, a large state goes back and forth between buffers and is not copied.
     in_pairs = not fits and len(opened(params["jaxpr"])[0].jaxpr.eqns) <= _FEW_EQUATIONS
     if in_pairs and length % 2:
-        slots.put(advance(0, slots.get()))
+        variables.put(advance(0, variables.get()))
     with builder.counting(length // (1 + in_pairs), parallel=not carried) as count:
-        state = slots.get()
+        state = variables.get()
         if in_pairs:
             state = advance(2 * count + length % 2, state)
             state = [arrays.store(a) if isinstance(a, Lazy) else a for a in state]
             count = 2 * count + length % 2 + 1
-        slots.put(advance(count, state))
+        variables.put(advance(count, state))
     translator.widest = outer
     return [
-        *slots.get(),
+        *variables.get(),
         *(Stored(builder, s, b) for b, (s, _) in zip(buffers, stacked, strict=True)),
     ]
 

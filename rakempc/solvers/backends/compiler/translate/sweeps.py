@@ -14,8 +14,8 @@ from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.translate import arrays
 from rakempc.solvers.backends.compiler.translate.arrays import Array
 from rakempc.solvers.backends.compiler.translate.rows import Rows, turns
-from rakempc.solvers.backends.compiler.translate.slots import Slots
 from rakempc.solvers.backends.compiler.translate.translator import Translator
+from rakempc.solvers.backends.compiler.translate.variables import Variables
 from rakempc.solvers.backends.tracing import split
 from rakempc.solvers.trees.paths import is_mostly_paths, paths_of
 from rakempc.solvers.trees.tree import Indices, Tree
@@ -66,7 +66,7 @@ def _up_by_paths(translator: Translator, tree: Tree, passed: Sequence[Any], visi
     nodes, children, spans = (arrays.table(builder, table) for table in paths[1:])
     messages = Rows(translator, len(paths.spans), passed)
     for path in _each_path(translator, paths.rounds):
-        carried = Slots.holding(translator.zeros(passed))
+        carried = Variables.holding(translator.zeros(passed))
         if len(paths.children):
             with builder.counting(spans.at((path, 3)), spans.at((path, 2))) as k:
                 carried.put(translator.sums(carried.get(), messages.get(children.at((k,)))))
@@ -81,7 +81,7 @@ def _down_by_paths(translator: Translator, tree: Tree, values: Rows, visit: Visi
     entries = np.stack([first, last, tree.parent_or_self[order[first]]], axis=1, dtype=np.int32)
     nodes, entry = arrays.table(builder, order), arrays.table(builder, entries)
     for path in _each_path(translator, paths.rounds[::-1]):
-        carried = Slots.holding(values.get(entry.at((path, 2))))
+        carried = Variables.holding(values.get(entry.at((path, 2))))
         with builder.counting(entry.at((path, 1)), entry.at((path, 0))) as k:
             value = visit(nodes.at((k,)), carried.get())
             values.put(nodes.at((k,)), value)

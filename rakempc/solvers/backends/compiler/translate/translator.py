@@ -1,4 +1,9 @@
-"""Runs a jaxpr on symbolic arrays, which writes the Program as a side effect."""
+"""Runs a jaxpr on symbolic arrays, which writes the Program as a side effect.
+
+Each primitive has a rule, which takes arrays and gives arrays. `tabulate` decides what kind a
+result is: one node's small blocks become scalars, its large ones too while few of their elements
+are unknown, and all else is left to the loop that reads it.
+"""
 
 import math
 from collections import Counter

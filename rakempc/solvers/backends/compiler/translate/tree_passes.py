@@ -12,9 +12,9 @@ from rakempc.solvers.backends.compiler.translate.children import sum_children
 from rakempc.solvers.backends.compiler.translate.contraction import contraction
 from rakempc.solvers.backends.compiler.translate.reductions import over_rows
 from rakempc.solvers.backends.compiler.translate.rows import Rows, is_narrow, picked
-from rakempc.solvers.backends.compiler.translate.slots import Slots
 from rakempc.solvers.backends.compiler.translate.sweeps import sweep
 from rakempc.solvers.backends.compiler.translate.translator import Translator, rule
+from rakempc.solvers.backends.compiler.translate.variables import Variables
 from rakempc.solvers.backends.tracing import split
 
 
@@ -62,15 +62,15 @@ def _repeat(translator: Translator, spec: specs.Repeat, *operands: Array) -> lis
     builder = translator.builder
     *captured, start = split(operands, spec.look.captured, spec.move.captured)
     for_look, for_move = ([arrays.settled(array) for array in group] for group in captured)
-    slots, outside = Slots.holding(start), builder.block.depth
+    variables, outside = Variables.holding(start), builder.block.depth
     with builder.looping():
-        state = slots.get()
+        state = variables.get()
         running, *findings = translator.run(spec.look, [*for_look, *state])
         findings = [arrays.settled(array) for array in findings]
         exports = [_exported(array, outside) for array in findings]
         builder.emit(ir.Exit(running.at(())))
-        slots.put(translator.run(spec.move, [*for_move, *state, *findings]))
-    return [*slots.get(), *(export() for export in exports)]
+        variables.put(translator.run(spec.move, [*for_move, *state, *findings]))
+    return [*variables.get(), *(export() for export in exports)]
 
 
 def _rounds(translator: Translator, spec: specs.Rounds, *operands: Array) -> list[Array]:
@@ -81,8 +81,8 @@ def _rounds(translator: Translator, spec: specs.Rounds, *operands: Array) -> lis
 def _exported(array: Array, outside: int) -> Callable[[], Array]:
     """How to read after a loop what its last pass found. A buffer stays where it is."""
     if isinstance(array, Unrolled):
-        slots = Slots.holding([array])
-        return lambda: slots.get()[0]
+        variables = Variables.holding([array])
+        return lambda: variables.get()[0]
     stored = array if isinstance(array, Stored) else arrays.store(array)
     known = {
         field: value

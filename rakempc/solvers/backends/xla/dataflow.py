@@ -16,7 +16,7 @@ from rakempc.solvers.backends.xla.bundles import bundled
 PyTree = Any
 
 
-class Shelf:
+class Store:
     """Data of one type. Each batch of them stays where the step that made it left it."""
 
     def __init__(self, count: int, like: PyTree) -> None:
@@ -44,60 +44,60 @@ class Shelf:
 
 class Step(NamedTuple):
     function: Callable[..., PyTree]
-    inputs: list[tuple[Shelf, np.ndarray]]
-    shelf: Shelf
+    inputs: list[tuple[Store, np.ndarray]]
+    store: Store
     outputs: np.ndarray
 
     def run(self) -> None:
-        operands = (shelf.get(numbers) for shelf, numbers in self.inputs)
-        self.shelf.put(self.outputs, self.function(*operands))
+        operands = (store.get(numbers) for store, numbers in self.inputs)
+        self.store.put(self.outputs, self.function(*operands))
 
 
 def run_as_loop(rounds: Sequence[dict[Any, Step]], order: Sequence[Any]) -> None:
     """One pass for each round, whose steps under one key share their code and are padded to one
-    width. The loop carries a table for each shelf: what it reads of it, then room for results."""
-    slots = [[steps.get(key) for steps in rounds] for key in order]
-    steps = [step for slot in slots for step in slot if step]
-    shelves = list(dict.fromkeys(s for step in steps for s, _ in (*step.inputs, step[2:])))
-    widths = [max(len(step.outputs) for step in slot if step) for slot in slots]
-    models = [next(filter(None, slot)) for slot in slots]
+    width. The loop carries a table for each store: what it reads of it, then room for results."""
+    by_key = [[steps.get(key) for steps in rounds] for key in order]
+    steps = [step for same in by_key for step in same if step]
+    stores = list(dict.fromkeys(s for step in steps for s, _ in (*step.inputs, step[2:])))
+    widths = [max(len(step.outputs) for step in same if step) for same in by_key]
+    models = [next(filter(None, same)) for same in by_key]
     tables, ways_back, places, starts, written = {}, {}, {}, {}, {}
-    for k, shelf in enumerate(shelves):
+    for k, store in enumerate(stores):
         none = [np.zeros(0, int)]
-        read = [numbers for step in steps for s, numbers in step.inputs if s is shelf]
-        written[k] = np.concatenate(none + [step.outputs for step in steps if step.shelf is shelf])
+        read = [numbers for step in steps for s, numbers in step.inputs if s is store]
+        written[k] = np.concatenate(none + [step.outputs for step in steps if step.store is store])
         given = np.setdiff1d(np.concatenate(none + read), written[k])
-        places[k], end = np.zeros(len(shelf.batch), np.int32), len(given)
+        places[k], end = np.zeros(len(store.batch), np.int32), len(given)
         places[k][given] = np.arange(end)
-        for j in (j for j, model in enumerate(models) if model.shelf is shelf):
+        for j in (j for j, model in enumerate(models) if model.store is store):
             starts[j] = end + widths[j] * np.arange(len(rounds), dtype=np.int32)
-            for step, start in zip(slots[j], starts[j], strict=True):
+            for step, start in zip(by_key[j], starts[j], strict=True):
                 if step:
                     places[k][step.outputs] = start + np.arange(len(step.outputs))
             end += widths[j] * len(rounds)
-        bundles, ways_back[k] = bundled(jax.tree.leaves(shelf.get(given)), 1)
+        bundles, ways_back[k] = bundled(jax.tree.leaves(store.get(given)), 1)
         tables[k] = [jnp.pad(bundle, ((0, 0), (0, end - len(given)))) for bundle in bundles]
 
     def data_in(k: int, table: list[Array], columns: Any) -> PyTree:
         leaves = ways_back[k]([_taken(bundle, columns) for bundle in table])
-        return jax.tree.unflatten(jax.tree.structure(shelves[k].like), leaves)
+        return jax.tree.unflatten(jax.tree.structure(stores[k].like), leaves)
 
     # Padding reads the table's first column, and nothing reads what comes of that.
     indices = [
         np.zeros((len(rounds), len(m.inputs), w), np.int32)
         for m, w in zip(models, widths, strict=True)
     ]
-    for slot, index in zip(slots, indices, strict=True):
-        for number, step in enumerate(slot):
-            for operand, (shelf, numbers) in enumerate(step.inputs if step else ()):
-                index[number, operand, : len(numbers)] = places[shelves.index(shelf)][numbers]
+    for same, index in zip(by_key, indices, strict=True):
+        for number, step in enumerate(same):
+            for operand, (store, numbers) in enumerate(step.inputs if step else ()):
+                index[number, operand, : len(numbers)] = places[stores.index(store)][numbers]
 
     def one_round(tables: dict[int, list[Array]], row: Any) -> tuple[Any, None]:
         for j, model in enumerate(models):
-            sources = (shelves.index(shelf) for shelf, _ in model.inputs)
+            sources = (stores.index(store) for store, _ in model.inputs)
             operands = (data_in(k, tables[k], row[0][j][i]) for i, k in enumerate(sources))
             results = bundled(jax.tree.leaves(model.function(*operands)), 1)[0]
-            k = shelves.index(model.shelf)
+            k = stores.index(model.store)
             tables[k] = [
                 lax.dynamic_update_slice_in_dim(bundle, result, row[1][j], 1)
                 for bundle, result in zip(tables[k], results, strict=True)
@@ -105,9 +105,9 @@ def run_as_loop(rounds: Sequence[dict[Any, Step]], order: Sequence[Any]) -> None
         return tables, None
 
     tables = lax.scan(one_round, tables, (indices, starts))[0]
-    for k, shelf in enumerate(shelves):
+    for k, store in enumerate(stores):
         if len(written[k]):
-            shelf.put(written[k], data_in(k, tables[k], places[k][written[k]]))
+            store.put(written[k], data_in(k, tables[k], places[k][written[k]]))
 
 
 def _columns(array: Array, columns: np.ndarray) -> Array:

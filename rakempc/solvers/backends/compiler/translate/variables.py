@@ -8,7 +8,7 @@ from rakempc.solvers.backends.compiler.translate import arrays
 from rakempc.solvers.backends.compiler.translate.arrays import Array, Stored, Unrolled
 
 
-class Slots:
+class Variables:
     """A register for each scalar of an unrolled array, and a buffer for each other array."""
 
     def __init__(self, like: Sequence[Array]) -> None:
@@ -21,10 +21,10 @@ class Slots:
         ]
 
     @staticmethod
-    def holding(values: Sequence[Array]) -> "Slots":
-        slots = Slots(values)
-        slots.put(values)
-        return slots
+    def holding(values: Sequence[Array]) -> "Variables":
+        variables = Variables(values)
+        variables.put(values)
+        return variables
 
     def get(self) -> list[Array]:
         return [
@@ -35,8 +35,8 @@ class Slots:
         ]
 
     def put(self, values: Sequence[Array]) -> None:
-        """All at once: every value is worked out before any slot changes. Most of the copies that
-        this costs are removed later, by `optimize.coalesce`."""
+        """All at once: every value is worked out before any of them changes. Most of the copies
+        that this costs are removed later, by `optimize.coalesce`."""
         ready = [self._ready(array, home) for array, home in zip(values, self.homes, strict=True)]
         for array, home in zip(ready, self.homes, strict=True):
             if not isinstance(home, Buffer):
