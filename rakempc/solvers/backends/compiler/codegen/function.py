@@ -39,6 +39,7 @@ class Function(Access):
 
     def write(self, statements: list[Statement]) -> None:
         for statement in statements:
+            self.text.end_block_if_crowded()
             match statement:
                 case Value(op="load"):
                     self.names[statement] = self._load(statement)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rakempc.solvers.backends.compiler.ir import BOOL, F64, Value
 
+_MOST_LANES_APART = 400  # that are taken from vectors in one basic block
 _FLOAT_OPS = {
     **{op: f"f{op}" for op in ("add", "sub", "mul", "div")},
     **{op: f"fcmp o{op}" for op in ("lt", "le", "eq")},
@@ -57,7 +58,7 @@ class Text:
         self.shared = shared
         self.lines: list[str] = []
         self.label = "entry"
-        self._count = 0
+        self._count = self._apart = 0
 
     def fresh(self, prefix: str) -> str:
         self._count += 1
@@ -66,11 +67,19 @@ class Text:
     def let(self, expression: str) -> str:
         name = self.fresh("%v")
         self.lines.append(f"{name} = {expression}")
+        self._apart += expression.startswith("extractelement")
         return name
 
     def begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
-        self.label = label
+        self.label, self._apart = label, 0
+
+    def end_block_if_crowded(self) -> None:
+        """LLVM can take minutes to schedule a block that stores thousands of lanes one by one."""
+        if self._apart > _MOST_LANES_APART:
+            label = self.fresh("more")
+            self.lines.append(f"br label %{label}")
+            self.begin(label)
 
     def call(self, result: str, name: str, *arguments: tuple[str, str]) -> str:
         """Arguments are pairs of a type and a value."""
