@@ -14,7 +14,7 @@ from rakempc.solvers.backends.compiler.ir import Buffer, Program, Statement, Val
 from rakempc.solvers.backends.compiler.optimize.alternate import alternate_buffers
 from rakempc.solvers.backends.compiler.optimize.coalesce import expand_copies
 
-_CACHE_BYTES = 1 << 20
+_CACHE_BYTES = 3 << 19  # a quarter of a solver's workspace is for its recovery, and lies idle
 _template = partial(assembly.template, __package__)
 
 

@@ -75,8 +75,8 @@ class _Product:
             unroll,
         )
 
-    def in_registers(self, unroll: bool) -> Unrolled:
-        scalars = self.sums(list(arrays.places(self.shape)), unroll)
+    def in_registers(self) -> Unrolled:
+        scalars = self.sums(list(arrays.places(self.shape)), unroll=False)
         return Unrolled.of(self.builder, scalars, self.shape, self.dtype)
 
     def nonzeros(self, side: int) -> np.ndarray:
@@ -91,11 +91,16 @@ class _Product:
         products = [self.term(place, k) for k in np.flatnonzero(terms).tolist()]
         return reduce(add, products) if products else self.builder.constant(0, self.dtype)
 
-    def without_zeros(self, left: np.ndarray, right: np.ndarray) -> Iterator[Value]:
-        zero, counts = self.builder.constant(0, self.dtype), left @ right.mT
+    def without_zeros(
+        self, left: np.ndarray, right: np.ndarray, is_symmetric: bool
+    ) -> Iterator[Value]:
+        """Of two elements that mirror each other, the one with fewer terms serves for both."""
+        zero, counts = self.builder.constant(0, self.dtype), left.astype(np.int32) @ right.mT
         for place, (b, i, j) in zip(
             arrays.places(self.shape), np.ndindex(counts.shape), strict=True
         ):
+            if is_symmetric and (counts[b, j, i], j) < (counts[b, i, j], i):
+                place, i, j = (j, i), j, i
             yield self.sum_of(place, left[b, i] & right[b, j]) if counts[b, i, j] else zero
 
     def by_sparse(self, side: int, nonzeros: np.ndarray, is_symmetric: bool) -> Array:
@@ -121,7 +126,7 @@ class _Product:
         self.factors = [arrays.settled(array, reads) for array in self.factors]
         result = Stored(builder, shape, builder.new_buffer(self.dtype, *arrays.dimensions(shape)))
         *outer, height, width = (1, *shape) if len(shape) == 1 else shape
-        result.only_upper = only_upper and len(shape) == 2 and height > _BUSY
+        result.only_upper = only_upper and height > _BUSY
         groups = math.ceil(height / (_BUSY if result.only_upper else _ACCUMULATORS))
         rows = math.ceil(height / groups)
         apart = width if result.only_upper else _distance(width, _ACCUMULATORS // rows)
@@ -163,13 +168,13 @@ def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
     at_hand = [isinstance(array, AtHand) for array in product.factors]
     if not product.count:
         return translator.tabulate(shape, product.dtype, lambda place: product.sum_of(place, []))
-    if size <= translator.widest and size * product.count <= 4 * arrays.TINY:
-        return product.in_registers(unroll=True)
-    if any(at_hand) and max(array.size for array in operands) <= _LARGEST_MASK:
+    is_symmetric = translator.only_upper and len(shape) == 2
+    is_tiny = size * product.count <= 4 * arrays.TINY
+    if (is_tiny or any(at_hand)) and max(array.size for array in operands) <= _LARGEST_MASK:
         masks = [product.nonzeros(side) for side in (0, 1)]
         work = (masks[0].sum(1) * masks[1].sum(1)).sum()
         if work <= (_MOST_PRODUCTS if all(at_hand) else 4 * arrays.TINY):
-            scalars = product.without_zeros(*masks)
+            scalars = product.without_zeros(masks[0], masks[1], is_symmetric)
             if size <= translator.widest:
                 return Unrolled.of(builder, list(scalars), shape, product.dtype)
             if sparse := translator.sparse_of(scalars, shape):
@@ -178,7 +183,7 @@ def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
         is_plain = all(len(array.shape) == 2 for array in operands) and len(shape) == 2
         is_plain &= translator.widest > arrays.TINY
         if is_plain and masks[side].sum() <= arrays.few_of(operands[side].shape):
-            return product.by_sparse(side, masks[side][0], translator.only_upper)
+            return product.by_sparse(side, masks[side][0], is_symmetric)
     if size <= _BUSY and (len(shape) < 2 or shape[-1] < 4):
-        return product.in_registers(unroll=False)
-    return product.in_tiles(translator.only_upper)
+        return product.in_registers()
+    return product.in_tiles(is_symmetric)
