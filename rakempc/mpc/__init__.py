@@ -1,4 +1,5 @@
-"""A replan as a line of stages, `predict`, `branch` and `plan`, and the `policies` made of them."""
+"""Policies. `receding_horizon` makes one of any problem. A car's replan is a line of stages,
+`predict`, `branch` and `plan`, of which the `policies` are made."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from rakempc.mpc.plan.interface import Control, Nodes, Step, Term, VehicleModel
     from rakempc.mpc.policies.tree_policy import TreePolicy
     from rakempc.mpc.predict.interface import BatchPredictor, Futures, Outlook, Predictor
+    from rakempc.mpc.receding_horizon import RecedingHorizon
 
 __all__ = [
     "BatchPredictor",
@@ -26,13 +28,16 @@ __all__ = [
     "Policy",
     "Predictor",
     "Prospects",
+    "RecedingHorizon",
     "Step",
     "Term",
     "TreePolicy",
     "VehicleModel",
     "fanned",
 ]
-_HOMES = "parts predict.interface branch.interface plan.interface policies.tree_policy"
+_HOMES = (
+    "receding_horizon parts predict.interface branch.interface plan.interface policies.tree_policy"
+)
 
 
 def __getattr__(name: str) -> Any:

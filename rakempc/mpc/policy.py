@@ -10,15 +10,15 @@ if TYPE_CHECKING:  # reading a config imports this package, and should not wait 
 
     from rakempc.envs.scene import Scene
 
-FALLBACKS = (None, "plan", "brake")
-NO_FALLBACK, LAST_PLAN, BRAKE = range(len(FALLBACKS))
+FALLBACKS = (None, "plan", "brake", "default")
+NO_FALLBACK, LAST_PLAN, BRAKE, DEFAULT_CONTROL = range(len(FALLBACKS))
 
 
 @dataclass(frozen=True)
 class Decision:
     """One row per episode of the batch. A policy without a solver gives the control alone."""
 
-    control: np.ndarray  # (batch, 2) acceleration and steering angle
+    control: np.ndarray  # (batch, controls). A car's are its acceleration and steering angle
     iterations: np.ndarray | None = None
     status: np.ndarray | None = None  # values of rakempc.solvers.Status
     fallback: np.ndarray | None = None  # indices into FALLBACKS

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rakempc.solvers.nonlinear.risk import Risk
 from rakempc.solvers.trees.tree import Controls, Tree, require_controls, require_tree
 
 Bounds = tuple[Any, Any]
+_EXPECTATION = Risk()
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Problem:
     get the node's own. State bounds and node constraints do not apply at the root.
 
     `rescale=False` promises that all numbers are of moderate size, and saves finding their units.
+    A `risk` replaces the expectation of the costs. Soft constraints' penalties stay expectations.
     """
 
     tree: Tree
@@ -56,10 +59,13 @@ class Problem:
     node_constraints: Sequence[Constraint] = ()
     edge_constraints: Sequence[Constraint] = ()
     rescale: bool = True
+    risk: Risk = _EXPECTATION
 
     def __post_init__(self) -> None:
         require_tree(self.tree)
         require_controls(self.controls)
+        if not isinstance(self.risk, Risk):
+            raise TypeError(f"risk must be a Risk, such as Risk('cvar', 0.2), not {self.risk!r}")
         if not isinstance(self.control_size, int | np.integer) or self.control_size < 1:
             raise ValueError(f"control_size must be a positive integer, got {self.control_size!r}")
         for constraint in (*self.node_constraints, *self.edge_constraints):

@@ -14,6 +14,7 @@ from rakempc.solvers.backends.choice import Choice
 from rakempc.solvers.backends.passes import sparse
 from rakempc.solvers.backends.xla.runtime import configure
 from rakempc.solvers.lqr.methods import resolve_method
+from rakempc.solvers.nonlinear.epigraph import Epigraph
 from rakempc.solvers.nonlinear.implicit import Optimum, differentiable
 from rakempc.solvers.nonlinear.instance import Box, Instance, Sides
 from rakempc.solvers.nonlinear.minimize import minimize
@@ -128,6 +129,8 @@ class Solver:
         given = state_bounds, control_bounds
         names, shapes = ("state_bounds", "control_bounds"), ((size, n), (size, m))
         sides = tuple(map(_sides, names, fixed, given, shapes))
+        if not problem.risk.is_neutral and problem.tree.size > 1:
+            return self._solve_epigraph(x0, params, probability, guess, *given)
 
         def instance_of(data: Any) -> Instance:
             *numbers, given = data
@@ -159,6 +162,26 @@ class Solver:
             factors_of,
         )
         return solve((x0, params, probability.astype(dtype), given), guess)
+
+    def _solve_epigraph(
+        self,
+        x0: Array,
+        params: Any,
+        probability: Array,
+        guess: Solution | None,
+        state_bounds: Bounds | None,
+        control_bounds: Bounds | None,
+    ) -> Solution:
+        epigraph = Epigraph(self.problem, len(x0))
+        larger = Solver(epigraph.problem(), self.method, self.settings)
+        larger._choice, data = self._choice, epigraph.data(x0, params, probability)
+        found = larger._solve(
+            *data,
+            guess and epigraph.lifted(guess, larger.problem, *data[:2]),
+            state_bounds and epigraph.state_bounds(state_bounds),
+            control_bounds and epigraph.control_bounds(control_bounds),
+        )
+        return epigraph.projected(found)
 
     def _check_functions(self, x: Array, row: Any) -> None:
         problem = self.problem
