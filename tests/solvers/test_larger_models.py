@@ -38,6 +38,7 @@ def with_a_band(band, dense, x):
         "by data": (band[k], band[:, k], band.at[k].set(x), band[np.array([3, 3, 0])]),
         "updated": (band.at[2].add(x), band.at[1, 4].set(x[0]), jnp.where(x[0] > 0, band, 0)),
         "batched": jnp.einsum("bij,bjk->bik", *[jnp.stack([band, band.T])] * 2),
+        "all batched": jax.lax.dot_general(band, dense[::-1], (((), ()), ((0, 1), (1, 0)))),
         "in a loop": jax.lax.fori_loop(0, 3, lambda _, a: a @ band / 4, band),
         "in a branch": jax.lax.cond(x[1] > 0, lambda: band * x[2], lambda: dense @ band),
     }

@@ -181,7 +181,7 @@ def _dot(translator: Translator, equation: Any, *operands: Array) -> Array:
                 return sparse
         side = int(masks[1].mean() < masks[0].mean())
         is_plain = all(len(array.shape) == 2 for array in operands) and len(shape) == 2
-        is_plain &= translator.widest > arrays.TINY
+        is_plain &= product.batch == 1 and translator.widest > arrays.TINY
         if is_plain and masks[side].sum() <= arrays.few_of(operands[side].shape):
             return product.by_sparse(side, masks[side][0], is_symmetric)
     if size <= _BUSY and (len(shape) < 2 or shape[-1] < 4):
