@@ -138,12 +138,12 @@ def test_the_census_does_not_grow(tmp_path):
     assert ours == [(4, 1)] * 2
     rows = {row["case"]: row for row in table if row["backend"] == "xla"}
     chain = rows["chain"]["launches"]
-    most = {"chain": 1150, "balanced": 510, "comb": chain, "star": 120, "replan": 2800}
+    most = {"chain": 1150, "balanced": 510, "comb": chain, "star": 120, "replan": 2700}
     for name, launches in most.items():
         assert 0 < rows[name]["launches"] <= launches, rows
         assert rows[name]["waits"] <= 5 * (name == "replan"), rows
-    # A batch runs this part some thirty times in a replan, and the rest at most once.
-    assert 0 < rows["replan"]["iteration_launches"] <= 773
+    # A batch runs this part until its slowest episode is solved, and the rest once or seldom.
+    assert 0 < rows["replan"]["iteration_launches"] <= 800
     assert rows["replan"]["iteration_waits"] == 3
 
 
