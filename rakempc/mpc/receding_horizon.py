@@ -88,20 +88,17 @@ class RecedingHorizon:
             raise RuntimeError("the policy needs float64: call rakempc.solvers.configure() first")
         self.plans = [None] * len(jax.tree.leaves(observations)[0])
         self._like: Forecast | None = None
-        self._like = first = self._forecast_for(_row(observations, 0))
+        self._like = self._forecast_for(_row(observations, 0))
         self._blank = self._solved({}, None)
         self._solved({}, {})
-        self._like = first
 
     def act(self, observations: Any, active: np.ndarray | None = None) -> Decision:
         """A control for each row. Rows that are not `active` have ended, and cost no solve."""
         count = len(jax.tree.leaves(observations)[0])
         if count != len(self.plans):
             raise ValueError(f"reset began {len(self.plans)} episodes, but act is given {count}")
-        began, rows = (
-            time.perf_counter(),
-            range(count) if active is None else np.flatnonzero(active).tolist(),
-        )
+        began = time.perf_counter()
+        rows = range(count) if active is None else np.flatnonzero(active).tolist()
         forecasts = {k: self._forecast_for(_row(observations, k)) for k in rows}
         guesses = {k: guess for k in rows if (guess := self._moved_on(k, forecasts[k]))}
         iterations, status, fallback = np.zeros((3, count), int)
