@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 from matplotlib.figure import Figure
 
-from rakempc.experiments.bench import driving_case
+from rakempc.bench import driving_case
 from rakempc.solvers import Solver, Tree, configure, plan_contraction
 
 

@@ -9,14 +9,16 @@ if TYPE_CHECKING:
     from rakempc.experiments.api import run as run
     from rakempc.experiments.api import tune as tune
     from rakempc.experiments.data.results import Run as Run
+    from rakempc.experiments.report.terminal import print_summary as print_summary
     from rakempc.platform.errors import Refusal as Refusal
     from rakempc.platform.errors import StorageError as StorageError
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 _HOMES = {
     "run": "experiments.api",
     "tune": "experiments.api",
-    "Run": "experiments.results",
+    "Run": "experiments.data.results",
+    "print_summary": "experiments.report.terminal",
     "Refusal": "platform.errors",
     "StorageError": "platform.errors",
 }

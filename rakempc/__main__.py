@@ -1,6 +1,6 @@
 """`python -m rakempc`."""
 
-from rakempc.experiments.cli import main
+from rakempc.cli import main
 
 if __name__ == "__main__":  # a spawned process imports this too
     raise SystemExit(main())

@@ -18,7 +18,6 @@ _NEW_HOMES = {
     "envs.geometry": "boxes lanes polyline route routing",
     "envs.motion": "bicycle idm",
     "envs.view": "render",
-    "experiments.episodes": "closed_loop factory metrics",
     "experiments.data": "manifest provenance results schemas",
     "experiments.running": "backlog chunk dry_run preflight progress resume runner worker",
     "experiments.analysis": "intervals performance statistics",
@@ -34,6 +33,26 @@ _FROM_NATIVE = {
     "translate.indexing translate.reductions translate.rows translate.shapes "
     "translate.translator translate.tree_passes",
 }
+# Modules and packages that left `experiments`, by their old and their new folder.
+_FROM_EXPERIMENTS = {
+    ("", ""): "cli bench",
+    ("", "driving.episodes."): "closed_loop factory metrics",
+    ("", "driving."): "rare_events replay solutions",
+    ("analysis.", "driving.analysis."): "frontiers hull",
+    ("bench.", "bench."): "answers backends census driver driving driving_case fatrop gpu_check "
+    "hpipm ipopt loop suite timing tree_lqr",
+    ("config.", "conf."): "schema",
+    ("config.", "driving.config."): "parts sampling",
+    ("data.", "driving."): "migration scenario_files",
+    ("data.", "driving.episodes."): "recording steps",
+    ("episodes.", "driving.episodes."): "closed_loop factory metrics nuplan tape",
+    ("rare_events.", "driving.rare_events."): "fit proposals",
+    ("replay.", "driving.replay."): "birds_eye episode viewer write",
+    ("report.", "driving.report."): "frontier_figure gallery notable sentences",
+    ("report.", "driving.replay."): "birds_eye",
+    ("running.", "driving.rare_events."): "pilot",
+    ("solutions.", "driving.solutions."): "checker export score",
+}
 _BACKENDS = "rakempc.solvers.backends"
 _EMPTIED = (f"{_BACKENDS}.native", f"{_BACKENDS}.native.codegen")  # packages that were split up
 MOVED = (
@@ -48,6 +67,11 @@ MOVED = (
         for name in names.split()
     }
     | {
+        f"rakempc.experiments.{old}{name}": f"rakempc.{new}{name}"
+        for (old, new), names in _FROM_EXPERIMENTS.items()
+        for name in names.split()
+    }
+    | {
         f"{_BACKENDS}.native.codegen.module": f"{_BACKENDS}.cpu.module",
         f"{_BACKENDS}.native.translate.slots": f"{_BACKENDS}.compiler.translate.variables",
         f"{_BACKENDS}.xla.shelves": f"{_BACKENDS}.xla.dataflow",
@@ -56,8 +80,14 @@ MOVED = (
         "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",
         "rakempc.envs.simulator": "rakempc.envs.stories.simulator",
         "rakempc.envs.traffic": "rakempc.envs.stories.traffic",
-        "rakempc.experiments.report.replay": "rakempc.experiments.replay.write",
-        "rakempc.experiments.report.birds_eye": "rakempc.experiments.replay.birds_eye",
+        "rakempc.experiments.report.replay": "rakempc.driving.replay.write",
+        "rakempc.experiments.replay.again": "rakempc.driving.replay.rerun",
+        "rakempc.experiments.bench.twin": "rakempc.bench.casadi_driving",
+        "rakempc.experiments.running.continuation": "rakempc.experiments.running.kept_defaults",
+        "rakempc.experiments.running.crew": "rakempc.experiments.running.actors",
+        "rakempc.experiments.running.pools": "rakempc.experiments.running.actors",
+        "rakempc.experiments.running.rounds": "rakempc.experiments.running.benchmark",
+        "rakempc.envs.commonroad.warden": "rakempc.envs.commonroad.traffic_rules",
     }
 )
 

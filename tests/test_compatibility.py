@@ -9,7 +9,7 @@ import pytest
 from helpers import TESTS, config_for, rakempc, table, trajectories
 
 from rakempc import __version__, envs, mpc, solvers
-from rakempc.experiments.cli import main
+from rakempc.cli import main
 from rakempc.experiments.data.manifest import config_of
 from rakempc.experiments.data.results import Run
 from rakempc.moved import MOVED

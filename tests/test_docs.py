@@ -7,8 +7,8 @@ import sys
 import pytest
 from helpers import ROOT, episodes, rakempc, table
 
+from rakempc.driving.columns import EPISODES, RECORDINGS, STEPS
 from rakempc.experiments.config.points import load_points
-from rakempc.experiments.data import schemas
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 WALKTHROUGH = ROOT / "docs" / "your-own-predictor.md"
@@ -67,7 +67,7 @@ def test_the_sample_file_is_a_sweep(tmp_path):
 
 def test_every_column_is_documented_and_every_link_leads_somewhere():
     text = (ROOT / "docs" / "data.md").read_text()
-    columns = schemas.EPISODES.names + schemas.STEPS.names + schemas.RECORDINGS.names
+    columns = EPISODES.names + STEPS.names + RECORDINGS.names
     assert not [name for name in columns if f"`{name}`" not in text]
     for page in [ROOT / "README.md", *PAGES]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

@@ -100,3 +100,25 @@ class Lockstep(Episodes):
 
     def _stacked(self) -> tuple[Any, ...]:
         return tuple(stack(column) for column in zip(*self.latest, strict=True))
+
+
+class FirstOf(gymnasium.Env[Any, Any]):
+    """The first env of a vector env. The others get the same actions, and are not looked at."""
+
+    def __init__(self, envs: VectorEnv[Any, Any, Any]) -> None:
+        if envs.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP:
+            raise ValueError("a vector env that resets in the same step hides its last Scene")
+        self.envs = envs
+        self.observation_space = envs.single_observation_space
+        self.action_space = envs.single_action_space
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        seeds: Any = [seed] * self.envs.num_envs  # so that none ends before the first
+        return tuple(member(part, 0) for part in self.envs.reset(seed=seeds, options=options))
+
+    def step(self, action: Array) -> Any:
+        actions = np.tile(action, (self.envs.num_envs, 1))
+        return tuple(member(part, 0) for part in self.envs.step(actions))
+
+    def close(self) -> None:
+        self.envs.close()

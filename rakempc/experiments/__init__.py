@@ -1,4 +1,4 @@
-"""The closed loop, metrics, statistics, reports, benchmarks and the command line."""
+"""From a config to a report, for any `domain`: sweeps, the closed loop, storage and statistics."""
 
 from functools import partial
 

@@ -76,7 +76,8 @@ def _plain(value: Any, key: str, named: dict[str, Any]) -> Any:
     if isinstance(value, Mapping):
         return {k: _plain(v, f"{key}.{k}".lstrip("."), named) for k, v in value.items()}
     if callable(value) and hasattr(value, "__qualname__"):
-        if named.setdefault(name := targets.name_of(value), value) is not value:
+        own = key.replace(".", "_") if key.startswith("metrics.") else "lambda"
+        if named.setdefault(name := targets.name_of(value, own), value) is not value:
             raise Refusal(f"{key}: two different classes or functions are both named {name}")
         return name
     if hasattr(value, "tolist"):

@@ -15,7 +15,7 @@ _LOW_DISK_BYTES = 2**30
 
 def diagnose(address: str | None) -> list[str]:
     """Print the findings, and return the problems."""
-    versions = package_versions()
+    versions = package_versions(["highway-env"])
     print("versions:", ", ".join(f"{name} {v or 'missing'}" for name, v in versions.items()))
     if missing := [name for name, version in versions.items() if version is None]:
         return [f"install rakempc again with its dependencies; it lacks {', '.join(missing)}"]

@@ -35,14 +35,19 @@ __all__ = [
     "VehicleModel",
     "fanned",
 ]
-_HOMES = (
-    "receding_horizon parts predict.interface branch.interface plan.interface policies.tree_policy"
-)
+_HOMES = {
+    "receding_horizon": "RecedingHorizon",
+    "parts": "PartError",
+    "predict.interface": "BatchPredictor Futures Outlook Predictor",
+    "branch.interface": "Branching BranchingRule Prospects fanned",
+    "plan.interface": "Control Nodes Step Term VehicleModel",
+    "policies.tree_policy": "TreePolicy",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Reading a config imports this package, and should not wait for JAX."""
-    for home in _HOMES.split() if name in __all__ else ():
-        if hasattr(module := import_module(f"{__name__}.{home}"), name):
-            return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{home}"), name)
     return moved.attribute(__name__, name)

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
-if TYPE_CHECKING:  # reading a config imports this package, and should not wait for gymnasium
+if TYPE_CHECKING:  # reading a config imports this package, and should not wait for NumPy
     import numpy as np
-
-    from rakempc.envs.scene import Scene
 
 FALLBACKS = (None, "plan", "brake", "default")
 NO_FALLBACK, LAST_PLAN, BRAKE, DEFAULT_CONTROL = range(len(FALLBACKS))
@@ -18,7 +16,7 @@ NO_FALLBACK, LAST_PLAN, BRAKE, DEFAULT_CONTROL = range(len(FALLBACKS))
 class Decision:
     """One row per episode of the batch. A policy without a solver gives the control alone."""
 
-    control: np.ndarray  # (batch, controls). A car's are its acceleration and steering angle
+    control: Any  # the env's actions. A car's are (batch, 2): acceleration and steering angle
     iterations: np.ndarray | None = None
     status: np.ndarray | None = None  # values of rakempc.solvers.Status
     fallback: np.ndarray | None = None  # indices into FALLBACKS
@@ -26,10 +24,11 @@ class Decision:
 
 
 class Policy(Protocol):
-    """Drives a batch of episodes. Each episode's controls must depend on its own Scenes only."""
+    """Controls a batch of episodes, each by what was `seen` in it alone. That is a Scene for a car,
+    and else the env's observations, with a row for each episode."""
 
-    def reset(self, scene: Scene) -> None:
+    def reset(self, seen: Any, /) -> None:
         """Start new episodes, and do any slow preparation such as compiling."""
 
-    def act(self, scene: Scene, active: np.ndarray) -> Decision:
+    def act(self, seen: Any, active: np.ndarray, /) -> Decision:
         """The rows that are not `active` have ended; their controls are ignored."""

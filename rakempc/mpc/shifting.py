@@ -1,9 +1,7 @@
-"""Moves a plan on in time, along the branch that came true."""
+"""Moves plans on in time, along the branch that came true. Arrays have a row for each episode."""
 
-from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from rakempc.solvers import Multipliers, Solution, Tree
@@ -13,25 +11,25 @@ _SAME = 1e-6  # branches that differ by less than this share of a value do not d
 
 
 def branch_that_came_true(
-    branches: Sequence[int], foreseen: Any, seen: Any, probability: np.ndarray
-) -> int:
-    """The node whose rows of `foreseen` are nearest to what is `seen`, and the likeliest of equals.
-    Each number counts by how far the branches lie apart in it."""
-    if len(branches) == 1:
-        return branches[0]
-    options = np.hstack([a[branches].reshape(len(branches), -1) for a in jax.tree.leaves(foreseen)])
-    actual = np.concatenate([np.ravel(a) for a in jax.tree.leaves(seen)])
-    with np.errstate(invalid="ignore"):
-        spread = np.ptp(options, axis=0)
-    tells = np.isfinite(actual) & (spread > _SAME * abs(options).max(0))
-    distance = (((options[:, tells] - actual[tells]) / spread[tells]) ** 2).sum(1)
-    return branches[np.lexsort((-probability[branches], distance.round(6)))[0]]
+    foreseen: np.ndarray, seen: np.ndarray, probability: np.ndarray
+) -> np.ndarray:
+    """Of `foreseen`, shaped (episodes, branches, numbers), the branch that is nearest to what is
+    `seen`, and the likeliest of equals. Each number counts by how far the branches lie apart."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        spread = np.ptp(foreseen, axis=1)
+        tells = np.isfinite(seen) & (spread > _SAME * abs(foreseen).max(1))
+        misses = np.where(tells[:, None], (foreseen - seen[:, None]) / spread[:, None], 0)
+    return np.lexsort((-probability, (misses**2).sum(2).round(6)))[:, 0]
 
 
 class Shifts:
     def __init__(self, tree: Tree, controls: Controls) -> None:
         self.tree, self.controls = tree, controls
         self._sources: dict[int, np.ndarray] = {}
+        # Where a node has no control, its parent's goes on.
+        self._control_of = np.where(
+            tree.has_control(controls), range(tree.size), tree.parent_or_self
+        )
 
     def sources(self, top: int) -> np.ndarray:
         """For each node, its counterpart in the subtree below `top`. Children are paired in order,
@@ -45,22 +43,32 @@ class Shifts:
             self._sources[top] = source
         return self._sources[top]
 
-    def control_at(self, node: int, probability: np.ndarray) -> int:
-        """The row of the control that is applied at a node."""
+    def controls_at(self, nodes: np.ndarray, probability: np.ndarray) -> Any:
+        """The row of the control that is applied at each episode's node."""
         if self.controls == "node":
-            return node
-        return max(self.tree.children[node], key=probability.__getitem__)
+            return nodes
+        pairs = zip(nodes, probability, strict=True)
+        return [max(self.tree.children[n] or [n], key=odds.__getitem__) for n, odds in pairs]
 
-    def shifted(self, plan: Solution, top: int, before: np.ndarray, now: np.ndarray) -> Solution:
-        """The subtree below `top` as a guess for the whole tree. A multiplier goes with its node's
-        probability, which was `before` and is `now`."""
-        tree, old, rows = self.tree, plan.multipliers, self.sources(top)
-        chosen = np.where(tree.has_control(self.controls)[rows], rows, tree.parent_or_self[rows])
+    def shifted(
+        self, plans: Solution, tops: np.ndarray, before: np.ndarray, now: np.ndarray
+    ) -> Solution:
+        """The subtree below each top as a guess for the whole tree. A multiplier goes with its
+        node's probability, which was `before` and is `now`."""
+        sources = np.array([self.sources(top) for top in tops.tolist()])
+        first = self.tree.size * np.arange(len(tops))[:, None]
+        nodes, controls = first + sources, first + self._control_of[sources]
 
-        def moved(multipliers: Any, rows: np.ndarray) -> Any:
-            ratio = now / np.where(before[rows] > 0, before[rows], np.inf)
-            return ratio[:, None] * multipliers[rows]
+        def moved(values: Any, rows: np.ndarray) -> Any:
+            return values.reshape(rows.size, *values.shape[2:]).take(rows, 0)
 
-        multipliers = Multipliers(*(moved(part, rows) for part in old))
-        multipliers = multipliers._replace(control_bounds=moved(old.control_bounds, chosen))
-        return plan._replace(x=plan.x[rows], u=plan.u[chosen], multipliers=multipliers)
+        def ratio(rows: np.ndarray) -> np.ndarray:
+            old = moved(before, rows)
+            return (now / np.where(old > 0, old, np.inf))[..., None]
+
+        scale, old = ratio(nodes), plans.multipliers
+        multipliers = Multipliers(*(scale * moved(part, nodes) for part in old))._replace(
+            control_bounds=ratio(controls) * moved(old.control_bounds, controls)
+        )
+        x, u = moved(plans.x, nodes), moved(plans.u, controls)
+        return plans._replace(x=x, u=u, multipliers=multipliers)

@@ -66,6 +66,15 @@ def first_gpu() -> Any:
     raise UnusableGpu(f"JAX cannot use the GPU of {os.uname().nodename}: {why_no_gpu(cause)}")
 
 
+def keep_off_the_gpu() -> None:
+    """As `off_the_gpu`, for the rest of the process."""
+    import jax
+    from jax._src.xla_bridge import backends_are_initialized
+
+    if not backends_are_initialized():
+        jax.config.update("jax_platforms", "cpu")
+
+
 @contextmanager
 def off_the_gpu() -> Iterator[None]:
     """For a driver, which tries a user's parts but must leave the cards to the actors. Afterwards

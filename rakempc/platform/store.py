@@ -158,12 +158,14 @@ class Store:
                 if orphan or (name.startswith(".") and name.endswith(".tmp")):
                     self.folder.delete(f"{dataset}/{name}".lstrip("/"))
 
-    def rewrite(self, dataset: str, change: Callable[[pa.Table], pa.Table]) -> None:
+    def rewrite(
+        self, dataset: str, change: Callable[[pa.Table], pa.Table], unless: pa.Schema | None = None
+    ) -> None:
+        """Each file, `unless` it has those columns already."""
         for name in self.files(dataset):
-            table = pq.read_table(
-                self.folder.path(f"{dataset}/{name}"),
-                filesystem=self.folder.system,
-                partitioning=None,
-            )
+            path, system = self.folder.path(f"{dataset}/{name}"), self.folder.system
+            if unless and pq.read_schema(path, filesystem=system).equals(unless):
+                continue
+            table = pq.read_table(path, filesystem=system, partitioning=None)
             if (changed := change(table)) is not table:
                 self.folder.write_table(f"{dataset}/{name}", changed)

@@ -6,13 +6,13 @@ from helpers import config_for
 from PIL import ImageColor
 from scipy.spatial import ConvexHull
 
+from rakempc.driving.episodes.factory import make_envs
 from rakempc.envs import Road, RoadUser, Route, Scene, fill_slots
 from rakempc.envs.batching import member
 from rakempc.envs.geometry import boxes
 from rakempc.envs.scene import EGO_POINT, USER_SLOTS
 from rakempc.envs.view.canvas import COLOURS
 from rakempc.envs.view.render import render
-from rakempc.experiments.episodes.factory import make_envs
 
 STORIES = ["rakempc/CutIn-v0", "rakempc/Merge-v0", "rakempc/Crossing-v0"]
 

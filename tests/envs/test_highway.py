@@ -6,11 +6,11 @@ import pytest
 from helpers import config_for, episodes
 from highway_env.vehicle.behavior import IDMVehicle
 
+from rakempc.cli import main
+from rakempc.driving.episodes.factory import make_envs
 from rakempc.envs import Scene
 from rakempc.envs.highway import make_highway_env
 from rakempc.envs.motion import bicycle
-from rakempc.experiments.cli import main
-from rakempc.experiments.episodes.factory import make_envs
 
 SCENARIOS = [
     name

@@ -8,10 +8,10 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import TESTS, config_for, episodes
 
+from rakempc.cli import main
 from rakempc.envs import Kind, Scene
 from rakempc.envs.stories import STORIES, StoryError, draw
 from rakempc.envs.stories.simulator import TrafficVectorEnv
-from rakempc.experiments.cli import main
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.data.manifest import config_of, extended
 from rakempc.platform.errors import Refusal

@@ -6,12 +6,12 @@ import hydra
 import pytest
 from helpers import config_for
 
-from rakempc.experiments.cli import main
+from rakempc.cli import main
+from rakempc.driving.episodes.factory import compile_key
 from rakempc.experiments.config.groups import GROUPS, options_of
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.data.manifest import config_of
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.episodes.factory import compile_key
 from rakempc.platform.errors import Refusal
 
 FILE = "# caf\u00e9\nenv: merge\nepisodes: 1000\npolicy:\n  name: cvar\n  alpha: 0.5\n"
@@ -205,15 +205,14 @@ def test_dry_run_shows_the_work_and_does_none(capsys, tmp_path):
     [
         ("import rakempc.solvers", "ray hydra gymnasium"),
         (
-            "from rakempc.experiments.cli import _parser\n"
-            "assert 'roundabout' in _parser().format_help()",
+            "from rakempc.cli import _parser\nassert 'roundabout' in _parser().format_help()",
             "jax ray hydra numpy",
         ),
         (
-            "from rakempc.experiments.cli import main; main(['run', 'tree.max_nodes=1e9'])",
+            "from rakempc.cli import main; main(['run', 'tree.max_nodes=1e9'])",
             "jax ray numpy",
         ),
-        ("from rakempc.experiments.cli import main; main(['run', '--dry-run'])", "ray"),
+        ("from rakempc.cli import main; main(['run', '--dry-run'])", "ray"),
     ],
 )
 def test_quick_paths_load_nothing_heavy(code, absent):

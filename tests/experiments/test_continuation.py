@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import TESTS, config_for, rakempc, table, trajectories
 
-from rakempc.experiments.cli import main
+from rakempc.cli import main
 from rakempc.experiments.config.keys import flattened
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.data.results import Run

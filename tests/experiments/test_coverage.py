@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from rakempc.driving.analysis.hull import Frontier, Outcomes
 from rakempc.experiments.analysis import evidence, intervals, weighted
-from rakempc.experiments.analysis.hull import Frontier, Outcomes
 
 TAIL = stats.norm.sf
 

@@ -11,8 +11,8 @@ import pytest
 from helpers import TESTS, rakempc
 from scenario_files import light, official, point, rectangle, scenario, signalled, tag, value
 
+from rakempc.driving.solutions.export import export
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.solutions.export import export
 from rakempc.platform.errors import Refusal
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("export")]

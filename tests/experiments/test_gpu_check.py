@@ -9,8 +9,8 @@ from functools import partial
 import pytest
 from helpers import rakempc
 
-from rakempc.experiments.bench.cases import Case, run_cases
-from rakempc.experiments.bench.gpu_check import suggested_batch
+from rakempc.bench.cases import Case, run_cases
+from rakempc.bench.gpu_check import suggested_batch
 
 ON_A_CPU = {"JAX_PLATFORMS": "cpu"}
 

@@ -6,10 +6,10 @@ import pytest
 import yaml
 from helpers import config_for
 
-from rakempc.experiments.cli import main
+from rakempc.cli import main
+from rakempc.driving.episodes.factory import make_envs, make_policy
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.data.manifest import config_of
-from rakempc.experiments.episodes.factory import make_envs, make_policy
 from rakempc.platform.errors import Refusal
 
 OWN = {

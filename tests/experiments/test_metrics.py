@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from rakempc.driving.episodes import nuplan
+from rakempc.driving.episodes.closed_loop import Trace
+from rakempc.driving.episodes.metrics import episode_metrics
 from rakempc.envs import Vehicle
 from rakempc.envs.scene import blank_scene
 from rakempc.experiments.analysis import intervals
-from rakempc.experiments.episodes import nuplan
-from rakempc.experiments.episodes.closed_loop import Trace
-from rakempc.experiments.episodes.metrics import episode_metrics
 
 
 def scored(speeds, other_x, other_speed=0.0, collided=False, status=0, solve_ms=1.0):

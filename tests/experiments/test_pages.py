@@ -11,7 +11,7 @@ from helpers import table
 from playwright.sync_api import expect, sync_playwright
 from recorded import ATTACK, FILE
 
-from rakempc.experiments.cli import main
+from rakempc.cli import main
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [

@@ -10,13 +10,13 @@ import pytest
 from helpers import ROOT, TESTS, assert_same_run, rakempc, started, table, wait_for
 from scipy.special import ndtr
 
+from rakempc.cli import main
+from rakempc.driving.rare_events.fit import Round, fitted
 from rakempc.envs.stories import story_of
 from rakempc.envs.stories.proposal import Proposal, Tilt
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.analysis import statistics
-from rakempc.experiments.cli import main
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.rare_events.fit import Round, fitted
 
 pytestmark = pytest.mark.xdist_group("rare")
 BARRIER, RATE = TESTS / "data" / "barrier.yaml", 0.00045

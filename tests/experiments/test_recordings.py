@@ -11,16 +11,16 @@ from helpers import TESTS, config_for, episodes, rakempc, table
 from matplotlib.path import Path as Outline
 from PIL import Image
 
+from rakempc.cli import main
+from rakempc.driving.episodes import tape as tapes
+from rakempc.driving.episodes.closed_loop import drive
+from rakempc.driving.episodes.factory import make_envs, make_policy
+from rakempc.driving.episodes.recording import recording_of
+from rakempc.driving.replay import rerun
+from rakempc.driving.report.notable import notable
 from rakempc.envs.geometry import boxes
 from rakempc.envs.stories import STORIES
-from rakempc.experiments.cli import main
-from rakempc.experiments.data.recording import recording_of
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.episodes import tape as tapes
-from rakempc.experiments.episodes.closed_loop import drive
-from rakempc.experiments.episodes.factory import make_envs, make_policy
-from rakempc.experiments.replay import again
-from rakempc.experiments.report.notable import notable
 from rakempc.platform.store import Store
 
 # They share the run `recorded` with the pages' tests.
@@ -130,7 +130,7 @@ def test_a_recording_does_not_depend_on_its_batch_and_a_full_tape_keeps_the_last
 
 
 def test_a_recorded_episode_replays_without_its_policy_or_its_env(recorded, tmp_path, monkeypatch):
-    monkeypatch.setattr(again, "drive", None)
+    monkeypatch.setattr(rerun, "drive", None)
     for point in ("parked_van-tree", "custom-idm"):
         assert main(["replay", str(recorded), point, "0", "-o", f"{tmp_path}/{point}.HTML"]) == 0
         assert (tmp_path / f"{point}.HTML").read_text().startswith("<!doctype html>")

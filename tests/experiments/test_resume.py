@@ -6,8 +6,8 @@ import pytest
 from helpers import rakempc, table
 from scenario_files import scenario
 
+from rakempc.cli import main
 from rakempc.experiments.analysis import statistics
-from rakempc.experiments.cli import main
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.running.resume import prepare, remainder
 from rakempc.platform.store import Store

@@ -13,9 +13,9 @@ from helpers import alive, assert_same_run, finish, rakempc, started, table
 from PIL import Image
 
 from rakempc import __version__
+from rakempc.cli import main
 from rakempc.experiments.analysis import statistics
 from rakempc.experiments.analysis.performance import performance
-from rakempc.experiments.cli import main
 
 pytestmark = pytest.mark.xdist_group("runs")
 LABEL = "<script>alert(1)</script> $x^$ [bold]"

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, TESTS, assert_same_run, rakempc, started, table, wait_for
 
-from rakempc.experiments.analysis.frontiers import at_equal_safety
-from rakempc.experiments.cli import main
+from rakempc.cli import main
+from rakempc.driving.analysis.frontiers import at_equal_safety
 from rakempc.experiments.config.points import load_points
 from rakempc.experiments.data.results import Run, file_name
 from rakempc.experiments.tuning.goal import Goal

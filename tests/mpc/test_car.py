@@ -8,9 +8,9 @@ from helpers import config_for
 from scenario_files import scenario
 from scipy.integrate import solve_ivp
 
+from rakempc.driving.episodes.factory import make_envs
 from rakempc.envs import Scene
 from rakempc.envs.commonroad.car import Car
-from rakempc.experiments.episodes.factory import make_envs
 
 WHEELBASE, REAR_AXLE = 2.5789128, 1.4227170936
 

@@ -16,7 +16,7 @@ from helpers import rakempc
 from jax import lax
 from jax.interpreters import mlir
 
-from rakempc.experiments.bench.census import count, iteration
+from rakempc.bench.census import count, iteration
 from rakempc.solvers import Solver, Status
 from rakempc.solvers.backends import passes
 from rakempc.solvers.backends.xla import lockstep

@@ -11,12 +11,12 @@ import pytest
 from helpers import ROOT, config_for, rakempc, table, trajectories
 from native import ORDERS
 
+from rakempc.driving.episodes import tape
+from rakempc.driving.episodes.closed_loop import drive
+from rakempc.driving.episodes.factory import batch_of
 from rakempc.envs import Scene
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config.points import load_points
-from rakempc.experiments.episodes import tape
-from rakempc.experiments.episodes.closed_loop import drive
-from rakempc.experiments.episodes.factory import batch_of
 from rakempc.experiments.running import worker
 from rakempc.experiments.running.backlog import Backlog, Job
 from rakempc.experiments.running.chunk import Chunk

@@ -11,12 +11,12 @@ import pytest
 from helpers import ROOT, config_for, episodes
 from scenario_files import point, rectangle, scenario, tag, value
 
+from rakempc.bench.casadi_driving import DrivingTwin, casadi_problem, flat_params
 from rakempc.envs import Route, Scene, Vehicle
 from rakempc.envs.batching import stack
 from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import blank_scene, empty_slots
 from rakempc.envs.stories.simulator import TrafficVectorEnv
-from rakempc.experiments.bench.twin import DrivingTwin, casadi_problem, flat_params
 from rakempc.mpc import Control, Step
 from rakempc.mpc.branch.topology import build_topology, layout_of
 from rakempc.mpc.plan import risk

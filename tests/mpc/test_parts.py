@@ -8,13 +8,13 @@ import pytest
 from helpers import ROOT, config_for, episodes
 from scipy.integrate import solve_ivp
 
+from rakempc.cli import main
+from rakempc.driving.episodes.closed_loop import drive
+from rakempc.driving.episodes.factory import make_policy
+from rakempc.driving.episodes.tape import Tape
 from rakempc.envs import Scene
 from rakempc.envs.geometry import boxes
 from rakempc.envs.stories.simulator import TrafficVectorEnv
-from rakempc.experiments.cli import main
-from rakempc.experiments.episodes.closed_loop import drive
-from rakempc.experiments.episodes.factory import make_policy
-from rakempc.experiments.episodes.tape import Tape
 from rakempc.mpc import Branching, Control, Futures, PartError, Step, TreePolicy, fanned
 from rakempc.mpc.branch.checks import layout_for, require_probabilities
 from rakempc.mpc.branch.interface import LEAST_PROBABILITY, Prospects

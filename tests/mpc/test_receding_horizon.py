@@ -102,10 +102,10 @@ def test_it_runs_on_the_other_back_ends(policy, backend):
 
 
 def test_the_branch_that_came_true_is_told_by_states_or_params_or_odds():
-    states, prices = np.array([[0, 0], [5, 1], [5, 1], [5, 3.0]]), np.array([0, 10, 900, 10])
-    odds, branches = np.array([1, 0.2, 0.3, 0.5]), [1, 2, 3]
-    for seen, expected in [(([9, 1.2], 700), 2), (([5, 1.2], 20), 1), (([5, np.nan], 10), 3)]:
-        assert branch_that_came_true(branches, (states, prices), seen, odds) == expected
+    foreseen, odds = np.array([[5, 1, 10], [5, 1, 900], [5, 3.0, 10]]), np.array([0.2, 0.3, 0.5])
+    seen = np.array([[9, 1.2, 700], [5, 1.2, 20], [5, np.nan, 10]])
+    found = branch_that_came_true(np.stack([foreseen] * 3), seen, np.stack([odds] * 3))
+    assert found.tolist() == [1, 0, 2]
 
 
 def test_a_comb_shifts_into_itself_or_into_one_tooth():

@@ -292,7 +292,7 @@ def test_ray_jobs_and_ray_client(tmp_path):
 
 WITH_A_CARD = """
 import sys
-from rakempc.experiments.cli import main
+from rakempc.cli import main
 from rakempc.platform.cluster import connect
 
 with connect(None, num_cpus=2, num_gpus=1):

@@ -11,8 +11,8 @@ from native import also_on_xla
 from problems import assert_parallel, fork, kkt_checker, probabilities, random_tree
 
 from rakempc import solvers
-from rakempc.experiments.bench import driving_case
-from rakempc.experiments.bench.ipopt import IpoptTwin
+from rakempc.bench import driving_case
+from rakempc.bench.ipopt import IpoptTwin
 from rakempc.solvers import Constraint, Problem, Settings, Solver, Status, Tree, family
 
 slow = pytest.mark.slow

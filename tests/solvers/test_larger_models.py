@@ -8,7 +8,7 @@ import pytest
 from native import assert_close, assert_same_bits, in_eight_lanes, on_both
 from problems import kkt_checker
 
-from rakempc.experiments.bench import fatrop, models
+from rakempc.bench import fatrop, models
 from rakempc.solvers import Solver, Tree
 from rakempc.solvers.backends.compiler import ir
 from rakempc.solvers.backends.compiler.optimize import optimize

@@ -13,7 +13,7 @@ from families import FAMILIES
 from judge import Errors, Judge
 from problems import probabilities
 
-from rakempc.experiments.bench.ipopt import IpoptTwin
+from rakempc.bench.ipopt import IpoptTwin
 from rakempc.solvers import Constraint, Multipliers, Settings, Solver, configure
 
 USUAL, TIGHT = 1e-8, 1e-10

@@ -11,10 +11,10 @@ from pathlib import Path
 import psutil
 import pyarrow.dataset as ds
 
+from rakempc.driving.episodes.closed_loop import drive
+from rakempc.driving.episodes.factory import make_envs, make_policy
+from rakempc.driving.episodes.metrics import episode_metrics
 from rakempc.experiments.config.points import load_points
-from rakempc.experiments.episodes.closed_loop import drive
-from rakempc.experiments.episodes.factory import make_envs, make_policy
-from rakempc.experiments.episodes.metrics import episode_metrics
 
 SUPPORT = Path(__file__).parent
 TESTS = SUPPORT.parent

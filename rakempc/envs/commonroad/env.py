@@ -12,7 +12,7 @@ from rakempc.envs.commonroad.car import VEHICLE_2, Car
 from rakempc.envs.commonroad.elements import disc
 from rakempc.envs.commonroad.mission import Mission, reached
 from rakempc.envs.commonroad.reader import read_scenario
-from rakempc.envs.commonroad.warden import Warden
+from rakempc.envs.commonroad.traffic_rules import Warden
 from rakempc.envs.geometry import boxes
 from rakempc.envs.motion.delay import delay_steps
 from rakempc.envs.scene import Array, RoadUser, Scene

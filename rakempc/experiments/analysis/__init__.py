@@ -1,1 +1,1 @@
-"""Statistics beyond plain means: weighted episodes, frontiers, and what is established."""
+"""Estimates with their intervals, what is established, and what a run cost to compute."""

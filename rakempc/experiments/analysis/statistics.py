@@ -1,6 +1,6 @@
 """Summaries of a run as Arrow tables, with one row per point and metric.
 
-An episode that ended in an error is not left out: it counts as a collision with no progress.
+An episode that ended in an error is not left out: it counts as each Metric says.
 Every figure uses the episodes' weights.
 """
 
@@ -18,48 +18,15 @@ from rakempc.experiments.analysis import evidence, intervals, weighted
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.data.results import Run, as_run, grouped
+from rakempc.experiments.metric import ERROR, HIGHER, RATE, WORST, Metric
 from rakempc.platform.errors import Refusal
 
-# Each with what an errored episode counts as; NaN where there is no worst value.
-RATES = {
-    "collided": 1,
-    "at_fault": 1,
-    "off_road": 0,
-    "goal_reached": 0,
-    "low_ttc": 1,
-    "comfortable": 0,
-    "error": 1,
-    "nuplan_low_ttc": 1,
-    "nuplan_comfortable": 0,
-    "starts_in_collision": 0,
-    "starts_off_road": 0,
-}
-# Rates whose weighted estimate is the plain mean of weight times event, which suits a rare one.
-RARE = ("collided", "at_fault", "off_road", "error")
-MEANS = {
-    "progress": 0,
-    "mean_speed": 0,
-    "min_gap": 0,
-    "min_ttc": 0,
-    "nuplan_min_ttc": 0,
-    "cost": np.nan,
-    "solver_failures": np.nan,
-    "fallbacks": np.nan,
-    "deadline_misses": np.nan,
-    "violations": np.nan,
-}
-TAILS = {
-    "progress_p05": ("progress", 0.05),
-    "min_gap_p05": ("min_gap", 0.05),
-    "cost_p95": ("cost", 0.95),
-}
 _ESTIMATE = {
     "metric": pa.string(),
     "n": pa.int64(),
     **dict.fromkeys(intervals.Interval._fields, pa.float64()),
     "ess": pa.float64(),
 }
-_SETTINGS = ("policy.alpha", "policy.weights", "policy.model")
 _POINT = dict.fromkeys(("point", "env", "policy"), pa.string())
 
 
@@ -72,7 +39,9 @@ def summary(
     sample size, and `events` that of the episodes in which a rate's event happened.
     """
     run = as_run(run)
-    metrics = metrics or [*RATES, *MEANS, *TAILS]
+    metrics = metrics or list(run.metrics)
+    if by and "truth" not in run.domain.episodes.names:
+        raise ValueError(f"the episodes of {run} have no hidden truth to split them by")
     table = episodes_for(run, metrics, ["truth"] if by else [])
     keys = list(_POINT)
     if by:
@@ -86,10 +55,10 @@ def summary(
     for label, group in sorted(
         grouped(table, keys).items(), key=lambda item: (order[item[0][0]], str(item[0]))
     ):
-        for metric in metrics:
+        for metric in (run.metrics[name] for name in metrics):
             values, weights = _known(group, metric)
             row = _row(metric, weights, _interval(metric, values, weights, is_whole=not by))
-            events = weighted.effective(values * weights) if metric in RATES else None
+            events = weighted.effective(values * weights) if metric.kind == RATE else None
             rows.append(dict(zip(keys, label, strict=True)) | row | {"events": events})
     types = {key: table.schema.field(key).type for key in keys}
     return pa.Table.from_pylist(rows, pa.schema(types | _ESTIMATE | {"events": pa.float64()}))
@@ -98,14 +67,14 @@ def summary(
 def estimates(run: Run, metrics: Sequence[str]) -> dict[str, dict[str, float]]:
     """As in `summary`, by point and metric, but without the time that intervals take."""
 
-    def estimate(episodes: pa.Table, metric: str) -> float:
+    def estimate(episodes: pa.Table, metric: Metric) -> float:
         values, weights = _known(episodes, metric)
-        if not len(values) or metric in TAILS:
+        if not len(values) or metric.tail:
             return _interval(metric, values, weights).estimate
-        return float(weights @ values / (len(values) if metric in RARE else weights.sum()))
+        return float(weights @ values / (len(values) if metric.is_rare else weights.sum()))
 
     return {
-        point: {metric: estimate(episodes, metric) for metric in metrics}
+        point: {name: estimate(episodes, run.metrics[name]) for name in metrics}
         for (point,), episodes in grouped(episodes_for(run, metrics), ["point"]).items()
     }
 
@@ -113,18 +82,20 @@ def estimates(run: Run, metrics: Sequence[str]) -> dict[str, dict[str, float]]:
 def paired(
     run: Run | str | Path,
     pairs: Sequence[tuple[str, str]] | None = None,
-    metrics: Sequence[str] = ("collided", "progress"),
+    metrics: Sequence[str] | None = None,
     comparisons: int = 1,
 ) -> pa.Table:
-    """`point` minus `baseline` on their common seeds. The default pairs are `rivals(run)`.
+    """`point` minus `baseline` on their common seeds. The default pairs are `rivals(run)`, and
+    the default metrics the domain's main ones and the user's.
 
     The intervals are wide enough for that many `comparisons` to hold together. If a difference
     is not `established`, about `needed` episodes would settle it.
     """
     run, confidence = as_run(run), evidence.confidence_for(comparisons)
-    if tails := [metric for metric in metrics if metric in TAILS]:
-        raise ValueError(f"{tails[0]} is a quantile, which has no value per seed to pair")
+    metrics = [*run.domain.outline.paired, *run.columns.metrics] if metrics is None else metrics
     groups, rows = grouped(episodes_for(run, metrics), ["point"]), []
+    if tails := [name for name in metrics if run.metrics[name].tail]:
+        raise ValueError(f"{tails[0]} is a quantile, which has no value per seed to pair")
     for point, baseline in rivals(run) if pairs is None else pairs:
         if unknown := {point, baseline} - set(run.points):
             raise ValueError(f"{run} has no point {unknown.pop()!r}")
@@ -134,10 +105,10 @@ def paired(
         _, i, j = np.intersect1d(
             ours["seed"].to_numpy(), theirs["seed"].to_numpy(), return_indices=True
         )
-        for metric in metrics:
+        for metric in (run.metrics[name] for name in metrics):
             values, weights = (
                 np.stack([values_of(ours, name)[i], values_of(theirs, name)[j]])
-                for name in (metric, "weight")
+                for name in (metric.name, "weight")
             )
             known = ~np.isnan(values).any(0)
             interval = _difference(metric, values[:, known], weights[:, known], confidence)
@@ -149,7 +120,7 @@ def paired(
 
 
 def rivals(run: Run) -> list[tuple[str, str]]:
-    """Among points with the same environment: `tree`, or else the first, against each of the rest.
+    """Among points with the same env: the domain's leader, or else the first, against the rest.
 
     Where several policies ran under several settings, only those with equal settings meet.
     Options and parts are what is being compared, and do not count as settings. Tuned policies
@@ -157,10 +128,10 @@ def rivals(run: Run) -> list[tuple[str, str]]:
     """
     several_policies = len({entry["config"]["policy"]["name"] for entry in run.points.values()}) > 1
     contests: dict[str, list[str]] = {}
-    winners = Counter(map(run.study_of, run.points))
+    winners, outline = Counter(map(run.study_of, run.points)), run.domain.outline
     for name, entry in run.points.items():
         config = entry["config"]
-        swept = {key: lookup(config, key) for key in run.swept if key.startswith(_SETTINGS)}
+        swept = {key: lookup(config, key) for key in run.swept if key.startswith(outline.settings)}
         settings = {**config, "policy": swept}
         is_free = any(winners) or not several_policies
         common = json.dumps(config["env"] if is_free else settings, sort_keys=True)
@@ -168,76 +139,87 @@ def rivals(run: Run) -> list[tuple[str, str]]:
             contests.setdefault(common, []).append(name)
     pairs = []
     for names in contests.values():
-        leader = min(names, key=lambda name: run.points[name]["config"]["policy"]["name"] != "tree")
+        policies = [run.points[name]["config"]["policy"]["name"] for name in names]
+        leader = names[policies.index(outline.leader) if outline.leader in policies else 0]
         pairs += [(leader, name) for name in names if name != leader]
     return pairs
 
 
 def episodes_for(run: Run, metrics: Sequence[str], extra: Sequence[str] = ()) -> pa.Table:
-    for metric in metrics:
-        if metric not in (known := {**RATES, **MEANS, **TAILS}):
-            raise ValueError(f"unknown metric {metric!r}; did you mean {nearest(metric, known)}?")
-    columns = [TAILS[metric][0] if metric in TAILS else metric for metric in metrics]
+    """With each metric's column as numbers, also where an episode failed to run."""
+    for name in metrics:
+        if name not in run.metrics:
+            raise ValueError(f"unknown metric {name!r}; did you mean {nearest(name, run.metrics)}?")
+    columns = list(dict.fromkeys(run.metrics[name].column for name in metrics))
     # Sorted, so that the bootstrap does not depend on the order in which episodes finished.
     episodes = run.episodes([*_POINT, "seed", "error", "weight", *columns, *extra]).sort_by("seed")
     if strays := set(episodes["point"].unique().to_pylist()) - set(run.points):
         raise Refusal(f"{run} holds episodes of {strays.pop()}, a point that its manifest lacks")
+    errored = pc.is_valid(episodes["error"]).to_numpy()
+    for name in columns:
+        metric = run.metrics[name]
+        values = errored if metric is ERROR else episodes[name].cast(pa.float64()).to_numpy()
+        values = np.where(errored, _if_error(run, metric, episodes["point"], values), values)
+        episodes = episodes.set_column(episodes.column_names.index(name), name, pa.array(values))
     return episodes
 
 
-def values_of(episodes: pa.Table, metric: str) -> np.ndarray:
-    column = TAILS[metric][0] if metric in TAILS else metric
-    if column == "weight":
-        return episodes[column].to_numpy()
-    errored = pc.is_valid(episodes["error"]).to_numpy()
-    if column == "error":
-        return errored.astype(float)
-    return np.where(
-        errored, {**RATES, **MEANS}[column], episodes[column].cast(pa.float64()).to_numpy()
-    )
+def values_of(episodes: pa.Table, column: str) -> np.ndarray:
+    """Of a table from `episodes_for`. NaN where an episode has none."""
+    return episodes[column].to_numpy()
 
 
-def _known(episodes: pa.Table, metric: str) -> tuple[np.ndarray, np.ndarray]:
-    values = values_of(episodes, metric)
+def _if_error(run: Run, metric: Metric, points: pa.ChunkedArray, values: np.ndarray) -> Any:
+    if metric.if_error != WORST:
+        return np.nan if metric.if_error is None else metric.if_error
+    envs = [json.dumps(entry["config"]["env"], sort_keys=True) for entry in run.points.values()]
+    env = np.unique(envs, return_inverse=True)[1][pc.index_in(points, pa.array(list(run.points)))]
+    worst = np.full(len(envs), np.nan)
+    (np.fmin if metric.better == HIGHER else np.fmax).at(worst, env, values)
+    return worst[env]
+
+
+def _known(episodes: pa.Table, metric: Metric) -> tuple[np.ndarray, np.ndarray]:
+    values = values_of(episodes, metric.column)
     return values[~np.isnan(values)], values_of(episodes, "weight")[~np.isnan(values)]
 
 
 def _interval(
-    metric: str, values: np.ndarray, weights: np.ndarray, is_whole: bool = True
+    metric: Metric, values: np.ndarray, weights: np.ndarray, is_whole: bool = True
 ) -> intervals.Interval:
     """Unless the episodes are a whole point's, their weights do not average one."""
     is_plain = (weights == 1).all()
-    if metric in TAILS:
-        level = TAILS[metric][1]
+    if metric.tail:
+        level = metric.tail[1]
         return (
             intervals.quantile(values, level)
             if is_plain
             else weighted.quantile(values, weights, level)
         )
-    if metric in MEANS:
+    if metric.kind != RATE:
         return intervals.bootstrap(values) if is_plain else weighted.mean(values, weights)
     if is_plain:
         return intervals.wilson(values)
-    if metric in RARE:
+    if metric.is_rare:
         return (weighted.rate if is_whole else weighted.rate_within)(values, weights)
     return weighted.share(values, weights)
 
 
 def _difference(
-    metric: str, values: np.ndarray, weights: np.ndarray, confidence: float
+    metric: Metric, values: np.ndarray, weights: np.ndarray, confidence: float
 ) -> intervals.Interval:
     is_plain = (weights == 1).all()
-    if metric in RATES and is_plain:
+    if metric.kind == RATE and is_plain:
         return intervals.paired_rates(values[0], values[1], confidence)
-    if metric in RARE:
+    if metric.is_rare:
         return weighted.paired_rates(values, weights, confidence)
-    if metric in RATES:
+    if metric.kind == RATE:
         return weighted.paired_rates(values, weights / weights.mean(1)[:, None], confidence)
     if is_plain and confidence == intervals.CONFIDENCE:  # further out, resamples are too few
         return intervals.bootstrap(values[0] - values[1])
     return weighted.paired_means(values, weights, confidence)
 
 
-def _row(metric: str, weights: np.ndarray, interval: intervals.Interval) -> dict[str, Any]:
+def _row(metric: Metric, weights: np.ndarray, interval: intervals.Interval) -> dict[str, Any]:
     ends = {name: None if np.isnan(v) else v for name, v in interval._asdict().items()}
-    return {"metric": metric, "n": len(weights), **ends, "ess": weighted.effective(weights)}
+    return {"metric": metric.name, "n": len(weights), **ends, "ess": weighted.effective(weights)}

@@ -124,7 +124,7 @@ def _ratio(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _student(estimate: float, influence: np.ndarray, count: float, confidence: float) -> Interval:
-    """Longer on the side to which the terms are skewed, as a few crashes skew progress."""
+    """Longer on the side to which the terms are skewed, as a few failures skew a mean."""
     if count < 2:
         return UNKNOWN._replace(estimate=estimate)
     reach, spread = stats.t.ppf((1 + confidence) / 2, count - 1), influence.std()

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
+from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -13,20 +14,24 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from rakempc.experiments.config.groups import GROUPS, is_yaml, options_of, require_option
-from rakempc.experiments.config.keys import PART, assign, escaped, flattened, put, refusing, remove
-from rakempc.experiments.config.overrides import ANY_VALUE, Overrides
-from rakempc.experiments.config.schema import (
+from rakempc.conf.schema import (
     ADDED_TO_POLICY,
     ENV_SCHEMAS,
     GROUP_SCHEMAS,
+    CommonConfig,
     Config,
     EnvConfig,
-    HighwayConfig,
+    GymConfig,
+    MetricConfig,
     PartConfig,
     TrafficConfig,
     env_schema,
 )
+from rakempc.domains import GYM
+from rakempc.experiments.config.groups import GROUPS, is_yaml, options_of, require_option
+from rakempc.experiments.config.keys import PART, assign, escaped, flattened, put, refusing, remove
+from rakempc.experiments.config.overrides import ANY_VALUE, Overrides
+from rakempc.experiments.config.targets import is_env_id
 from rakempc.platform.errors import Refusal
 
 _store = ConfigStore.instance()
@@ -38,9 +43,10 @@ for _name, _node in GROUP_SCHEMAS.items():
 # What is run, where that is not what the name says.
 _BEHIND_THE_NAME = {"env": "story", "policy": "kind"}
 _DEFAULTS = {"env": "cut_in", "policy": "tree"}
+_DRIVING_POLICY = asdict(GROUP_SCHEMAS["policy"]())
 
 
-def build_config(overrides: Overrides, config_dir: Path | None = None) -> Config:
+def build_config(overrides: Overrides, config_dir: Path | None = None) -> Any:
     return Composer(overrides, config_dir).config({})
 
 
@@ -50,9 +56,9 @@ class Composer:
     def __init__(self, overrides: Overrides, config_dir: Path | None) -> None:
         self.overrides, self.config_dir = overrides, config_dir
         self.resolved: dict[str, Any] = {}
-        self.patterns: dict[str, tuple[Any, Config]] = {}
+        self.patterns: dict[str, tuple[Any, CommonConfig]] = {}
 
-    def config(self, chosen: Overrides) -> Config:
+    def config(self, chosen: Overrides) -> CommonConfig:
         """OmegaConf takes milliseconds over a whole config. So one that differs from an earlier
         one only in numbers, on which nothing else depends, is made from that."""
         numbers = {key: value for key, value in chosen.items() if type(value) in (int, float)}
@@ -64,14 +70,12 @@ class Composer:
                     assign(tree, key, value)
                     put(config, key, OmegaConf.select(tree, key))
             return config
-        tree = config_tree(overrides := self.overrides | chosen, self.config_dir)
+        tree = config_tree(self.overrides | chosen, self.config_dir)
         OmegaConf.get_cache(tree).update(self.resolved)
         with refusing():
-            config = cast(Config, OmegaConf.to_object(tree))
+            config = cast(CommonConfig, OmegaConf.to_object(tree))
         self.resolved.update(OmegaConf.get_cache(tree))
-        if isinstance(config.env, HighwayConfig) and config.env.options:
-            _join_twins(config, tree, dict(flattened(overrides)))
-        elif numbers and "${" not in str(tree):
+        if numbers and "${" not in str(tree):
             self.patterns[pattern] = tree, copy.deepcopy(config)
         return config
 
@@ -80,6 +84,8 @@ def config_tree(overrides: Overrides, config_dir: Path | None = None) -> Any:
     """Unresolved. Groups are chosen first, so `env.noise=2 env=merge` means what it says."""
     choices, values = _choices(dict(overrides), config_dir)
     tree = copy.deepcopy(composed(tuple(choices.items()), config_dir))
+    if values.get("domain") == GYM:
+        tree = _for_any_env(tree, choices)
     for key in [key for key in values if key.startswith("~")]:
         expected, found = values.pop(key), OmegaConf.select(tree, key[1:])
         remove(tree, key[1:])
@@ -100,16 +106,46 @@ def _choices(values: Overrides, config_dir: Path | None) -> tuple[dict[str, str]
                 choice = OmegaConf.create([choice])[0] if "${" in str(choice) else choice
             if group == "env" and is_yaml(choice):
                 choice, values = _DEFAULTS[group], {"env.story": escaped(choice), **values}
-            elif group in _DEFAULTS and _is_dotted(choice, options_of(group, config_dir)):
+            elif group in _DEFAULTS and _is_target(choice, options_of(group, config_dir)):
                 choice, values = "custom", {f"{group}._target_": choice, **values}
             choices[group] = require_option(group, choice, config_dir)
-        if (target := values.get(f"{group}._target_")) and group in ("env", "policy"):
-            choices[group] = "custom"
-            values.setdefault(f"{group}.name", str(target).rpartition(".")[2])
+        if group == "env" and "env.id" in values and choices.get(group, "custom") == "custom":
+            values.setdefault("env._target_", "gymnasium.make")
+        if (target := values.get(f"{group}._target_")) and group in _DEFAULTS:
+            choices[group], values = "custom", {f"{group}._target_": target, **values}
+            values.setdefault(f"{group}.name", _short_name(str(target), values))
     if (story := values.get("env.story")) and choices.get("env") != "custom":
         is_inline = str(story).startswith("{") and not is_yaml(story)
         values.setdefault("env.name", "story" if is_inline else Path(str(story)).stem)
     return choices, values
+
+
+def _short_name(target: str, values: Overrides) -> str:
+    if target in ("gymnasium.make", "gymnasium.make_vec"):
+        target = str(values.get("env.id") or values.get("env.options.id") or target)
+    return target.rpartition(":" if is_env_id(target) else ".")[2]
+
+
+def _for_any_env(tree: Any, choices: dict[str, str]) -> Any:
+    """Hydra composes the keys of driving. This keeps those that any env has."""
+    narrow = OmegaConf.structured(GymConfig)
+    for group in choices.keys() - set(narrow):
+        raise Refusal(f"{group}: is a setting of driving, and this env does not observe Scenes")
+    if choices.get("env") != "custom" and not _is_custom(tree.env):
+        raise Refusal(f"domain: {GYM} needs an env of your own, or a registered id")
+    if choices.get("policy") != "custom" and not _is_custom(tree.policy):
+        raise Refusal(
+            f"policy: {tree.policy.name} needs an env that observes Scenes, and this one does not. "
+            "Name your own with policy=module.function, or wrap the env in SceneEnv(env, adapter)"
+        )
+    policy: Any = OmegaConf.to_container(tree.policy)
+    for key in [key for key in policy if key not in narrow.policy]:
+        if policy.pop(key) != _DRIVING_POLICY[key]:
+            raise Refusal(f"policy.{key}: is a setting of driving; write policy.options.{key}")
+    solver = OmegaConf.to_container(tree.solver) if "solver" in choices else {}
+    narrow.env, narrow.cluster = tree.env, tree.cluster
+    narrow.merge_with({"policy": policy, "solver": solver})
+    return narrow
 
 
 def _spelt_out(tree: Any, key: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -119,6 +155,11 @@ def _spelt_out(tree: Any, key: str, value: Any) -> Iterator[tuple[str, Any]]:
     if group in _BEHIND_THE_NAME and rest and _is_custom(tree[group]):
         is_ours = first in list(tree[group]) and first not in ADDED_TO_POLICY
         yield key if is_ours else f"{group}.options.{rest}", value
+    elif group == "metrics" and key == f"metrics.{first}" and value is None:
+        tree.metrics.pop(first, None)
+    elif group == "metrics" and first:
+        tree.metrics.setdefault(first, MetricConfig())
+        yield f"{key}._target_" if rest == first else key, value
     elif not (match := PART.fullmatch(key)):
         yield key, value
     else:
@@ -134,26 +175,13 @@ def _spelt_out(tree: Any, key: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from ((f"{part}._target_", None), (f"{part}.name", value))
 
 
-def _is_dotted(choice: Any, options: list[str]) -> bool:
-    return isinstance(choice, str) and "." in choice.strip(".") and choice not in options
+def _is_target(choice: Any, options: list[str]) -> bool:
+    is_new = isinstance(choice, str) and choice not in options
+    return is_new and ("." in choice.strip(".") or is_env_id(choice))
 
 
 def _is_custom(group: Any) -> bool:
     return OmegaConf.is_interpolation(group, "_target_") or bool(group._target_)
-
-
-def _join_twins(config: Config, tree: Any, given: dict[str, Any]) -> None:
-    from rakempc.envs.highway.options import TWINS  # which loads highway-env
-
-    for name in TWINS:
-        if name in config.env.options:
-            key, ours = f"env.{name}", getattr(config.env, name)
-            assign(tree, key, escaped(config.env.options[name]))
-            setattr(config.env, name, tree.env[name])
-            if key in given and tree.env[name] != ours:
-                raise Refusal(
-                    f"{key}: is {ours}, but env.options.{name} is {config.env.options[name]}"
-                )
 
 
 @cache

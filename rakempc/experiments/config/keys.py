@@ -10,8 +10,8 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf, errors
 from omegaconf import nodes as types
 
+from rakempc.conf.schema import ADDED_TO_POLICY, CommonConfig
 from rakempc.experiments.config.groups import GROUPS, nearest
-from rakempc.experiments.config.schema import ADDED_TO_POLICY, Config
 from rakempc.platform.errors import Refusal
 
 # A replaceable part of the controller, and what follows its key.
@@ -72,8 +72,10 @@ def unknown(tree: Any, key: str, sign: str = "") -> Refusal:
     keys = [name for name, _ in flattened(plain, keep_empty=True)]
     if key.startswith("tune.") and "tune" not in plain:
         return Refusal(f"{sign}{key}: is a key of `rakempc tune`, not of a run")
-    keys += ["policy.predictor", "policy.branching", "policy.vehicle"] if "." in key else GROUPS
-    where = f" for env={plain['env']['name']}" if key.startswith("env.") else ""
+    parts = [part for name in keys if PART.fullmatch(part := name.rpartition(".")[0])]
+    keys += parts if "." in key else [group for group in GROUPS if group in (*plain, "experiment")]
+    is_the_envs = key.startswith("env.") or (key.partition(".")[0] in set(GROUPS) - set(plain))
+    where = f" for env={plain['env']['name']}" if is_the_envs and "env" in plain else ""
     return Refusal(f"{sign}{key}: unknown key{where}; did you mean {nearest(key, keys)}?")
 
 
@@ -100,7 +102,7 @@ def escaped(value: Any) -> Any:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
-def lookup(config: Config | dict[str, Any], key: str) -> Any:
+def lookup(config: CommonConfig | dict[str, Any], key: str) -> Any:
     """The value of a key, or the name of a group or a part, in a config or in its stored form.
 
     An option is also found without `options.` before it. None if there is no such key.

@@ -3,12 +3,13 @@
 import itertools
 import json
 import math
-import os
 from dataclasses import asdict, dataclass, field
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from rakempc.conf.schema import CommonConfig
+from rakempc.domains import rules_of
 from rakempc.experiments.config.checks import MAX_EPISODES, check
 from rakempc.experiments.config.compose import Composer, composed
 from rakempc.experiments.config.files import is_experiment_file, read_experiment
@@ -22,25 +23,22 @@ from rakempc.experiments.config.overrides import (
     parse_overrides,
     removed,
 )
-from rakempc.experiments.config.parts import ORACLE, settle_parts, settle_story
-from rakempc.experiments.config.sampling import require_small_pilot, settle_sampling
-from rakempc.experiments.config.schema import Config
+from rakempc.experiments.config.own_env import with_domain
+from rakempc.experiments.config.rules import Unused
 from rakempc.platform.errors import Refusal
-from rakempc.platform.paths import absolute_path
 
-EPISODE_GROUPS = ("env", "policy", "tree", "solver", "sampling")
 BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
 _SEED_KEYS = ("seed", "episodes")
-_RUN_KEYS = ("output", "label", "report", "retry_errors", "record")
+_RUN_KEYS = ("output", "label", "report", "retry_errors", "record", "domain", "metrics")
 
 
 @dataclass
 class Point:
     name: str
-    config: Config
+    config: Any  # a CommonConfig, of its domain's schema
     swept: list[str]
     seeds: list[range]
-    files: list[Path]  # for env=commonroad: the file of each seed, from `config.seed` on
+    files: list[Path]  # if the env is made of files: that of each seed, from `config.seed` on
     given: list[str] = field(default_factory=list)  # the user's keys, groups and experiment
 
     @property
@@ -50,12 +48,12 @@ class Point:
     @property
     def identity(self) -> dict[str, Any]:
         """All that decides an episode, as the manifest stores it."""
-        identity = {group: asdict(getattr(self.config, group)) for group in EPISODE_GROUPS}
+        identity = {key: getattr(self.config, key) for key in self.config.IDENTITY}
         if measured := [key for key in BENCHMARK_KEYS if key in self.swept]:
             identity["cluster"] = {
                 key.partition(".")[2]: lookup(self.config, key) for key in measured
             }
-        return json.loads(json.dumps(identity))
+        return json.loads(json.dumps(identity, default=asdict))
 
 
 def load_points(
@@ -99,7 +97,7 @@ def merged_overrides(
 def points_of(overrides: Overrides, given: list[str], config_dir: Path | None) -> list[Point]:
     if config_dir:
         composed.cache_clear()  # its files may have been edited since the last run of this process
-    points = expand(overrides, config_dir)
+    points = expand(with_domain(overrides, config_dir), config_dir)
     for point in points:
         point.given = given
     return points
@@ -110,14 +108,14 @@ def expand(overrides: Overrides, config_dir: Path | None = None) -> list[Point]:
     for key, values in axes.items():
         if not values:
             raise Refusal(f"{key}: the sweep has no values")
-        if key in _RUN_KEYS or (key.startswith("cluster") and key not in BENCHMARK_KEYS):
+        if key.partition(".")[0] in (*_RUN_KEYS, "cluster") and key not in BENCHMARK_KEYS:
             raise Refusal(f"{key}: is the same for a whole run and cannot be swept")
     if math.prod(map(len, axes.values())) > MAX_POINTS:
         raise Refusal(f"sweep: {' x '.join(axes)} has more than the limit of {MAX_POINTS} points")
     swept = [key for key in axes if key not in _SEED_KEYS]
     points: dict[str, Point] = {}
     composer = Composer(overrides, config_dir)
-    useless: dict[str, str | None] = {}
+    useless: Unused = {}
     for choice in itertools.product(*axes.values()):
         point, verdicts = point_for(composer, dict(zip(axes, choice, strict=True)), swept)
         config, files = point.config, point.files
@@ -134,30 +132,28 @@ def expand(overrides: Overrides, config_dir: Path | None = None) -> list[Point]:
     for key in filter(useless.get, useless):
         raise Refusal(f"{key}: {useless[key]}")
     for point in points.values():
-        require_small_pilot(point.config, point.episodes)
+        rules_of(point.config.domain).check_episodes(point.config, point.episodes)
     _require_one_run([point.config for point in points.values()])
     if sum(point.episodes for point in points.values()) > MAX_EPISODES:
         raise Refusal(f"episodes: the sweep has more than the limit of {MAX_EPISODES} in all")
     return list(points.values())
 
 
-def point_for(
-    composer: Composer, chosen: Overrides, swept: list[str]
-) -> tuple[Point, dict[str, str | None]]:
+def point_for(composer: Composer, chosen: Overrides, swept: list[str]) -> tuple[Point, Unused]:
     """It has no seeds yet. Also, for each key that some points cannot use, why this one cannot."""
     config = composer.config(chosen)
     check(config)
-    verdicts = settle_parts(config) | settle_sampling(config)
-    settle_story(config.env, composer.config_dir)
-    return Point(name_of(config, swept), config, swept, [], _scenario_files(config)), verdicts
+    rules, given = rules_of(config.domain), dict(flattened(composer.overrides | chosen))
+    unused = rules.settle(config, given, composer.config_dir)
+    return Point(name_of(config, swept), config, swept, [], rules.files(config)), unused
 
 
-def name_of(config: Config, swept: list[str]) -> str:
+def name_of(config: CommonConfig, swept: list[str]) -> str:
     parts = [
         f"{key}={_shown(lookup(config, key))}" for key in swept if key not in ("env", "policy")
     ]
-    is_unmarked = config.policy.predictor.name == ORACLE and not any(ORACLE in p for p in parts)
-    return "-".join([config.env.name, config.policy.name, *[ORACLE] * is_unmarked, *parts])
+    marks = [m for m in rules_of(config.domain).marks(config) if not any(m in p for p in parts)]
+    return "-".join([config.env.name, config.policy.name, *marks, *parts])
 
 
 def merged(ranges: list[range]) -> list[range]:
@@ -170,35 +166,14 @@ def merged(ranges: list[range]) -> list[range]:
     return union
 
 
-def _require_one_run(configs: list[Config]) -> None:
+def _require_one_run(configs: list[CommonConfig]) -> None:
     """An interpolation could make these differ by point."""
     keys = [*_RUN_KEYS, *(f"cluster.{name}" for name in vars(configs[0].cluster))]
     for key in (key for key in keys if key not in BENCHMARK_KEYS):
-        if len(values := {lookup(config, key) for config in configs}) > 1:
-            found = " and ".join(sorted(map(str, values))[:2])
+        if len(values := {str(lookup(config, key)) for config in configs}) > 1:
+            found = " and ".join(sorted(values)[:2])
             raise Refusal(f"{key}: is the same for a whole run, but the sweep makes it {found}")
 
 
 def _shown(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
-
-
-def _scenario_files(config: Config) -> list[Path]:
-    if not getattr(config.env, "path", None):
-        return []
-    config.env.path = str(absolute_path(config.env.path))
-    return scenario_files(Path(config.env.path), "env.path")
-
-
-def scenario_files(path: Path, key: str) -> list[Path]:
-    """The file, or those of the folder. `key` is what the user gave it as."""
-    if not os.path.exists(path):
-        raise Refusal(f"{key}: {path} does not exist")
-    if not path.is_dir():
-        return [path]
-    files = sorted(
-        f for f in path.iterdir() if f.suffix.lower() == ".xml" and not f.name.startswith(".")
-    )
-    if not files:
-        raise Refusal(f"{key}: {path} holds no .xml files")
-    return files

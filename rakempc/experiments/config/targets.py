@@ -1,21 +1,32 @@
 """A user's classes and functions by name, those that no other process could import included."""
 
+import inspect
+import re
 import sys
 from collections.abc import Iterable
+from functools import partial
 from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
+from rakempc.experiments.config.groups import nearest
 from rakempc.platform.errors import Refusal
 
+_METHODS = {"env": ("reset", "step"), "policy": ("reset", "act")}
 _known: dict[str, Any] = {}
 
 
-def name_of(target: Any) -> str:
+def is_env_id(name: str) -> bool:
+    """As gymnasium writes them, such as `Pendulum-v1` or `module:Space/Name-v0`."""
+    return bool(re.fullmatch(r"([\w.]+:)?([\w-]+/)?[\w.-]+-v\d+", name))
+
+
+def name_of(target: Any, if_lambda: str = "lambda") -> str:
     """The name under which `resolve` finds it from now on."""
-    name = f"{target.__module__}.{target.__qualname__}".replace("<", "").replace(">", "")
+    own = target.__qualname__.replace("<lambda>", if_lambda)
+    name = f"{target.__module__}.{own}".replace("<", "").replace(">", "")
     _known.pop(name, None)
     try:
         is_importable = resolve_name(name) is target
@@ -27,16 +38,58 @@ def name_of(target: Any) -> str:
 
 
 def resolve(name: str) -> Any:
-    return _known[name] if name in _known else resolve_name(name)
+    if name in _known:
+        return _known[name]
+    if is_env_id(name):
+        return partial(resolve_name("gymnasium.make"), name)
+    return resolve_name(name)
+
+
+def require(key: str, name: str, options: dict[str, Any] | None) -> Any:
+    """The class or function that `key` names, if it can be found and takes those options."""
+    try:
+        target = resolve(name)
+    except Exception as error:  # importing runs the user's code
+        cause = error.__cause__ or error
+        raise Refusal(f"{key}._target_: cannot import {name}: {cause}".splitlines()[0]) from None
+    if not callable(target):
+        raise Refusal(f"{key}._target_: names a {type(target).__name__}, not a class or function")
+    for method in _METHODS.get(key, ()) if isinstance(target, type) else ():
+        if not hasattr(target, method):
+            raise Refusal(f"{key}._target_: {name} has no method `{method}`")
+    if options is not None:
+        require_options(key, target, options)
+    return target
+
+
+def require_options(key: str, target: Any, options: dict[str, Any]) -> None:
+    try:
+        signature = inspect.signature(target)
+    except ValueError:  # compiled code need not say what it takes
+        return
+    valid = list(signature.parameters)
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+    if not takes_any and (unknown := [name for name in options if name not in valid]):
+        hint = f"did you mean {nearest(unknown[0], valid)}?" if valid else "there are none"
+        raise Refusal(f"{key}.options.{unknown[0]}: unknown option; {hint}")
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        raise Refusal(f"{key}.options: {error}") from None
+
+
+def cause_of(error: BaseException) -> str:
+    """What a user's code raised, in one line."""
+    return f"{type(error).__name__}: {error}".splitlines()[0]
 
 
 def pickled(names: Iterable[str]) -> dict[str, bytes]:
     """Those that must travel to the actors as they are."""
     found = {}
     for name in names:
-        if name in _known or _is_main(name):
+        if (spec := _spec_of(name)) or name in _known or _is_main(name):
             try:
-                found[name] = cloudpickle.dumps(resolve(name))
+                found[name] = cloudpickle.dumps(spec or resolve(name))
             except Exception as error:  # whatever its globals hold
                 raise Refusal(
                     f"{name} cannot be sent to the actors: {error}. Define it in a module"
@@ -45,11 +98,16 @@ def pickled(names: Iterable[str]) -> dict[str, bytes]:
 
 
 def adopt(pickles: dict[str, bytes]) -> None:
-    _known.update({name: cloudpickle.loads(content) for name, content in pickles.items()})
+    for name, content in pickles.items():
+        known = resolve_name("gymnasium.registry") if is_env_id(name) else _known
+        known[name] = cloudpickle.loads(content)
 
 
 def modules_of(name: str) -> list[str]:
     """Where to begin the search for the files that it needs. Of `__main__`, what that imported."""
+    if spec := _spec_of(name):
+        entry = spec.entry_point
+        name = entry if isinstance(entry, str) else f"{getattr(entry, '__module__', 'gymnasium')}:"
     if not _is_main(name):
         return [name.partition(":")[0]]
     homes = (
@@ -57,6 +115,11 @@ def modules_of(name: str) -> list[str]:
         for value in list(vars(sys.modules["__main__"]).values())
     )
     return [home for home in homes if isinstance(home, str) and home != "__main__"]
+
+
+def _spec_of(name: str) -> Any:
+    """Of an id that this process has registered, which an actor may not have."""
+    return resolve_name("gymnasium.registry").get(name) if is_env_id(name) else None
 
 
 def _is_main(name: str) -> bool:

@@ -1,40 +1,49 @@
 """A run folder's record of its points, and how a command's points fit into it."""
 
+import hashlib
 import itertools
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
-from rakempc.envs.stories.proposal import Tilt
+from rakempc import domains
+from rakempc.conf.schema import SCHEMAS, PartConfig, env_schema
+from rakempc.experiments.config.groups import GROUPS
 from rakempc.experiments.config.keys import assign, escaped, flattened, lookup, refusing
-from rakempc.experiments.config.points import EPISODE_GROUPS, Point, merged
-from rakempc.experiments.config.schema import Config, PartConfig, env_schema
-from rakempc.experiments.data.migration import with_added_keys
+from rakempc.experiments.config.points import Point, merged
 from rakempc.experiments.data.provenance import hardware, package_versions
-from rakempc.experiments.data.scenario_files import digest_of
-from rakempc.experiments.data.schemas import TYPES
+from rakempc.experiments.data.schemas import ALL_TYPES, TYPES
+from rakempc.experiments.domain import Domain, Logged
+from rakempc.experiments.metric import Metric
 from rakempc.platform.errors import Refusal
 from rakempc.platform.store import MANIFEST, Store
+
+
+class Additions(NamedTuple):
+    """The columns that a command brings, as trying its envs and metrics has shown them."""
+
+    metrics: Sequence[Metric] = ()
+    logged: Logged = {}  # noqa: RUF012
+
+
+NO_ADDITIONS = Additions()
 
 
 def read_manifest(store: Store) -> dict[str, Any] | None:
     """None for a folder that is missing or empty."""
     if (manifest := store.manifest()) is None:
         return None
-    columns = manifest.get("columns")
-    damaged = [f"point {name}" for name, entry in manifest["points"].items() if not _whole(entry)]
+    if (name := manifest.get("domain", domains.DEFAULT)) not in domains.NAMES:
+        raise Refusal(f"{store.folder} is of the unknown domain {name!r}: upgrade rakempc")
+    columns, domain = manifest.get("columns"), domains.named(name)
+    damaged = [f"point {key}" for key, e in manifest["points"].items() if not _whole(e, name)]
     if not isinstance(columns, dict) or any(str(kind) not in TYPES for kind in columns.values()):
         damaged.append("its columns")
     elif not damaged:
-        damaged += [
-            f"the proposal of {name}"
-            for name, entry in manifest["points"].items()
-            if "proposal" in entry and not _has_proposal(manifest, entry)
-        ]
+        damaged += domain.sampling.damage(manifest) + _damaged_additions(manifest)
     if "tuning" in manifest and not _is_search(manifest["tuning"]):
         damaged.append("its search")
     if not isinstance(manifest.get("trials_of", []), list):
@@ -42,22 +51,35 @@ def read_manifest(store: Store) -> dict[str, Any] | None:
     if damaged:
         raise Refusal(f"{store.folder} has a damaged {MANIFEST}: {damaged[0]} cannot be read")
     for entry in manifest["points"].values():
-        entry["config"] = with_added_keys(entry["config"])
+        entry["config"] = domain.with_added_keys(entry["config"])
     return manifest
 
 
-def blank_manifest() -> dict[str, Any]:
-    return {"points": {}, "columns": {}, "packages": package_versions(), "hardware": hardware()}
+def blank_manifest(domain: str | None = None) -> dict[str, Any]:
+    made_with = {"packages": package_versions(domains.named(domain).packages)}
+    empty = {"domain": domain or domains.DEFAULT, "points": {}, "columns": {}}
+    return empty | made_with | {"hardware": hardware()}
 
 
-def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, Any]:
+def metrics_of(manifest: dict[str, Any]) -> dict[str, Metric]:
+    """The domain's as this version has them, and then the user's."""
+    own = [Metric.of(stored) for stored in manifest.get("metrics", ()) if stored.get("function")]
+    return {**domains.named(manifest.get("domain")).metrics, **{m.name: m for m in own}}
+
+
+def extended(
+    manifest: dict[str, Any] | None, points: list[Point], additions: Additions = NO_ADDITIONS
+) -> dict[str, Any]:
     """A point whose config is already in the folder takes the name that it has there."""
-    manifest = manifest or blank_manifest()
+    manifest = manifest or blank_manifest(points[0].config.domain)
+    require_domain(manifest, points[0].config.domain)
+    manifest = _with_additions(manifest, additions)
     entries = dict(manifest["points"])
     by_config = {
         json.dumps(entry["config"], sort_keys=True): name for name, entry in entries.items()
     }
-    digests = {path: _digest(path) for path in {path for point in points for path in point.files}}
+    domain, paths = domains.named(manifest.get("domain")), {f for p in points for f in p.files}
+    digests = {path: _digest(domain, path) for path in paths}
     for point in points:
         identity = point.identity
         point.name = by_config.get(json.dumps(identity, sort_keys=True), point.name)
@@ -83,6 +105,12 @@ def extended(manifest: dict[str, Any] | None, points: list[Point]) -> dict[str, 
     return {**manifest, "points": entries, "columns": columns, "label": label}
 
 
+def require_domain(manifest: dict[str, Any], name: str | None) -> None:
+    ours, theirs = name or domains.DEFAULT, manifest.get("domain", domains.DEFAULT)
+    if ours != theirs:
+        raise Refusal(f"output: holds a {theirs} run, and this is a {ours} one. Choose another")
+
+
 def labels_of(manifest: dict[str, Any], name: str) -> dict[str, Any]:
     """The values of the columns that are the same for a whole point."""
     config = manifest["points"][name]["config"]
@@ -95,35 +123,59 @@ def labels_of(manifest: dict[str, Any], name: str) -> dict[str, Any]:
     return labels
 
 
-def config_of(entry: dict[str, Any]) -> Config:
+def config_of(entry: dict[str, Any]) -> Any:
     """Rebuild a point's config."""
     stored = entry["config"]
+    schema = SCHEMAS[stored.get("domain", domains.DEFAULT)]
     # By its keys, as the name of an env is only a label.
-    tree = OmegaConf.structured(Config(env=env_schema(stored["env"])()))
-    tree.policy.terms = {name: PartConfig() for name in stored["policy"].get("terms", ())}
+    tree = OmegaConf.structured(schema(env=env_schema(stored["env"])()))
+    for name in stored["policy"].get("terms", ()):
+        tree.policy.terms[name] = PartConfig()
     for key, value in flattened(stored):
         assign(tree, key, escaped(value))
     with refusing():
-        return cast(Config, OmegaConf.to_object(tree))
+        return OmegaConf.to_object(tree)
 
 
-def _whole(entry: Any) -> bool:
+def digest_of(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _with_additions(manifest: dict[str, Any], additions: Additions) -> dict[str, Any]:
+    metrics, logged = metrics_of(manifest), dict(manifest.get("logged", {}))
+    for metric in additions.metrics:
+        before = metrics.get(metric.name, metric)
+        if (before.function, before.kind) != (metric.function, metric.kind):
+            raise Refusal(
+                f"metrics.{metric.name}: in this folder it is the {before.kind} of "
+                f"{before.function}. Give the new one another name"
+            )
+        metrics[metric.name] = metric
+    for name, form in additions.logged.items():
+        if logged.setdefault(name, form) != form:
+            raise Refusal(f"output: its column {name} holds {logged[name]}, and not {form}")
+    stored = {"metrics": [metric.stored() for metric in metrics.values()]}
+    return manifest | stored | ({"logged": logged} if logged else {})
+
+
+def _damaged_additions(manifest: dict[str, Any]) -> list[str]:
     try:
-        config = with_added_keys(entry["config"])
-        named = all(isinstance(config[group]["name"], str) for group in EPISODE_GROUPS)
+        metrics_of(manifest)
+    except (AttributeError, TypeError, ValueError):
+        return ["its metrics"]
+    logged = manifest.get("logged", {})
+    is_whole = isinstance(logged, dict) and all(str(kind) in ALL_TYPES for kind in logged.values())
+    return [] if is_whole else ["its columns"]
+
+
+def _whole(entry: Any, domain: str) -> bool:
+    try:
+        config = domains.named(domain).with_added_keys(entry["config"])
+        groups = set(SCHEMAS[domain].IDENTITY) & set(GROUPS)
+        named = all(isinstance(config[group]["name"], str) for group in groups)
+        named = named and config.get("domain", domains.DEFAULT) == domain
         named = named and all(isinstance(key, str) for key in entry.get("given", ()))
         return named and all(range(start, stop) for start, stop in entry["seeds"])
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return False
-
-
-def _has_proposal(manifest: dict[str, Any], entry: dict[str, Any]) -> bool:
-    try:
-        record = manifest["proposals"][entry["proposal"]]
-        sizes = [size for point, size in record["pilots"].items() if manifest["points"][point]]
-        shares = [tilt[0] for tilt in record["tilts"] or () if len(tilt) == len(Tilt._fields)]
-        is_whole = len(shares) == len(record["tilts"] or ()) and sum(shares) < 1
-        return is_whole and min(sizes) > 0 and isinstance(record["first_seed"], int)
     except (AttributeError, KeyError, TypeError, ValueError):
         return False
 
@@ -167,10 +219,10 @@ def _files(
     return files
 
 
-def _digest(path: Path) -> str | None:
+def _digest(domain: Domain, path: Path) -> str | None:
     try:
-        return digest_of(read_bytes(path))
-    except ScenarioError:
+        return digest_of(domain.read_file(path))
+    except Refusal:
         return None
 
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
@@ -16,15 +17,14 @@ _PACKAGES = (
     "gymnasium",
     "pyarrow",
     "hydra-core",
-    "highway-env",
     "optuna",
 )
 
 
-def package_versions() -> dict[str, str | None]:
+def package_versions(more: Sequence[str] = ()) -> dict[str, str | None]:
     """None for a package that is not installed."""
     versions: dict[str, str | None] = {"python": platform.python_version(), "rakempc": __version__}
-    for name in _PACKAGES:
+    for name in (*_PACKAGES, *more):
         try:
             versions[name] = metadata.version(name)
         except metadata.PackageNotFoundError:

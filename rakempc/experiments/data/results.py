@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import fs
 
+from rakempc import domains
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.points import BENCHMARK_KEYS
 from rakempc.experiments.data import schemas
-from rakempc.experiments.data.manifest import read_manifest
-from rakempc.experiments.data.migration import added_columns
+from rakempc.experiments.data.manifest import metrics_of, read_manifest
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.folder import Folder, folder_and_name
 from rakempc.platform.store import RECORDINGS, TIMINGS, Store
@@ -31,6 +31,8 @@ class Run:
         self.manifest = manifest
         self.points: dict[str, dict[str, Any]] = manifest["points"]
         self.swept: dict[str, str] = manifest["columns"]
+        self.domain = domains.named(manifest.get("domain"))
+        self.columns, self.metrics = schemas.Columns.of(manifest), metrics_of(manifest)
 
     def __str__(self) -> str:
         return str(self.store.folder)
@@ -50,6 +52,8 @@ class Run:
     @property
     def oracle_notice(self) -> str | None:
         """A sentence, if the truth was told to some point's predictor."""
+        if "oracle" not in self.domain.episodes.names:
+            return None
         told = self.episodes(["point"], pc.field("oracle"))["point"].unique().to_pylist()
         meaning = "told the truth, so a bound on what prediction could gain and no real policy"
         return f"Oracle, {meaning}: {', '.join(sorted(told))}." if told else None
@@ -64,6 +68,14 @@ class Run:
             raise Refusal(f"{self} has no point {point!r}; did you mean {similar}?")
         return self.points[point]
 
+    def row_of(self, point: str, seed: int) -> dict[str, Any] | None:
+        """Of `episodes/`. None if it has not run yet."""
+        entry = self.entry(point)
+        if not any(start <= seed < stop for start, stop in entry["seeds"]):
+            ranges = ", ".join(f"{start} to {stop - 1}" for start, stop in entry["seeds"])
+            raise Refusal(f"point {point} has no seed {seed}; it has {ranges}")
+        return next(iter(self.episodes(where=is_episode(point, seed)).to_pylist()), None)
+
     def study_of(self, point: str) -> str:
         """The study that a point is a trial of, or nothing."""
         studies = self.manifest.get("tuning", {}).get("trials") or self.manifest.get(
@@ -73,16 +85,14 @@ class Run:
 
     def episodes(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
         """`where` is a pyarrow.compute expression."""
-        schema = schemas.with_swept(schemas.EPISODES, self.swept)
-        return self.store.read("episodes", schema, columns, where, added_columns())
+        added = self.domain.added_columns()
+        return self.store.read("episodes", self.columns.episodes, columns, where, added)
 
     def steps(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
-        return self.store.read(
-            "steps", schemas.with_swept(schemas.STEPS, self.swept), columns, where
-        )
+        return self.store.read("steps", self.columns.steps, columns, where)
 
     def recordings(self, columns: Sequence[str] | None = None, where: Any = None) -> pa.Table:
-        return self.store.read(RECORDINGS, schemas.RECORDINGS, columns, where)
+        return self.store.read(RECORDINGS, self.domain.recordings, columns, where)
 
     def timings(self) -> pa.Table:
         """A row for each timed round of a benchmark."""
@@ -101,6 +111,10 @@ class Run:
         except StorageError as error:
             raise StorageError(f"{error}; choose another place with -o") from None
         return folder.shown(name)
+
+
+def is_episode(point: str, seed: int) -> pc.Expression:
+    return (pc.field("point") == point) & (pc.field("seed") == seed)
 
 
 def file_name(point: str) -> str:

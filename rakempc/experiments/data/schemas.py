@@ -1,97 +1,71 @@
-"""The columns of the datasets. Swept keys are added to `episodes` and `steps`."""
+"""The columns of the datasets: a domain's, and those that a run adds to them."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
+from rakempc import domains
+from rakempc.experiments.domain import Logged, Manifest
+from rakempc.experiments.metric import RATE
+
 TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa.string()}
+ALL_TYPES = TYPES | {"small": pa.int32(), "floats": pa.list_(pa.float64())}
 
 
-def _schema(*groups: tuple[str, str]) -> pa.Schema:
-    types = TYPES | {"small": pa.int32(), "floats": pa.list_(pa.float64())}
-    return pa.schema([(name, types[kind]) for kind, names in groups for name in names.split()])
+def schema_of(*groups: tuple[str, str]) -> pa.Schema:
+    return pa.schema([(name, ALL_TYPES[kind]) for kind, names in groups for name in names.split()])
 
 
-def _list(name: str, *groups: tuple[str, str]) -> pa.Field:
-    return pa.field(name, pa.list_(pa.struct([f.with_nullable(False) for f in _schema(*groups)])))
+def list_of(name: str, *groups: tuple[str, str]) -> pa.Field:
+    return pa.field(name, pa.list_(pa.struct([f.with_nullable(False) for f in schema_of(*groups)])))
 
 
-EPISODES = _schema(
-    ("str", "point env policy"),
-    ("int", "seed steps"),
-    ("bool", "collided at_fault off_road goal_reached low_ttc comfortable"),
-    ("float", "progress mean_speed min_gap min_ttc cost max_braking max_acceleration"),
-    ("float", "max_lateral_acceleration max_jerk max_yaw_rate"),
-    ("int", "solver_failures fallbacks deadline_misses nodes compiles cache_hits"),
-    ("str", "error scenario truth method host device actor part"),
-    ("float", "started_at finished_at wall_s solver_s simulator_s compile_s peak_memory_mb"),
-    ("str", "backend version"),
-    ("bool", "starts_in_collision starts_off_road nuplan_comfortable nuplan_low_ttc"),
-    ("float", "nuplan_min_ttc"),
-    ("bool", "oracle"),
-    ("float", "weight"),
-    ("int", "violations"),
-    ("bool", "goal_missed"),
-    ("float", "final_x final_y final_heading final_speed"),
-    ("str", "recording"),
-)
-STEPS = _schema(
-    ("str", "point env policy"),
-    ("int", "seed step"),
-    ("float", "t x y speed heading acceleration steering solve_ms"),
-    ("int", "batch iterations"),
-    ("bool", "converged fallback"),
-    ("str", "solver_status fallback_to"),
-)
-TIMINGS = _schema(
+TIMINGS = schema_of(
     ("str", "point"), ("int", "round actors replans"), ("float", "seconds"), ("floats", "solve_ms")
 )
-_INTENT = ("int", "user"), ("str", "intent"), ("float", "probability")
-RECORDINGS = pa.schema(
-    [
-        *_schema(
-            ("str", "point"), ("int", "seed step"), ("float", "t x y heading speed length width")
-        ),
-        _list(
-            "users",
-            ("int", "id"),
-            ("str", "kind"),
-            ("float", "x y heading speed length width"),
-            ("bool", "seen"),
-        ),
-        _list("lights", ("float", "left_x left_y right_x right_y"), ("str", "signal")),
-        _list("beliefs", *_INTENT),
-        _list("futures", *_INTENT, ("floats", "x y")),
-        _list("tree", ("small", "parent"), ("float", "probability t x y heading speed")),
-        _list("map", ("str", "kind"), ("floats", "x y")),
-    ]
-)
-STATE = ("x", "y", "heading", "speed")
-# What makes an episode a failure, from the worst down.
-FAILURES = {
-    "at_fault": "at-fault collision",
-    "collided": "collision, not at fault",
-    "off_road": "left the road",
-    "violations": "ran a light or a stop sign",
-    "goal_missed": "missed the goal",
-}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What decides the schemas of one run folder. It is small enough to go with every chunk."""
+
+    domain: str | None = None
+    swept: dict[str, str] = field(default_factory=dict)  # each key's type
+    metrics: dict[str, str] = field(default_factory=dict)  # the kind of each of the user's
+    logged: Logged = field(default_factory=dict)
+
+    @staticmethod
+    def of(manifest: Manifest) -> "Columns":
+        own = {m["name"]: m["kind"] for m in manifest.get("metrics", ()) if m.get("function")}
+        domain = manifest.get("domain", domains.DEFAULT)
+        return Columns(domain, manifest["columns"], own, manifest.get("logged", {}))
+
+    @property
+    def episodes(self) -> pa.Schema:
+        own = {name: "bool" if kind == RATE else "float" for name, kind in self.metrics.items()}
+        return with_swept(domains.named(self.domain).episodes, own | self.swept)
+
+    @property
+    def steps(self) -> pa.Schema:
+        return with_swept(domains.named(self.domain).steps, self.logged | self.swept)
 
 
 def with_swept(schema: pa.Schema, columns: dict[str, str]) -> pa.Schema:
-    return pa.schema([*schema, *((name, TYPES[kind]) for name, kind in columns.items())])
+    return pa.schema([*schema, *((name, ALL_TYPES[kind]) for name, kind in columns.items())])
 
 
 def table_of(schema: pa.Schema, rows: int, columns: dict[str, Any]) -> pa.Table:
     """Single values are repeated, NaN becomes null, and so does a column that is not given."""
 
-    def array(field: pa.Field) -> pa.Array:
-        value = columns.get(field.name)
+    def array(column: pa.Field) -> pa.Array:
+        value = columns.get(column.name)
         if isinstance(value, pa.Array):
             return value
         if hasattr(value, "__len__") and not isinstance(value, str):
-            return pa.array(value, field.type, from_pandas=pa.types.is_floating(field.type))
+            return pa.array(value, column.type, from_pandas=pa.types.is_floating(column.type))
         if value is None:
-            return pa.nulls(rows, field.type)
-        return pa.repeat(pa.scalar(value, field.type), rows)
+            return pa.nulls(rows, column.type)
+        return pa.repeat(pa.scalar(value, column.type), rows)
 
-    return pa.Table.from_arrays([array(field) for field in schema], schema=schema)
+    return pa.Table.from_arrays(list(map(array, schema)), schema=schema)

@@ -1,1 +1,1 @@
-"""One batch of episodes: built from a config, driven, scored and recorded."""
+"""One batch of episodes: run in closed loop, and scored on a user's metrics."""

@@ -1,1 +1,1 @@
-"""The HTML report, the terminal summary and the replay."""
+"""The HTML report and the terminal's summary."""

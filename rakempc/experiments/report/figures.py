@@ -24,24 +24,10 @@ _WHISKERS = {
 }
 
 
-def safety_against_progress(summary: pa.Table) -> str:
-    rows = {(row["point"], row["metric"]): row for row in summary.to_pylist()}
-    by_env = _by_env([(row["point"], row["env"]) for row in rows.values()])
-    with panels(len(by_env)) as (figure, axes):
-        for ax, (env, series) in zip(axes, by_env.items(), strict=True):
-            for point, style in series.items():
-                x, dx = _with_error(rows[point, "progress"], 1)
-                y, dy = _with_error(rows[point, "collided"], 100)
-                ax.errorbar(x, y, dy, dx, "o", capsize=2, clip_on=False, **style)
-            ax.set(title=env, xlabel="progress, m", ylabel="collisions, %", ylim=(0, None))
-        shared_legend(figure)
-        return data_uri(figure)
-
-
 def solve_times(run: Run) -> str:
     steps = grouped(run.steps(["point", "env", "solve_ms", "batch"]), ["point", "env"])
     order = {name: k for k, name in enumerate(run.points)}
-    by_env = _by_env(sorted(steps, key=lambda key: order[key[0]]))
+    by_env = styles_by_env(sorted(steps, key=lambda key: order[key[0]]))
     levels = np.linspace(0, 1, 401)
     with panels(len(by_env)) as (figure, axes):
         for ax, (env, series) in zip(axes, by_env.items(), strict=True):
@@ -92,7 +78,7 @@ def _scaling(series: dict[str, list[dict[str, Any]]]) -> str:
         return data_uri(figure)
 
 
-def _by_env(points: list[Any]) -> dict[str, dict[str, dict[str, str]]]:
+def styles_by_env(points: list[Any]) -> dict[str, dict[str, dict[str, str]]]:
     """A colour and label for each point, the same for its counterparts in other environments."""
     colours: dict[str, str] = {}
     styles: dict[str, dict[str, dict[str, str]]] = {}
@@ -102,9 +88,3 @@ def _by_env(points: list[Any]) -> dict[str, dict[str, dict[str, str]]]:
             colour = colours.setdefault(label, f"C{len(colours)}")
             styles.setdefault(env, {})[point] = {"label": f" {label[:70]}", "color": colour}
     return styles
-
-
-def _with_error(row: dict[str, Any], scale: float) -> tuple[float, list[list[float]]]:
-    value = row["estimate"]
-    low, high = (value if row[key] is None else row[key] for key in ("low", "high"))
-    return scale * value, [[scale * max(value - low, 0)], [scale * max(high - value, 0)]]

@@ -6,30 +6,9 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from rakempc.experiments.analysis.statistics import RATES
+from rakempc.experiments.data.results import Run
+from rakempc.experiments.metric import ERROR, RATE, Metric
 
-TITLES = {
-    "collided": "collisions",
-    "at_fault": "at fault",
-    "off_road": "off road",
-    "goal_reached": "goal reached",
-    "violations": "lights and stop signs run",
-    "progress": "progress, m",
-    "mean_speed": "speed, m/s",
-    "min_gap_p05": "least gap (5th pct), m",
-    "low_ttc": "any TTC under 0.95 s",
-    "nuplan_low_ttc": "nuPlan TTC under 0.95 s",
-    "comfortable": "comfortable at every step",
-    "nuplan_comfortable": "nuPlan comfortable",
-    "starts_in_collision": "starts in a collision",
-    "starts_off_road": "starts off the road",
-    "cost": "cost",
-    "fallbacks": "fallbacks per episode",
-    "deadline_misses": "late steps per episode",
-    "error": "errors",
-}
-_ONLY_IF_SEEN = ("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error")
-_IN_HUNDREDTHS = ("min_gap_p05", "mean_speed", "fallbacks", "deadline_misses", "violations")
 _COSTS = {
     "nodes": ("nodes", "{}"),
     "method": ("method", "{}"),
@@ -64,39 +43,51 @@ class Grid(NamedTuple):
     rows: list[list[tuple[str, str]]]
 
 
-def estimate(row: dict[str, Any]) -> tuple[str, str]:
+def estimate(row: dict[str, Any], metric: Metric) -> tuple[str, str]:
     if row["estimate"] is None:
         return "-", ""
-    scale, unit = (100, "%") if row["metric"] in RATES else (1, "")
-    digits = 2 if row["metric"] in _IN_HUNDREDTHS else 1
+    scale, unit = (100, "%") if metric.kind == RATE else (1, "")
+    digits = 1 if unit else _digits_for(row) if metric.digits is None else metric.digits
     if unit and (reach := max(abs(row[k] or 0) for k in ("estimate", "low", "high"))):
         digits = max(digits, 1 - math.floor(math.log10(scale * reach)) if reach < 3e-3 else 0)
     value, low, high = (f"{scale * (row[k] or 0):.{digits}f}" for k in ("estimate", "low", "high"))
     return value + unit, "" if row["low"] is None else f"[{low}, {high}]"
 
 
-def outcomes(summary: pa.Table) -> Grid:
+def outcomes(run: Run, summary: pa.Table) -> Grid:
+    """The summary must hold the errors, for which every episode counts."""
+    outline = run.domain.outline
     points: dict[str, dict[str, Any]] = {}
     for row in summary.to_pylist():
         points.setdefault(row["point"], {})[row["metric"]] = row
-    # A column for something that cannot or did not happen anywhere would only be noise.
     shown = [
         metric
         for metric in dict.fromkeys(summary["metric"].to_pylist())
-        if metric not in _ONLY_IF_SEEN or any(p[metric]["estimate"] for p in points.values())
+        if metric not in outline.only_if_seen or any(p[metric]["estimate"] for p in points.values())
     ]
-    is_weighted = any(is_from_weights(p["collided"]) for p in points.values())
+    is_weighted = any(is_from_weights(p[ERROR.name]) for p in points.values())
 
-    def sizes(row: dict[str, Any]) -> list[tuple[str, str]]:
-        effective = f"{row['ess']:.0f}", f"{row['events']:.0f} colliding"
+    def sizes(rows: dict[str, Any]) -> list[tuple[str, str]]:
+        row, events = rows[ERROR.name], rows[outline.table[0]]["events"] or 0
+        effective = f"{row['ess']:.0f}", f"{events:.0f} {outline.events}"
         return [(str(row["n"]), ""), *[effective] * is_weighted]
 
     rows = [
-        [(name, ""), *sizes(metrics["collided"]), *(estimate(metrics[m]) for m in shown)]
-        for name, metrics in points.items()
+        [(name, ""), *sizes(own), *(estimate(own[m], run.metrics[m]) for m in shown)]
+        for name, own in points.items()
     ]
     counts = ["episodes", *["effective sample size"] * is_weighted]
-    return Grid(["point", *counts, *(TITLES[metric] for metric in shown)], rows)
+    return Grid(["point", *counts, *(run.metrics[metric].heading for metric in shown)], rows)
+
+
+def _digits_for(row: dict[str, Any]) -> int:
+    """Two of the interval's width, and at least three of the estimate, but no more than seven."""
+    size, width = abs(row["estimate"]), (row["high"] or 0) - (row["low"] or 0)
+    if not (size or width):
+        return 0
+    first = -math.floor(math.log10(max(size, width)))
+    wanted = 1 - math.floor(math.log10(width)) if width > 0 else 0
+    return min(max(wanted, first + 2, 0), max(first + 6, 0), 15)
 
 
 def is_from_weights(row: dict[str, Any]) -> bool:

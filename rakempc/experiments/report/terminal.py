@@ -7,15 +7,14 @@ from rich.cells import cell_len
 from rich.table import Table
 from rich.text import Text
 
-from rakempc.experiments.analysis.frontiers import at_equal_safety
 from rakempc.experiments.analysis.performance import performance
 from rakempc.experiments.analysis.statistics import summary
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.report import sentences, tables
+from rakempc.experiments.metric import ERROR
+from rakempc.experiments.report import tables
 from rakempc.experiments.report.winners import winners_grid
 
-_METRICS = ("collided", "off_road", "goal_reached", "violations", "progress", "error")
 _COSTS = (
     "replans_per_actor_s",
     "episode_ms_p50",
@@ -30,10 +29,12 @@ _WORD = re.compile(r".+?(?:[-,=/ ]|\.(?!\d)|$)")
 
 
 def print_summary(run: Run) -> None:
-    outcomes, leads = summary(run, _METRICS), sentences.at_equal_safety(at_equal_safety(run))
-    print_grid(tables.outcomes(outcomes), "Outcomes, with 95% intervals", _WIDTH)
-    warnings = [f"warning: {sentence}" for sentence in sentences.thin_samples(outcomes)]
-    for sentence in filter(None, [*leads, run.oracle_notice, *warnings]):
+    """The tables that `rakempc run` ends with."""
+    outcomes = summary(run, [*run.domain.outline.terminal, *run.columns.metrics, ERROR.name])
+    print_grid(tables.outcomes(run, outcomes), "Outcomes, with 95% intervals", _WIDTH)
+    if differences := (report := run.domain.report(run)).differences():
+        print_grid(differences, "Point less baseline on common seeds; * is established", _WIDTH)
+    for sentence in report.remarks(outcomes):
         plain_console(widest=_WIDTH).print(sentence)
     if (tuned := winners_grid(run)).rows:
         print_grid(tuned, "Tuned settings, judged on seeds that the search never saw", _WIDTH)

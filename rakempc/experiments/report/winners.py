@@ -4,6 +4,7 @@ from typing import Any
 
 from rakempc.experiments.analysis.statistics import summary
 from rakempc.experiments.data.results import Run
+from rakempc.experiments.metric import Metric
 from rakempc.experiments.report.tables import Grid, estimate
 
 
@@ -21,7 +22,10 @@ def winners_grid(run: Run) -> Grid:
         [
             (point, "" if winner["is_feasible"] else "no trial kept to the limits"),
             (" ".join(f"{k.removeprefix('policy.')}={v}" for k, v in winner["values"].items()), ""),
-            *(_kept(found.get((point, metric)), side, limit) for side, metric, limit in limits),
+            *(
+                _kept(found.get((point, m)), run.metrics[m], side, limit)
+                for side, m, limit in limits
+            ),
         ]
         for point, winner in winners.items()
     ]
@@ -29,10 +33,10 @@ def winners_grid(run: Run) -> Grid:
     return Grid(["point", "settings", *titles], rows)
 
 
-def _kept(row: dict[str, Any] | None, side: str, limit: float) -> tuple[str, str]:
+def _kept(row: dict[str, Any] | None, metric: Metric, side: str, limit: float) -> tuple[str, str]:
     if row is None or row["low"] is None:
         return "not established", ""
     is_below, is_above = row["high"] <= limit, row["low"] >= limit
     is_met = is_below if side == "at_most" else is_above
     verdict = "met" if is_met else "missed" if is_below or is_above else "not established"
-    return verdict, " ".join(estimate(row))
+    return verdict, " ".join(estimate(row, metric))

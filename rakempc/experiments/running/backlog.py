@@ -10,19 +10,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rakempc import __version__
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
-from rakempc.envs.stories.proposal import Proposal
-from rakempc.experiments.config.parts import ORACLE
-from rakempc.experiments.config.schema import Config
+from rakempc import __version__, domains
 from rakempc.experiments.data import schemas
-from rakempc.experiments.episodes.factory import CPU_BATCH, batch_of, compile_key
-from rakempc.experiments.rare_events.proposals import story_in
+from rakempc.experiments.domain import CPU_BATCH, Domain
 from rakempc.experiments.running.chunk import Chunk, ChunkResult, Destination
 from rakempc.experiments.running.progress import Progress
 from rakempc.platform.actor import Failure
 from rakempc.platform.devices import A_GPU
+from rakempc.platform.errors import Refusal
 from rakempc.platform.writer import Writer
 
 CHUNK_SECONDS = 10.0  # the most work that a dying actor should take with it
@@ -33,7 +28,7 @@ _CHUNK_STEPS = 40_000  # and more in proportion, with a batch larger than a core
 class Job:
     """What is missing of one point."""
 
-    config: Config
+    config: Any  # of its domain's schema
     labels: dict[str, Any]
     seeds: np.ndarray
     files: dict[int, Path]
@@ -41,6 +36,10 @@ class Job:
     tilts: list[Any] | None = None
     destination: Destination | None = None
     is_kept: bool = True  # as a Chunk's
+
+    @property
+    def domain(self) -> Domain:
+        return domains.named(self.config.domain)
 
 
 class Backlog:
@@ -54,7 +53,7 @@ class Backlog:
         self.progress = progress
         self.jobs = {job.labels["point"]: job for job in jobs}
         self.queues: dict[Hashable, deque[Job]] = {}
-        self.keys = {name: compile_key(job.config) for name, job in self.jobs.items()}
+        self.keys = {name: job.domain.compile_key(job.config) for name, job in self.jobs.items()}
         for name, job in self.jobs.items():
             self.queues.setdefault(self.keys[name], deque()).append(job)
         self.retries: deque[Chunk] = deque()
@@ -92,8 +91,8 @@ class Backlog:
         most_steps = _CHUNK_STEPS * max(result.batch / CPU_BATCH, 1)
         self.jobs[chunk.labels["point"]].affordable = count * min(by_time, most_steps / steps)
         self._record(result.episodes, result.steps if chunk.is_kept else None, result.recordings)
-        if result.warning:
-            self.progress.warn(result.warning)
+        for warning in result.warnings:
+            self.progress.warn(warning)
 
     def failed(self, chunk: Chunk, failure: Failure) -> None:
         """A failed chunk is run again one episode at a time, which finds the one to blame."""
@@ -115,7 +114,7 @@ class Backlog:
 
     def _cut(self, job: Job, actors: int, on_a_gpu: bool = False) -> Chunk | None:
         """Whole batches, smaller towards the end of the run so that all actors finish together."""
-        batch = batch_of(job.config, on_a_gpu)
+        batch = job.domain.batch_of(job.config, on_a_gpu)
         fair = self.unassigned / actors
         batches = max(int(min(job.affordable, fair / 2) // batch), 1)
         size = batches * batch if job.affordable or fair >= batch else math.ceil(fair)
@@ -124,8 +123,8 @@ class Backlog:
         files = []
         for seed in list(seeds) if job.files else []:
             try:
-                files.append((job.files[seed], read_bytes(job.files[seed])))
-            except ScenarioError as error:
+                files.append((job.files[seed], job.domain.read_file(job.files[seed])))
+            except Refusal as error:
                 seeds.remove(seed)
                 self._give_up(job, seed, Failure(str(error)))
         rest = job.is_kept, job.tilts, job.destination
@@ -133,20 +132,8 @@ class Backlog:
         return chunk if seeds else None
 
     def _give_up(self, job: Job, seed: int, failure: Failure) -> None:
-        scenario = job.files[seed].name if job.files else None
-        row = {
-            **job.labels,
-            "seed": seed,
-            "steps": 0,
-            "error": failure.message,
-            "scenario": scenario,
-            "oracle": job.config.policy.predictor.name == ORACLE,
-            "version": __version__,
-            "weight": 1.0,
-        }
-        if job.tilts is not None:
-            proposal = Proposal(story_in(job.config), job.tilts)
-            row["weight"] = proposal.weights(proposal.draws_of([seed]))
+        row = {"seed": seed, "steps": 0, "error": failure.message, "version": __version__}
+        row |= job.labels | {"weight": 1.0} | job.domain.error_columns(job, seed)
         self.progress.error(f"{job.labels['point']} seed {seed}", failure)
         self._record(schemas.table_of(self.schema, 1, row), None)
 

@@ -1,31 +1,36 @@
-"""Runs the points of a benchmark: each alone on the cluster, on new actors, after a warm-up."""
+"""Runs the points of a benchmark: each alone on the cluster, on new actors, after a warm-up.
+Their timed rounds go by the driver's clock."""
 
 import json
-from collections.abc import Callable
+import time
+from collections import Counter
+from collections.abc import Callable, Hashable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
+from rakempc import domains
+from rakempc.conf.schema import CommonConfig
 from rakempc.experiments.config.points import BENCHMARK_KEYS, Point
-from rakempc.experiments.config.schema import Config
 from rakempc.experiments.data import schemas
 from rakempc.experiments.data.manifest import labels_of
-from rakempc.experiments.episodes.factory import batch_of
 from rakempc.experiments.running.backlog import Backlog, Job
-from rakempc.experiments.running.chunk import Chunk
+from rakempc.experiments.running.chunk import Chunk, ChunkResult
 from rakempc.experiments.running.progress import Progress
 from rakempc.experiments.running.resume import Remainder
-from rakempc.experiments.running.rounds import Round
+from rakempc.platform.actor import Failure
+from rakempc.platform.errors import Refusal
 from rakempc.platform.store import TIMINGS, Store
 from rakempc.platform.writer import new_part
 
 _MOST_SEEDS = 4096  # that a round goes through
+_CHUNKS_PER_ROUND = 8  # so that actors which finish early stand idle for a small share of it
+_KEPT_SOLVE_TIMES = 5000
 
 
 @dataclass
@@ -36,6 +41,69 @@ class Trial:
     job: Job | None
     rounds: range
     batches: Callable[[bool], list[Chunk]]  # whole ones of its first seeds, for a GPU or a core
+
+
+@dataclass
+class Round:
+    """The pool's Work. Every actor runs the same batches, over and over, until time is up.
+    Nothing is stored but the figures: the episodes are the point's own, which its run has."""
+
+    batches: list[Chunk]
+    seconds: float
+    progress: Progress
+    began: float | None = None
+    ended: float = 0.0
+    running: int = 0
+    replans: int = 0
+    per_chunk: int = 1
+    failure: Failure | None = None
+    given: Counter[int] = field(default_factory=Counter)  # batches, by actor
+    solve_ms: list[np.ndarray] = field(default_factory=list)
+
+    waiting = 2**62
+
+    @property
+    def finished(self) -> bool:
+        return self._is_over and not self.running
+
+    def take(self, held: set[Hashable], actors: int) -> Chunk | None:
+        if len(self.given) >= actors and self._is_over:
+            return None
+        self.began, start = self.began or time.perf_counter(), self.given[id(held)]
+        count = self.per_chunk if start else 1
+        chosen = [self.batches[(start + k) % len(self.batches)] for k in range(count)]
+        self.given[id(held)] += count
+        self.running += 1
+        seeds, files = [s for b in chosen for s in b.seeds], [f for b in chosen for f in b.files]
+        return replace(chosen[0], seeds=seeds, files=files)
+
+    def done(self, chunk: Chunk, result: ChunkResult) -> None:
+        self.ended, self.running = time.perf_counter(), self.running - 1
+        self.replans += pc.sum(result.episodes["steps"]).as_py()
+        per_batch = result.busy_seconds * len(self.batches[0].seeds) / len(chunk.seeds)
+        self.per_chunk = max(int(self.seconds / _CHUNKS_PER_ROUND / max(per_batch, 1e-6)), 1)
+        self.solve_ms.append(np.array(result.steps["solve_ms"]))
+
+    def failed(self, chunk: Chunk, failure: Failure) -> None:
+        self.failure, self.running = failure, self.running - 1
+
+    def tick(self, actors: int) -> None:
+        self.progress.show_actors(actors)
+
+    def figures(self) -> dict[str, Any]:
+        times = np.concatenate(self.solve_ms)
+        kept = np.random.default_rng(0).permutation(times)[:_KEPT_SOLVE_TIMES]
+        return {
+            "actors": len(self.given),
+            "seconds": self.ended - (self.began or 0.0),
+            "replans": self.replans,
+            "solve_ms": kept,
+        }
+
+    @property
+    def _is_over(self) -> bool:
+        elapsed = time.perf_counter() - self.began if self.began else -np.inf
+        return bool(self.failure) or elapsed >= self.seconds
 
 
 def is_benchmark(points: list[Point]) -> bool:
@@ -59,7 +127,7 @@ def heats(store: Store, points: list[Point], work: Remainder) -> list[list[Trial
     return list(found.values())
 
 
-def configs_of(heat: list[Trial]) -> list[Config]:
+def configs_of(heat: list[Trial]) -> list[CommonConfig]:
     return [trial.point.config for trial in heat]
 
 
@@ -94,11 +162,13 @@ def run_heat(
 
 def _batches(point: Point, manifest: dict[str, Any], on_a_gpu: bool) -> list[Chunk]:
     seeds = [seed for span in point.seeds for seed in span[:_MOST_SEEDS]][:_MOST_SEEDS]
-    files, size = {}, batch_of(point.config, on_a_gpu)
+    domain = domains.named(point.config.domain)
+    files, size = {}, domain.batch_of(point.config, on_a_gpu)
     for path in point.files[: 16 * size]:
         try:
-            files[manifest["points"][point.name]["files"][path.name][0]] = path, read_bytes(path)
-        except ScenarioError:  # its episode's row says so
+            seed = manifest["points"][point.name]["files"][path.name][0]
+            files[seed] = path, domain.read_file(path)
+        except Refusal:  # its episode's row says so
             continue
     seeds = list(files) if point.files else seeds
     labels = labels_of(manifest, point.name)

@@ -6,27 +6,25 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from rakempc.experiments.config.schema import Config
+from rakempc.experiments.data.schemas import Columns
 
 
 class Destination(NamedTuple):
     """Where results go, as one actor may serve several folders."""
 
     uri: str | None  # if the actor is to write the steps there itself
-    columns: dict[str, str]  # the swept ones
+    columns: Columns
 
 
 @dataclass(frozen=True)
 class Chunk:
-    config: Config
+    config: Any  # of its domain's schema
     seeds: list[int]
     labels: dict[str, Any]  # the point's name and swept values, as columns
-    files: list[tuple[Path, bytes]]  # scenario files travel along, as there may be no shared disk
+    files: list[tuple[Path, bytes]]  # they travel along, as there may be no shared disk
     attempt: int = 0
-    is_kept: bool = (
-        True  # else it is a warm-up, a timed round or a pilot, and its steps are dropped
-    )
-    tilts: list[Any] | None = None  # the proposal that its story is drawn from
+    is_kept: bool = True  # the steps of a warm-up, a timed round or a pilot are dropped
+    tilts: list[Any] | None = None  # the proposal that its episodes are drawn from
     destination: Destination | None = None  # by default, the one that the actor began with
 
 
@@ -35,9 +33,9 @@ class ChunkResult:
     episodes: pa.Table
     steps: Any  # a table, a Parquet file of it, or the name under which the actor stored that
     busy_seconds: float  # without compiling
-    warning: str | None
+    warnings: list[str]
     recordings: Any = None  # in the same forms as the steps
-    batch: int = 1  # the most episodes that the actor drove at once
+    batch: int = 1  # the most episodes that the actor ran at once
 
     def __getstate__(self) -> dict[str, Any]:
         """Ray would take a table apart column by column, in Python, which is much slower."""

@@ -1,140 +1,88 @@
-"""Tries what a config names before any actor starts: targets, options and a lone scenario file."""
+"""Tries what the configs name before any actor starts: the domain's part, and a user's metrics."""
 
-import inspect
-import json
-from contextlib import closing
-from dataclasses import asdict
+from contextlib import closing, suppress
 from typing import Any
 
-import numpy as np
-
-from rakempc.envs import Scene, Vehicle
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
-from rakempc.envs.motion.delay import delay_steps
-from rakempc.envs.stories import STORIES
-from rakempc.envs.stories.simulator import TrafficVectorEnv
+from rakempc import domains
+from rakempc.conf.schema import MetricConfig
 from rakempc.experiments.config import targets
-from rakempc.experiments.config.groups import nearest, require_name
-from rakempc.experiments.config.parts import kind_of, parts_of
 from rakempc.experiments.config.points import Point
-from rakempc.experiments.config.schema import Config, HighwayConfig, TrafficConfig
-from rakempc.experiments.episodes.factory import make_envs, make_part, make_policy
-from rakempc.mpc.parts import PartError
-from rakempc.mpc.policies.idm_policy import IdmPolicy
-from rakempc.mpc.policies.trial import try_parts
-from rakempc.mpc.predict.oracle import Oracle
-from rakempc.mpc.settings import KINDS
+from rakempc.experiments.data.manifest import Additions, extended, labels_of
+from rakempc.experiments.data.schemas import Columns, table_of
+from rakempc.experiments.domain import Domain
+from rakempc.experiments.episodes.loop import Hooks
+from rakempc.experiments.episodes.user_metrics import Steps, UnknownColumn, episodes_in, value_of
+from rakempc.experiments.metric import HIGHER, MEAN, RATE, WORST, Metric
+from rakempc.experiments.running.chunk import Chunk
 from rakempc.platform.errors import Refusal
 
-_METHODS = {"env": ("reset", "step"), "policy": ("reset", "act")}
+_TRIAL_EPISODES, _TRIAL_STEPS = 3, 2000
+_TAKEN = ("env", "policy", "tree", "solver", "sampling", "max_steps")  # by swept keys
 
 
-def preflight(points: list[Point]) -> None:
-    tried = set()
-    for point in points:
-        check_targets(point.config)
-        if (key := json.dumps(asdict(point.config.env))) not in tried:
-            tried.add(key)
-            _check_env(point)
-        if any(part._target_ for part in parts_of(point.config.policy).values()):
-            _try_parts(point)
-    policies = [point.config.policy for point in points]
-    if policies[0].options and not any(p._target_ or kind_of(p) == "idm" for p in policies):
-        raise Refusal(
-            f"policy.options.{next(iter(policies[0].options))}: policy={policies[0].name} takes no "
-            "options; its keys are policy.alpha, policy.weights.* and policy.model.*"
-        )
+def preflight(points: list[Point]) -> Additions:
+    domain, wanted = domains.named(points[0].config.domain), points[0].config.metrics
+    additions = Additions((), domain.check(points))
+    for name, config in wanted.items():
+        _require_free(name, domain)
+        targets.require(f"metrics.{name}", config._target_, None)
+    is_open = any(config.kind is None for config in wanted.values())
+    trial = _trial_episodes(domain, points[0], additions) if is_open else []
+    return additions._replace(metrics=[_metric(name, wanted[name], trial) for name in wanted])
 
 
-def check_targets(config: Config) -> None:
-    """The env and the policy can be found, and take the options that they are given."""
-    policy = config.policy
-    for group, chosen in (("env", config.env), ("policy", policy)):
-        if chosen._target_:
-            target = _resolve(group, chosen._target_)
-            _check_call(group, target, chosen.options)
-            for method in _METHODS[group] if isinstance(target, type) else ():
-                if not hasattr(target, method):
-                    raise Refusal(f"{group}._target_: {chosen._target_} has no method `{method}`")
-    for key, part in parts_of(policy).items():
-        if part._target_:
-            _check_call(key, _resolve(key, part._target_), part.options)
-            try:
-                instance = make_part(part)
-            except Exception as error:  # the user's code
-                cause = f"{type(error).__name__}: {error}".splitlines()[0]
-                raise Refusal(f"{key}: {part._target_} cannot be built: {cause}") from error
-            if instance is None or isinstance(instance, Oracle):
-                advice = "it must return the part" if instance is None else f"write {key}=oracle"
-                raise Refusal(f"{key}: {part._target_} is of no use here; {advice}")
-    key = "policy.kind" if policy.kind else "policy.name"
-    if not policy._target_ and require_name(key, kind_of(policy), [*KINDS, "idm"]) == "idm":
-        _check_call("policy", IdmPolicy, policy.options)
+def _require_free(name: str, domain: Domain) -> None:
+    taken = {own.casefold() for own in (*domain.episodes.names, *domain.metrics, *_TAKEN)}
+    if name.casefold() in taken or name.startswith("_"):
+        raise Refusal(f"metrics.{name}: that name is taken by a column of ours; choose another")
+
+
+def _metric(name: str, config: MetricConfig, trial: list[Steps]) -> Metric:
+    kind, if_error = config.kind or _kind_of(name, str(config._target_), trial), config.if_error
+    if kind == RATE and if_error not in (None, 0, 1):
+        raise Refusal(f"metrics.{name}.if_error: must be 0 or 1 for a rate, got {if_error}")
+    worst = WORST if kind == MEAN else float(config.better != HIGHER)
+    counted = if_error if if_error is not None else worst if config.better else None
+    return Metric(name, kind, config.better, counted, config.unit, function=config._target_)
+
+
+def _kind_of(name: str, function: str, trial: list[Steps]) -> str:
+    """By what the function returns. It may fail on some episodes, but not on all."""
+    values, errors = list[Any](), list[Exception]()
+    for steps in trial:
         try:
-            IdmPolicy(**policy.options)
-        except ValueError as error:
-            raise Refusal(f"policy.options.{error}") from None
-
-
-def _try_parts(point: Point) -> None:
-    """On the first Scenes of a few episodes of its own env."""
-    try:
-        files = [(path, read_bytes(path)) for path in point.files[:1]] * 3
-        with closing(make_envs(point.config, 3, files)) as envs:
-            scene = Scene.of(envs.reset(seed=point.seeds[0].start)[0])
-    except Exception:  # its episodes will say why
-        envs = TrafficVectorEnv(3)
-        scene = Scene.of(envs.reset(seed=0)[0])
-    try:
-        policy: Any = make_policy(point.config)
-        policy.tell_oracle(envs)
-        try_parts(policy, scene)
-    except PartError as error:
-        raise Refusal(str(error)) from error.__cause__
-
-
-def _check_env(point: Point) -> None:
-    env = point.config.env
-    if isinstance(env, TrafficConfig) and not env.story:
-        require_name("env.name", env.name, list(STORIES))
-    try:
-        if isinstance(env, HighwayConfig):
-            envs = make_envs(point.config, 1)
-            envs.reset(seed=0)
-            envs.step(np.zeros((1, 2)))
-        elif point.files and str(point.files[0]) == env.path:
-            make_envs(point.config, 1, [(point.files[0], read_bytes(point.files[0]))])
-        elif isinstance(env, TrafficConfig):
-            delay_steps(Vehicle(delay=env.delay))
-    except ScenarioError as error:
-        raise Refusal(f"env.path: {error}") from None
-    except Exception as error:  # highway-env has no error class of its own
-        raise Refusal(f"env: {env.name} cannot be built: {error}") from None
-
-
-def _resolve(group: str, target: str) -> Any:
-    try:
-        return targets.resolve(target)
-    except Exception as error:  # importing runs the user's code
+            values.append(value_of(function, steps))
+        except UnknownColumn as error:
+            raise Refusal(f"metrics.{name}: {error}") from None
+        except Exception as error:  # the user's code
+            errors.append(error)
+    if not values:
+        cause = targets.cause_of(errors[0]) if errors else "its env could not be stepped"
         raise Refusal(
-            f"{group}._target_: cannot import {target}: {error.__cause__ or error}".splitlines()[0]
-        ) from None
+            f"metrics.{name}: {function} fails on a trial with a stand-in policy: {cause}. "
+            f"If it suits the real episodes, skip the trial with metrics.{name}.kind=mean or rate"
+        )
+    kinds = {type(value) for value in values if value is not None}
+    return RATE if kinds == {bool} else MEAN
 
 
-def _check_call(group: str, target: Any, options: dict[str, Any]) -> None:
-    if not callable(target):
-        raise Refusal(f"{group}._target_: names a {type(target).__name__}, not a class or function")
-    try:
-        signature = inspect.signature(target)
-    except ValueError:  # compiled code need not say what it takes
-        return
-    valid = list(signature.parameters)
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
-    if not takes_any and (unknown := [name for name in options if name not in valid]):
-        hint = f"did you mean {nearest(unknown[0], valid)}?" if valid else "there are none"
-        raise Refusal(f"{group}.options.{unknown[0]}: unknown option; {hint}")
-    try:
-        signature.bind(**options)
-    except TypeError as error:
-        raise Refusal(f"{group}.options: {error}") from None
+def _trial_episodes(domain: Domain, point: Point, additions: Additions) -> list[Steps]:
+    manifest = extended(None, [point := _first_few(point)], additions)
+    labels, schema, found = labels_of(manifest, point.name), Columns.of(manifest).steps, []
+    for k, seed in enumerate(seed for seeds in point.seeds for seed in seeds):
+        with suppress(Exception):  # that episode's row will say why
+            files = [(path, domain.read_file(path)) for path in point.files[k : k + 1]]
+            chunk = Chunk(point.config, [seed], labels, files, is_kept=False)
+            with closing(domain.make_envs(chunk)) as envs:
+                loop = domain.begin(chunk, envs, domain.stand_in(envs), Hooks())
+                while loop.active.any() and len(loop.rows) < _TRIAL_STEPS:
+                    loop.ask()
+                    loop.step(1)
+                steps = table_of(schema, len(loop.rows), labels | loop.outcome().steps)
+            found += episodes_in(steps, [len(steps)])
+    return found
+
+
+def _first_few(point: Point) -> Point:
+    seeds = [point.seeds[0][:_TRIAL_EPISODES]] if point.seeds else [range(_TRIAL_EPISODES)]
+    return Point(point.name, point.config, point.swept, seeds, point.files[:_TRIAL_EPISODES])

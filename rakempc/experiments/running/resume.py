@@ -7,14 +7,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rakempc import __version__
+from rakempc import __version__, domains
 from rakempc.experiments.config.points import Point
-from rakempc.experiments.data import schemas
-from rakempc.experiments.data.manifest import extended, labels_of, read_manifest
-from rakempc.experiments.data.migration import with_added_columns
-from rakempc.experiments.rare_events.proposals import with_proposals
+from rakempc.experiments.data.manifest import (
+    NO_ADDITIONS,
+    Additions,
+    extended,
+    labels_of,
+    read_manifest,
+    require_domain,
+)
+from rakempc.experiments.data.schemas import Columns
 from rakempc.experiments.running.backlog import Job
-from rakempc.experiments.running.continuation import continued
+from rakempc.experiments.running.kept_defaults import continued
+from rakempc.experiments.running.new_columns import add_columns
 from rakempc.platform.errors import Refusal
 from rakempc.platform.store import DATASETS, PILOT, TIMINGS, Store
 
@@ -33,28 +39,30 @@ class Remainder:
         return sum(len(job.seeds) for job in self.jobs)
 
 
-def remainder(store: Store, points: list[Point]) -> Remainder:
+def remainder(store: Store, points: list[Point], additions: Additions = NO_ADDITIONS) -> Remainder:
     """Reads the folder and changes nothing in it."""
-    before = read_manifest(store)
+    config, domain = points[0].config, domains.named(points[0].config.domain)
+    if before := read_manifest(store):
+        require_domain(before, config.domain)
     points, notes = continued(before, points)
-    manifest, jobs = with_proposals(extended(before, points), points), []
+    manifest, jobs = domain.sampling.planned(extended(before, points, additions), points), []
     torn = {dataset: store.torn(dataset) for dataset in (*DATASETS, TIMINGS, PILOT)}
     if count := sum(map(len, torn.values())):
         notes.append(f"{count} file(s) in {store.folder} were cut short; their work is done again")
     counted = ~pc.field("part").isin(pa.array(torn["steps"], pa.string()))
-    if points[0].config.retry_errors:
+    if config.retry_errors:
         counted &= pc.field("error").is_null()
-    rows = store.read("episodes", schemas.EPISODES, ["point", "seed"], counted)
+    rows = store.read("episodes", domain.episodes, ["point", "seed"], counted)
     rows = rows.group_by("point").aggregate([("seed", "list")])
     seeds_of = dict(zip(rows["point"].to_pylist(), rows["seed_list"], strict=True))
-    if points[0].config.record == "all":
+    if config.record == "all":
         own = pc.field("point").isin([point.name for point in points]) & pc.field("error").is_null()
         if bare := store.read(
-            "episodes", schemas.EPISODES, ["seed"], own & pc.field("recording").is_null()
+            "episodes", domain.episodes, ["seed"], own & pc.field("recording").is_null()
         ):
             notes.append(
                 f"record=all: {len(bare)} finished episode(s) have no recording and are not run "
-                "again; `rakempc replay` drives one again, or choose another output"
+                "again; `rakempc replay` runs one again, or choose another output"
             )
     for point in points:
         done = (
@@ -69,6 +77,11 @@ def remainder(store: Store, points: list[Point]) -> Remainder:
         wanted = np.concatenate([np.arange(seeds.start, seeds.stop) for seeds in point.seeds])
         if len(missing := wanted[~np.isin(wanted, done)]):
             jobs.append(Job(point.config, labels_of(manifest, point.name), missing, files))
+    if jobs and (others := Columns.of(manifest).metrics.keys() - config.metrics.keys()):
+        notes.append(
+            f"the new episodes get no {' or '.join(sorted(others))}, until a command names "
+            "that metric again"
+        )
     return Remainder(before, manifest, jobs, points, notes, torn)
 
 
@@ -77,12 +90,11 @@ def prepare(store: Store, work: Remainder, retry_errors: bool) -> None:
     if work.before is not None:
         store.set_aside(work.torn)
         store.sweep_up()
-        if work.jobs and work.before.get("packages", {}).get("rakempc") != __version__:
-            store.rewrite("episodes", with_added_columns)
         if retry_errors:
             _forget_errors(store, work.jobs)
-        if work.manifest["columns"] != work.before["columns"]:
-            _add_swept_columns(store, work.manifest)
+        is_older = work.before.get("packages", {}).get("rakempc") != __version__
+        if (is_older and work.jobs) or Columns.of(work.manifest) != Columns.of(work.before):
+            add_columns(store, work.before, work.manifest)
     store.write_manifest(work.manifest)
 
 
@@ -111,20 +123,3 @@ def _forget_errors(store: Store, jobs: list[Job]) -> None:
         return table.filter(~retried) if retried.any() else table
 
     store.rewrite("episodes", without_them)
-
-
-def _add_swept_columns(store: Store, manifest: dict[str, Any]) -> None:
-    """A dataset takes its columns from its first file, so old files get a new axis too."""
-    names = list(manifest["points"])
-    swept = schemas.with_swept(pa.schema([]), manifest["columns"])
-    labels = pa.Table.from_pylist([labels_of(manifest, name) for name in names], swept)
-
-    def widened(table: pa.Table) -> pa.Table:
-        values = labels.take(pc.index_in(table["point"], pa.array(names)))
-        table = table.drop_columns([name for name in swept.names if name in table.column_names])
-        return pa.Table.from_arrays(
-            [*table.columns, *values.columns], [*table.column_names, *swept.names]
-        )
-
-    for dataset in DATASETS:
-        store.rewrite(dataset, widened)

@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
+from rakempc import domains
+from rakempc.conf.schema import CommonConfig
 from rakempc.experiments.config.points import Point
-from rakempc.experiments.config.schema import Config
 from rakempc.experiments.console import plain_console
-from rakempc.experiments.data import schemas
 from rakempc.experiments.data.manifest import read_manifest
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.rare_events.proposals import tilts_of, unlearned
+from rakempc.experiments.data.schemas import Columns
 from rakempc.experiments.running import benchmark
+from rakempc.experiments.running.actors import Actors
 from rakempc.experiments.running.backlog import Backlog
 from rakempc.experiments.running.chunk import Destination
-from rakempc.experiments.running.crew import Crew
-from rakempc.experiments.running.pilot import learn_proposals
+from rakempc.experiments.running.new_columns import fill_in_metrics
 from rakempc.experiments.running.preflight import preflight
 from rakempc.experiments.running.resume import Remainder, prepare, remainder
 from rakempc.platform.errors import Refusal, StorageError
@@ -27,52 +27,57 @@ from rakempc.platform.writer import Writer
 
 
 def run_points(points: list[Point]) -> Run:
-    preflight(points)
+    additions = preflight(points)
     store = store_for(points[0].config)
     with writing(store):
-        work = remainder(store, points)
-        with Crew(store, [job.config for job in work.jobs]) as crew:
-            complete(store, work, crew)
+        work = remainder(store, points, additions)
+        with Actors(store, [job.config for job in work.jobs]) as actors:
+            complete(store, work, actors)
     return Run(store.folder.location)
 
 
-def store_for(config: Config) -> Store:
+def store_for(config: CommonConfig) -> Store:
     return Store(config.output or f"runs/{time.strftime('%Y-%m-%d-%H%M%S')}-{secrets.token_hex(2)}")
 
 
-def complete(store: Store, work: Remainder, crew: Crew, stage: str = "") -> None:
+def complete(store: Store, work: Remainder, actors: Actors, stage: str = "") -> None:
     points, config = work.points, work.points[0].config
     for note in work.notes:
         plain_console(stderr=True).print(note, soft_wrap=True)
     heats = benchmark.heats(store, points, work) if benchmark.is_benchmark(points) else []
     if not (work.jobs or heats):
-        prepare(store, work, config.retry_errors)
+        _prepare(store, work)
         return
-    crew.configs = crew.configs or [config]
-    progress, total = crew.progress, sum(point.episodes for point in points)
+    actors.configs = actors.configs or [config]
+    progress, total = actors.progress, sum(point.episodes for point in points)
     progress.begin(stage, total, total - work.episodes)
-    pools = crew.new_pools(list(map(benchmark.configs_of, heats))) if heats else [crew.pool]
-    prepare(store, work, config.retry_errors)
-    if names := unlearned(work.manifest, [job.labels["point"] for job in work.jobs]):
-        learn_proposals(store, work.manifest, names, config, crew.drive, progress)
+    pools = actors.new_pools(list(map(benchmark.configs_of, heats))) if heats else [actors.pool]
+    _prepare(store, work)
+    if domains.named(config.domain).sampling.prepare(store, work.manifest, work.jobs, actors):
         progress.begin(stage, total, total - work.episodes)
         if heats:  # which take new actors
-            crew.pool.close()
-    destination = Destination(store.folder.uri, work.manifest["columns"])
+            actors.pool.close()
+    columns = Columns.of(work.manifest)
     for job in work.jobs:
-        job.tilts, job.destination = tilts_of(work.manifest, job.labels["point"]), destination
+        job.destination = Destination(store.folder.uri, columns)
     writer = Writer(store)
-    schema = schemas.with_swept(schemas.EPISODES, work.manifest["columns"])
-    backlog = partial(Backlog, writer=writer, schema=schema, progress=progress)
+    backlog = partial(Backlog, writer=writer, schema=columns.episodes, progress=progress)
     try:
         for heat, pool in zip(heats, pools, strict=False):
             benchmark.run_heat(heat, pool, store, progress, backlog)
             writer.flush()
         if not heats:
-            crew.drive(backlog(work.jobs))
+            actors.work_off(backlog(work.jobs))
     finally:
         writer.flush()
     store.sweep_up()
+
+
+def _prepare(store: Store, work: Remainder) -> None:
+    config = work.points[0].config
+    prepare(store, work, config.retry_errors)
+    for warning in fill_in_metrics(store, Columns.of(work.manifest), config.metrics):
+        plain_console(stderr=True).print(f"warning: {warning}", soft_wrap=True)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What an actor does with a chunk: drive its episodes, a batch at a time, into Arrow tables."""
+"""What an actor does with a chunk: run its episodes, a batch at a time, into Arrow tables."""
 
 import gc
 import os
@@ -16,17 +16,13 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from rakempc import __version__, domains
 from rakempc.experiments.config import targets
-from rakempc.experiments.data import schemas
-from rakempc.experiments.episodes.closed_loop import ClosedLoop, Trace, drive_in_turns, is_ours
-from rakempc.experiments.episodes.factory import batch_of, make_envs, make_policy
-from rakempc.experiments.episodes.tape import Tape
+from rakempc.experiments.data.schemas import Columns, table_of
+from rakempc.experiments.episodes.loop import ClosedLoop, Hooks, run_in_turns
+from rakempc.experiments.episodes.user_metrics import episodes_in, measured
 from rakempc.experiments.running.chunk import Chunk, ChunkResult, Destination
-from rakempc.experiments.running.scoring import Scored, scored
-from rakempc.mpc import Policy
-from rakempc.mpc.policies.kernel_program import kernel_program
-from rakempc.mpc.policies.program import compiled_program
-from rakempc.mpc.policies.tree_policy import TreePolicy
+from rakempc.mpc.policy import Policy
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device
@@ -42,11 +38,18 @@ _WORTH_HALVING = 256  # episodes. Half of fewer would leave most of a card idle
 _STEPS_WORTH_A_FILE, _RECORDINGS_WORTH_A_FILE = 5000, 2**19  # rows, and bytes
 
 
+class _Scored(NamedTuple):
+    columns: dict[str, Any]  # of `episodes`, but for the batch's times
+    steps: pa.Table
+    recording: pa.Table
+    warnings: list[str]
+
+
 class _Batch(NamedTuple):
     started: float
     compiling: float
     builds: dict[str, Any]
-    parts: Future[list[Scored]]
+    parts: Future[list[_Scored]]
 
 
 def prepare_process(cache_dir: str | None) -> str | None:
@@ -72,23 +75,24 @@ class Worker:
         self.warning = prepare_process(cache_dir)
         targets.adopt(pickles or {})
         gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
-        self._aim_at(Destination(uri, columns or {}))
-        self.tape = Tape()
+        self.uri, self.swept = uri, columns or {}
+        self.destination: Destination | None = None
         host = socket.gethostname()
         self.place = {"host": host, "device": describe_device(), "actor": f"{host}:{os.getpid()}"}
 
     def __call__(self, chunk: Chunk) -> ChunkResult:
-        if chunk.destination and chunk.destination != self.destination:
-            self._aim_at(chunk.destination)
-        size = batch_of(chunk.config, self.place["device"] != "cpu")
+        own = Destination(self.uri, Columns(chunk.config.domain, self.swept))
+        if (destination := chunk.destination or own) != self.destination:
+            self._aim_at(destination)
+        size = self.domain.batch_of(chunk.config, self.place["device"] != "cpu")
         policies = self._policies(chunk, size)
         is_stored = chunk.is_kept and (self.folder or self.encodes)
         file = ParquetBuffer(self.steps) if is_stored and len(policies) > 1 else None
-        # With a card at work, the last batch is scored and encoded while the next is driven.
+        # With a card at work, the last batch is scored and encoded while the next is run.
         with ThreadPoolExecutor(1) as thread:
             later = thread.submit if len(policies) > 1 else _at_once
             batches = [
-                self._driven(chunk, policies, np.arange(k, len(chunk.seeds))[:size], later, file)
+                self._run(chunk, policies, np.arange(k, len(chunk.seeds))[:size], later, file)
                 for k in range(0, len(chunk.seeds), size)
             ]
             self.watchdog.feed(_SCORING_ALLOWANCE)
@@ -106,15 +110,17 @@ class Worker:
         is_large = recordings.nbytes >= _RECORDINGS_WORTH_A_FILE
         recordings = self._packed(RECORDINGS, recordings, is_large) if recordings else None
         busy = sum(episodes["wall_s"].to_pylist())
-        return ChunkResult(episodes, steps, busy, self.warning, recordings, size)
+        said = [text for b in batches for part in b.parts.result() for text in part.warnings]
+        warnings = list(dict.fromkeys(filter(None, [self.warning, *said])))
+        return ChunkResult(episodes, steps, busy, warnings, recordings, size)
 
     def _policies(self, chunk: Chunk, size: int) -> list[Policy]:
         """One for each part of a batch. A card solves one half while the other is stepped."""
-        policy = make_policy(chunk.config, size)
-        if not (is_ours(policy) and policy.wants_a_kernel and size >= _WORTH_HALVING):
+        policy = self.domain.make_policy(chunk.config, size)
+        if size < _WORTH_HALVING or not self.domain.works_ahead(policy):
             return [policy]
         keep_freed_memory()
-        return [make_policy(chunk.config, -(-size // 2)) for _ in range(2)]
+        return [self.domain.make_policy(chunk.config, -(-size // 2)) for _ in range(2)]
 
     def _packed(self, dataset: str, table: pa.Table, is_large: bool) -> Any:
         if self.folder or (self.encodes and is_large):
@@ -131,12 +137,12 @@ class Worker:
 
     def _aim_at(self, destination: Destination) -> None:
         self.folder = Folder(destination.uri) if destination.uri else None
-        self.episodes, self.steps = (
-            schemas.with_swept(s, destination.columns) for s in (schemas.EPISODES, schemas.STEPS)
-        )
-        self.destination: Destination = destination
+        self.destination, self.columns = destination, destination.columns
+        self.domain = domains.named(self.columns.domain)
+        self.episodes, self.steps = self.columns.episodes, self.columns.steps
+        self.no_recording = self.domain.recordings.empty_table()
 
-    def _driven(
+    def _run(
         self,
         chunk: Chunk,
         policies: list[Policy],
@@ -145,9 +151,8 @@ class Worker:
         file: ParquetBuffer | None,
     ) -> _Batch:
         """`members` are places in the chunk. Scores come `later`, and steps go in the file."""
-        started, builds = time.time(), _builds()
+        started, hits = time.time(), compile_cache.events["cache_hits"]
         self.watchdog.feed()
-        record = chunk.config.record if chunk.is_kept else "none"
         halves = [half.tolist() for half in np.array_split(members, len(policies)) if len(half)]
         parts = [
             replace(
@@ -155,30 +160,23 @@ class Worker:
             )
             for own in halves
         ]
+        feed = self.watchdog.feed
+        hooks = Hooks(partial(feed, _COMPILE_ALLOWANCE), lambda _: feed())
         with ExitStack() as envs_in_use:
             loops = []
             for part, policy in zip(parts, policies, strict=False):
                 began = time.perf_counter()
-                envs = make_envs(chunk.config, len(part.seeds), part.files, chunk.tilts)
+                envs = self.domain.make_envs(part)
                 envs_in_use.callback(envs.close)
                 building = time.perf_counter() - began
-                tape = None if record == "none" else self.tape if len(policies) == 1 else Tape()
-                if tape:
-                    tape.begin(envs, policy, is_bounded=record != "all")
-                feeds = (
-                    partial(self.watchdog.feed, _COMPILE_ALLOWANCE),
-                    lambda _: self.watchdog.feed(),
-                )
-                loops.append(ClosedLoop(envs, policy, part.seeds, *feeds, tape))
+                loops.append(self.domain.begin(part, envs, policy, hooks))
                 loops[-1].simulating += building
-            traces = drive_in_turns(loops)
+            run_in_turns(loops)
             self.watchdog.feed(_SCORING_ALLOWANCE)
-            scoring = zip(parts, traces, loops, strict=True)
-            scored = later(self._scored, list(scoring), file, envs_in_use.pop_all())
-        from_cache = policies[0].program.from_cache if isinstance(policies[0], TreePolicy) else None
-        built, hits = np.subtract(_builds(), builds).tolist()
-        hits = min(hits if from_cache is None else int(from_cache), built)
-        compiling = traces[0].setup_seconds if built else 0.0
+            scored = later(self._all_scored, chunk, loops, file, envs_in_use.pop_all())
+        built, from_cache = sum(loop.built for loop in loops), loops[0].from_cache
+        hits = compile_cache.events["cache_hits"] - hits if from_cache is None else int(from_cache)
+        hits, compiling = min(hits, built), loops[0].setup if built else 0.0
         self.unreported.update(
             {"compiles": built - hits, "cache_hits": hits, "compile_s": compiling}
         )
@@ -189,23 +187,43 @@ class Worker:
             forget_peak()
         return _Batch(started, compiling, reported, scored)
 
-    def _scored(
-        self,
-        parts: list[tuple[Chunk, Trace, ClosedLoop]],
-        file: ParquetBuffer | None,
-        envs_in_use: ExitStack,
-    ) -> list[Scored]:
-        with envs_in_use:
-            found = [scored(*part[:2], part[2].policy, part[2].tape, self.steps) for part in parts]
+    def _all_scored(
+        self, chunk: Chunk, loops: list[ClosedLoop], file: ParquetBuffer | None, envs: ExitStack
+    ) -> list[_Scored]:
+        with envs:
+            found = [self._scored(chunk, loop) for loop in loops]
         if file:
             file.add(pa.concat_tables(part.steps for part in found))
         return found
+
+    def _scored(self, chunk: Chunk, loop: ClosedLoop) -> _Scored:
+        outcome, count = loop.outcome(), loop.steps.sum()
+        steps = table_of(self.steps, count, chunk.labels | outcome.steps)
+        columns = outcome.episodes | {
+            "seed": loop.seeds,
+            "method": getattr(loop.policy, "method", None),
+            "nodes": getattr(loop.policy, "nodes", None),
+            "version": __version__,
+            "solver_s": loop.steps / count * loop.solving,
+            "simulator_s": loop.steps / count * loop.simulating,
+        }
+        if outcome.is_recorded is not None:  # the writer names the file
+            columns["recording"] = np.where(outcome.is_recorded, "", np.array(None))
+        warnings, own = list(outcome.warnings), chunk.config.metrics if chunk.is_kept else {}
+        episodes = episodes_in(steps, loop.steps.tolist()) if own else []
+        for name in own.keys() & self.columns.metrics:
+            columns[name], said = measured(
+                name, own[name]._target_, self.columns.metrics[name], episodes
+            )
+            warnings += said
+        recording = outcome.recording or self.no_recording
+        return _Scored(chunk.labels | columns, steps, recording, warnings)
 
     def _rows(self, batch: _Batch, finished: float) -> Iterator[tuple[pa.Table, ...]]:
         """Costs that the batch shared are split by length, or go to its first episode."""
         parts, started = batch.parts.result(), batch.started + batch.compiling
         total = sum(len(part.steps) for part in parts)
-        for k, (columns, steps, recording) in enumerate(parts):
+        for k, (columns, steps, recording, _) in enumerate(parts):
             first = np.arange(count := len(columns["steps"])) + k == 0
             columns |= self.place | {
                 **{name: first * value for name, value in batch.builds.items()},
@@ -214,13 +232,7 @@ class Worker:
                 "wall_s": columns["steps"] / total * (finished - started),
                 "peak_memory_mb": peak_memory_mb(),
             }
-            yield schemas.table_of(self.episodes, count, columns), steps, recording
-
-
-def _builds() -> tuple[int, int]:
-    """So far: the programs that this process has made, and those that JAX found in its cache."""
-    made = compiled_program.cache_info().misses + kernel_program.cache_info().misses
-    return made, compile_cache.events["cache_hits"]
+            yield table_of(self.episodes, count, columns), steps, recording
 
 
 def _at_once(function: Callable[..., Any], *arguments: Any) -> Future[Any]:

@@ -7,14 +7,13 @@ from typing import Any, cast
 
 from omegaconf import OmegaConf
 
-from rakempc.experiments.analysis.statistics import MEANS, RATES, TAILS
 from rakempc.experiments.config.checks import MAX_EPISODES, require_range
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.config.keys import assign, refusing
 from rakempc.experiments.config.overrides import Axis, Overrides
+from rakempc.experiments.metric import RATE, Metric, Outline
 from rakempc.platform.errors import Refusal
 
-_METRICS = [*RATES, *MEANS, *TAILS]
 _RANGES = {
     "trials": (1, 10_000),
     "parallel": (1, 10_000),
@@ -57,34 +56,41 @@ class Goal:
         }
 
 
-def goal_and_budget(given: Overrides) -> tuple[Goal, Budget]:
-    goal, tree = Goal(), OmegaConf.create({"tune": Budget()})
+def budget_in(given: Overrides) -> Budget:
+    tree = OmegaConf.create({"tune": Budget()})
     for key, value in given.items():
-        name, _, metric = key.removeprefix("tune.").partition(".")
-        require_name(key, name, [*vars(goal), *_RANGES, "space"])
-        if name in ("maximize", "minimize") and not metric:
-            names = value.values if isinstance(value, Axis) else value
-            names = names if isinstance(names, list) else [] if names is None else [names]
-            setattr(goal, name, [require_name(key, each, _METRICS) for each in names])
-        elif name in ("at_most", "at_least"):
-            if not metric:
-                raise Refusal(f"{key}: name the metric, as in {key}.collided=0.01")
-            getattr(goal, name)[require_name(key, metric, _METRICS)] = _limit(key, metric, value)
-        elif isinstance(value, Axis):
+        name = key.removeprefix("tune.").partition(".")[0]
+        if require_name(key, name, [*vars(Goal()), *_RANGES, "space"]) in vars(Goal()):
+            continue
+        if isinstance(value, Axis):
             raise Refusal(f"{key}: is the same for a whole search and cannot be swept")
-        else:
-            assign(tree, key, value)
+        assign(tree, key, value)
     with refusing():
         budget = cast(Budget, OmegaConf.to_object(tree.tune))
     for name, (lowest, highest) in _RANGES.items():
         require_range(f"tune.{name}", getattr(budget, name), lowest, highest, True)
-    return _completed(goal), budget
+    return budget
 
 
-def _completed(goal: Goal) -> Goal:
+def goal_in(given: Overrides, metrics: Mapping[str, Metric], outline: Outline) -> Goal:
+    goal, known = Goal(), list(metrics)
+    for key, value in given.items():
+        name, _, metric = key.removeprefix("tune.").partition(".")
+        if name in ("maximize", "minimize"):
+            if metric:
+                raise Refusal(f"{key}: unknown key; write tune.{name}={metric}")
+            names = value.values if isinstance(value, Axis) else value
+            names = names if isinstance(names, list) else [] if names is None else [names]
+            setattr(goal, name, [require_name(key, each, known) for each in names])
+        elif name in ("at_most", "at_least"):
+            if not metric:
+                raise Refusal(f"{key}: name the metric, as in {key}.{outline.table[0]}=0.01")
+            require_name(key, metric, known)
+            getattr(goal, name)[metric] = _limit(key, metrics[metric].kind == RATE, value)
     if not (goal.maximize or goal.minimize):
-        goal.minimize = [] if goal.at_most or goal.at_least else ["collided"]
-        goal.maximize = ["progress"]
+        has_limits = goal.at_most or goal.at_least
+        goal.minimize = [outline.minimize] if outline.minimize and not has_limits else []
+        goal.maximize = [outline.maximize]
     if len(set(objectives := goal.maximize + goal.minimize)) < len(objectives):
         raise Refusal(
             f"tune.maximize and tune.minimize name a metric twice: {', '.join(objectives)}"
@@ -95,12 +101,12 @@ def _completed(goal: Goal) -> Goal:
     return goal
 
 
-def _limit(key: str, metric: str, value: Any) -> float:
+def _limit(key: str, is_rate: bool, value: Any) -> float:
     try:
         limit = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
         limit = math.nan
-    if not math.isfinite(limit) or (metric in RATES and not 0 <= limit <= 1):
-        wanted = "a share from 0 to 1, such as 0.01 for 1%" if metric in RATES else "a number"
+    if not math.isfinite(limit) or (is_rate and not 0 <= limit <= 1):
+        wanted = "a share from 0 to 1, such as 0.01 for 1%" if is_rate else "a number"
         raise Refusal(f"{key}: must be {wanted}, got {value!r}")
     return limit

@@ -7,18 +7,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from rakempc import domains
+from rakempc.conf.schema import CommonConfig
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.compose import Composer
 from rakempc.experiments.config.groups import nearest
-from rakempc.experiments.config.keys import PART, flattened, lookup
+from rakempc.experiments.config.keys import flattened, lookup
 from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_value
-from rakempc.experiments.config.parts import kind_of
+from rakempc.experiments.config.own_env import with_domain
 from rakempc.experiments.config.points import Point, load_overrides, point_for, points_of
-from rakempc.experiments.config.schema import Config
-from rakempc.experiments.tuning.goal import goal_and_budget
-from rakempc.experiments.tuning.space import dimension_of, has_effect, is_interval
+from rakempc.experiments.running.preflight import preflight
+from rakempc.experiments.tuning.goal import budget_in, goal_in
+from rakempc.experiments.tuning.space import dimension_of, is_interval
 from rakempc.experiments.tuning.study import Study, Values
-from rakempc.mpc.policies.idm_policy import IdmPolicy
 from rakempc.platform.errors import Refusal
 
 _SPACE = "tune.space."
@@ -42,16 +43,15 @@ def load_request(words: list[str], multirun: bool, config_dir: Path | None) -> "
 
 class Request:
     def __init__(self, overrides: Overrides, given: list[str], config_dir: Path | None) -> None:
-        own, self.overrides = _parted(overrides)
+        own, rest = _parted(overrides)
+        self.overrides = with_domain(rest, config_dir)
         self.space = {
             key.removeprefix(_SPACE): dimension_of(key.removeprefix(_SPACE), own.pop(key))
             for key in [key for key in own if key.startswith(_SPACE)]
         }
-        self.goal, self.budget = goal_and_budget(own)
+        self.budget = budget_in(own)
         if not self.space:
-            raise Refusal(
-                "tune: name a key to search, as in 'policy.weights.speed=interval(0.1,2)'"
-            )
+            raise Refusal("tune: name a key to search, as in 'policy.KEY=interval(0.1,2)'")
         axes = {key: v.values for key, v in self.overrides.items() if isinstance(v, Axis)}
         for key in axes:
             if key in (*self.space, "seed", "episodes") or key.startswith("cluster"):
@@ -64,8 +64,11 @@ class Request:
         self.probes: list[Point] = []  # each study at the ends of its space
         for values in itertools.product(*axes.values()):
             self._add_study(dict(zip(axes, values, strict=True)))
-        self.config: Config = self.probes[0].config
+        self.config: CommonConfig = self.probes[0].config
         self._check_as_a_whole()
+        self.additions, domain = preflight(self.probes), domains.named(self.config.domain)
+        metrics = {**domain.metrics, **{metric.name: metric for metric in self.additions.metrics}}
+        self.goal = goal_in(own, metrics, domain.outline)
 
     def trial(self, study: Study, number: int, values: Values) -> Point:
         """On the seeds that all trials have in common."""
@@ -89,6 +92,7 @@ class Request:
             raise Refusal("env: a scenario file has no fresh seeds on which to judge the winners")
         if base.name in (study.name for study in self.studies):
             return
+        has_effect = domains.rules_of(base.config.domain).has_effect
         space = {k: d for k, d in self.space.items() if has_effect(k, base.config, [*self.space])}
         if not space:
             raise Refusal(f"{base.name}: none of the searched keys does anything for its policy")
@@ -116,7 +120,8 @@ class Request:
             raise Refusal(f"tune.trials: all studies together may have at most {MAX_POINTS}")
         if self.config.cluster.rounds:
             raise Refusal("cluster.rounds: a search is no benchmark")
-        if (self.config.sampling.pilot or 0) > (self.budget.fresh_episodes or MAX_POINTS**2):
+        pilot = lookup(self.config, "sampling.pilot") or 0
+        if pilot > (self.budget.fresh_episodes or MAX_POINTS**2):
             raise Refusal("sampling.pilot: must be at most tune.fresh_episodes")
 
 
@@ -133,13 +138,11 @@ def _parted(overrides: Overrides) -> tuple[Overrides, Overrides]:
     return own, rest
 
 
-def _as_it_stands(config: Config, key: str) -> Any:
+def _as_it_stands(config: CommonConfig, key: str) -> Any:
     """An option that the config leaves out has the default of its class."""
     if (value := lookup(config, key)) is not None:
         return value
-    owner = part[1] if (part := PART.fullmatch(key)) and not config.policy._target_ else "policy"
     with suppress(Exception):  # trying the config will say what is wrong
-        name = lookup(config, f"{owner}._target_")
-        target = IdmPolicy if kind_of(config.policy) == "idm" else targets.resolve(name)
+        target = targets.resolve(domains.rules_of(config.domain).taker_of(key, config))
         return inspect.signature(target).parameters[key.rpartition(".")[2]].default
     return None

@@ -12,8 +12,7 @@ from rakempc.experiments.config.points import Point
 from rakempc.experiments.config.shown import experiment_file
 from rakempc.experiments.data.manifest import blank_manifest, read_manifest
 from rakempc.experiments.data.results import Run, file_name
-from rakempc.experiments.running.crew import Crew
-from rakempc.experiments.running.preflight import preflight
+from rakempc.experiments.running.actors import Actors
 from rakempc.experiments.running.resume import remainder
 from rakempc.experiments.running.runner import complete, store_for, writing
 from rakempc.experiments.tuning.request import Request
@@ -26,10 +25,9 @@ SEARCH, TUNED = "search", "tuned"
 
 def tune(request: Request) -> Run:
     """The Run holds the winners, on seeds that the search never saw."""
-    preflight(request.probes)
     store = store_for(request.config)
-    with writing(store), Crew(store, [point.config for point in request.probes]) as crew:
-        search = _Search(request, store, crew)
+    with writing(store), Actors(store, [point.config for point in request.probes]) as actors:
+        search = _Search(request, store, actors)
         search.run_trials()
         while search.choose_trials():
             search.run_trials()
@@ -38,7 +36,6 @@ def tune(request: Request) -> Run:
 
 
 def describe(request: Request) -> None:
-    preflight(request.probes)
     for study in request.studies:
         print(f"{study.name}: searches {', '.join(study.space)}")
     fresh = request.on_fresh_seeds(request.probes[0]).episodes
@@ -49,8 +46,8 @@ def describe(request: Request) -> None:
 
 
 class _Search:
-    def __init__(self, request: Request, store: Store, crew: Crew) -> None:
-        self.request, self.store, self.crew = request, store, crew
+    def __init__(self, request: Request, store: Store, actors: Actors) -> None:
+        self.request, self.store, self.actors = request, store, actors
         self.inner = Store(store.folder.below(SEARCH))
         self.record = _record_in(store, request)
         self.values = {
@@ -69,7 +66,7 @@ class _Search:
                 self.values[study.name] += study.next_values(goal, trials, count, budget.seed)
         if self._count() == before:
             return False
-        _ = self.crew.pool  # a cluster that refuses must leave no trace in the folder
+        _ = self.actors.pool  # a cluster that refuses must leave no trace in the folder
         self._save()
         return True
 
@@ -81,10 +78,10 @@ class _Search:
             ]
         if self.distinct:
             self.inner.folder.make()
-            work = remainder(self.inner, list(self.distinct.values()))
+            work = remainder(self.inner, list(self.distinct.values()), self.request.additions)
             work.manifest["trials_of"] = list(self.record["trials"])
             reached, trials = max(map(len, self.values.values())), self.request.budget.trials
-            complete(self.inner, work, self.crew, f"up to trial {reached} of {trials}: ")
+            complete(self.inner, work, self.actors, f"up to trial {reached} of {trials}: ")
             self.found = estimates(Run(self.inner.folder.location), self.request.goal.metrics)
 
     def confirm(self) -> None:
@@ -106,7 +103,8 @@ class _Search:
                 points[point.name], files[file] = point, experiment_file(point)
                 winner = {"values": values, "is_feasible": is_feasible, "file": file}
                 self.record["winners"][point.name] = winner
-        complete(self.store, remainder(self.store, list(points.values())), self.crew, "winners: ")
+        work = remainder(self.store, list(points.values()), request.additions)
+        complete(self.store, work, self.actors, "winners: ")
         self.store.folder.make(TUNED)
         for file, text in files.items():
             self.store.folder.write(file, text.encode())
@@ -117,7 +115,7 @@ class _Search:
         try:
             point = self.request.trial(study, number, self.values[study.name][number])
         except Refusal as refusal:
-            self.crew.progress.warn(f"trial {number} of {study.name} is left out: {refusal}")
+            self.actors.progress.warn(f"trial {number} of {study.name} is left out: {refusal}")
             return None
         return self.distinct.setdefault(json.dumps(point.identity), point)
 
@@ -132,7 +130,7 @@ class _Search:
         return sum(map(len, self.values.values()))
 
     def _save(self) -> None:
-        manifest = read_manifest(self.store) or blank_manifest()
+        manifest = read_manifest(self.store) or blank_manifest(self.request.config.domain)
         self.store.write_manifest(manifest | {"tuning": self.record})
 
 

@@ -7,27 +7,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from optuna import distributions
 
-from rakempc.experiments.config.keys import PART, lookup
 from rakempc.experiments.config.overrides import Axis, parse_value
-from rakempc.experiments.config.parts import kind_of
-from rakempc.experiments.config.schema import Config
-from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.platform.errors import Refusal
 
 _FORMS = "interval(low, high), tag(log, interval(...)), int(interval(...)) or choice(a, b, ...)"
 _STEPS = 200  # at least, that rounding leaves in a range
-# The policies that a key does something for, unless that is all of our MPC policies.
-_ONLY_FOR = {
-    "policy.alpha": ("cvar",),
-    "policy.options": ("idm",),
-    **dict.fromkeys(("policy.branching", "tree.width", "tree.max_nodes"), BRANCHING_KINDS),
-    **dict.fromkeys(("policy.model.branch_leeway", "policy.model.reaction_time"), BRANCHING_KINDS),
-    **dict.fromkeys(("tree.depth", "policy.model.branch_reach"), (*BRANCHING_KINDS, "robust")),
-    **{
-        f"policy.model.{name}": (*BRANCHING_KINDS, "robust", "guarded")
-        for name in ("guard_time", "guard_fade", "likely_share")
-    },
-}
 
 
 class Dimension(NamedTuple):
@@ -88,14 +72,3 @@ def dimension_of(key: str, given: Any) -> Dimension:
     if is_whole:
         return Dimension(distributions.IntDistribution(int(ends[0]), int(ends[1]), is_log), [])
     return Dimension(distributions.FloatDistribution(float(ends[0]), float(ends[1]), is_log), [])
-
-
-def has_effect(key: str, config: Config, searched: list[str]) -> bool:
-    """So that one space can serve several policies, and none spends its trials on nothing."""
-    if (kind := kind_of(config.policy)) is None:
-        group, name = key.split(".")[:2]
-        return group == "policy" and name not in ("alpha", "weights", "model")
-    part = PART.fullmatch(key)
-    if part and part[2] and part[1] not in searched and not lookup(config, f"{part[1]}._target_"):
-        return False
-    return kind in next((v for k, v in _ONLY_FOR.items() if f"{key}.".startswith(f"{k}.")), KINDS)

@@ -77,6 +77,26 @@ class Solver:
         probability = None if probability is None else _floats(probability)
         return self._compiled(_floats(x0), params, probability, guess, *bounds)
 
+    def check(
+        self, x0: ArrayLike, params: Any = None, probability: ArrayLike | None = None
+    ) -> None:
+        """Raises what `solve` would for arguments or functions of the wrong shape, and compiles
+        nothing."""
+        x0, size = _floats(x0), self.problem.tree.size
+        if np.ndim(x0) != 1 or np.size(x0) == 0:
+            raise ValueError(
+                f"x0 has shape {np.shape(x0)}, expected a vector; use jax.vmap for a batch"
+            )
+        for path, leaf in jax.tree.leaves_with_path(params):
+            if jnp.shape(leaf)[:1] != (size,):
+                raise ValueError(
+                    f"params{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}, "
+                    f"expected {size} rows: one per node"
+                )
+        if probability is not None:
+            _require_shape("probability", _floats(probability), (size,))
+        self._check_functions(x0, jax.tree.map(lambda leaf: leaf[0], params))
+
     def guess(self, x: ArrayLike, u: ArrayLike, params: Any = None) -> Solution:
         """Wrap states and controls of your own as a guess with zero multipliers."""
         x, u = jnp.asarray(x, float), jnp.asarray(u, float)
@@ -102,10 +122,7 @@ class Solver:
         control_bounds: Bounds | None,
     ) -> Solution:
         problem, size = self.problem, self.problem.tree.size
-        if x0.ndim != 1 or x0.size == 0:
-            raise ValueError(
-                f"x0 has shape {x0.shape}, expected a vector; use jax.vmap for a batch"
-            )
+        self.check(x0, params, probability)
         if x0.dtype != np.float64 and self.settings.tolerance < _FINEST_IN_FLOAT32:
             warnings.warn(
                 f"{x0.dtype} cannot reach a tolerance of {self.settings.tolerance:g}: "
@@ -113,15 +130,7 @@ class Solver:
                 stacklevel=1,
             )
         n, m, dtype = len(x0), problem.control_size, x0.dtype
-        for path, leaf in jax.tree.leaves_with_path(params):
-            if jnp.shape(leaf)[:1] != (size,):
-                raise ValueError(
-                    f"params{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}, "
-                    f"expected {size} rows: one per node"
-                )
         probability = jnp.ones(size, x0.dtype) if probability is None else probability
-        _require_shape("probability", probability, (size,))
-        self._check_functions(x0, jax.tree.map(lambda leaf: leaf[0], params))
         if guess is not None:
             _require_shape("guess.x", guess.x, (size, n))
             _require_shape("guess.u", guess.u, (size, m))
@@ -183,7 +192,7 @@ class Solver:
         )
         return epigraph.projected(found)
 
-    def _check_functions(self, x: Array, row: Any) -> None:
+    def _check_functions(self, x: Any, row: Any) -> None:
         problem = self.problem
         u = jnp.zeros(self.problem.control_size, x.dtype)
         for name, arguments, expected in (

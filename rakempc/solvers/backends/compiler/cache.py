@@ -17,6 +17,7 @@ import llvmlite
 Entry = tuple[dict[str, Any], bytes]  # facts about the code, and the code
 _DIGEST_SIZE = 32
 _entries: dict[str, Entry] = {}
+made: list[str] = []  # the keys that this process found nowhere
 
 
 @cache
@@ -38,6 +39,7 @@ def remembered(key: str, make: Callable[[], Entry]) -> Entry:
     if key not in _entries:
         if (entry := _read(key)) is None:
             _write(key, *(entry := make()))
+            made.append(key)
         _entries[key] = entry
     return _entries[key]
 

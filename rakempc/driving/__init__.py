@@ -1,0 +1,1 @@
+"""What makes an experiment a driving one: its metrics, recordings, viewer and export."""

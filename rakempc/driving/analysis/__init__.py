@@ -1,0 +1,1 @@
+"""Frontiers: how each policy trades safety or comfort for progress."""

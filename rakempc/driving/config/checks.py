@@ -1,0 +1,105 @@
+"""The ranges and limits of the driving keys."""
+
+import math
+from dataclasses import asdict
+
+from rakempc.conf.schema import IMPORTANCE, PLAIN, CommonRoadConfig, Config
+from rakempc.experiments.config.checks import Range, require_all, require_range
+from rakempc.mpc.settings import INTENTS, MAX_DEPTH, MAX_NODES, MAX_SLOTS, MAX_STEPS, MODES
+from rakempc.platform.errors import Refusal
+
+_RANGES: dict[str, Range] = {
+    "env.duration": (0, 3600, False),
+    "env.delay": (0, 60, True),
+    "env.noise": (0, 100, True),
+    "env.speed_limit": (0, 40, False),
+    "env.policy_frequency": (1, 1000, True),
+    "policy.alpha": (0, 1, False),
+    "policy.weights.acceleration": (0, math.inf, False),
+    "policy.model.switch_time": (0, math.inf, False),
+    "policy.model.velocity_noise": (0, math.inf, False),
+    "policy.model.max_lateral_acceleration": (0, math.inf, False),
+    "policy.model.max_jerk": (0, math.inf, False),
+    "policy.model.max_steering_rate": (0, math.inf, False),
+    "policy.model.comfortable_jerk": (0, math.inf, False),
+    "policy.model.comfortable_acceleration": (0, math.inf, False),
+    "policy.model.comfortable_braking": (0, math.inf, False),
+    "policy.model.comfortable_lateral_acceleration": (0, math.inf, False),
+    "policy.model.comfortable_yaw_rate": (0, math.inf, False),
+    "policy.model.likely_share": (0, 1, True),
+    "policy.model.follower_share": (0, 1, True),
+    "sampling.pilot": (1, 1_000_000, True),
+    "sampling.plain_share": (0.01, 1, True),
+    "tree.horizon": (0, 60, False),
+    "tree.steps": (2, MAX_STEPS, True),
+    "tree.depth": (0, MAX_DEPTH, True),
+    "tree.width": (1, MODES, True),
+    "tree.max_nodes": (3, MAX_NODES, True),
+    "tree.slots": (1, MAX_SLOTS, True),
+}
+
+
+def check(config: Config) -> None:
+    # The options of a user's env may have these names too.
+    ranges = {
+        key: limits
+        for key, limits in _RANGES.items()
+        if not key.startswith("env.") or hasattr(config.env, key.removeprefix("env."))
+    }
+    require_all(config, ranges, {"sampling.name": (PLAIN, IMPORTANCE)})
+    _check_costs_and_model(config)
+    _check_tree(config)
+    _check_commonroad(config)
+
+
+def _check_costs_and_model(config: Config) -> None:
+    for group in ("weights", "model"):
+        for name, value in asdict(getattr(config.policy, group)).items():
+            key = f"policy.{group}.{name}"
+            lowest = -math.inf if name == "min_acceleration" else 0
+            for number in value if isinstance(value, list) else [value]:
+                require_range(key, number, lowest, math.inf, True)
+            if isinstance(value, list) and (len(value) != INTENTS or abs(sum(value) - 1) > 1e-6):
+                raise Refusal(
+                    f"{key}: must be {INTENTS} probabilities that sum to 1, "
+                    f"got {len(value)} with sum {sum(value):g}"
+                )
+    model = config.policy.model
+    if model.min_acceleration >= min(model.max_acceleration, 0):
+        raise Refusal(
+            "policy.model.min_acceleration: must be negative "
+            "and below policy.model.max_acceleration"
+        )
+
+
+def _check_commonroad(config: Config) -> None:
+    if isinstance(config.env, CommonRoadConfig) and not config.env.path:
+        raise Refusal(
+            "env.path: is needed for env=commonroad; give a scenario file or a folder of them"
+        )
+    if isinstance(config.env, CommonRoadConfig) and config.env.options:
+        raise Refusal(f"env.options: env={config.env.name} takes none")
+
+
+def _check_tree(config: Config) -> None:
+    tree = config.tree
+    times = tree.branch_times[: tree.depth]
+    for time in tree.branch_times:
+        require_range("tree.branch_times", time, -math.inf, math.inf, True)
+    if len(times) < tree.depth:
+        raise Refusal(
+            f"tree.branch_times: tree.depth={tree.depth} needs that many times, got {len(times)}"
+        )
+    if any(
+        not earlier < later <= tree.horizon
+        for earlier, later in zip([0.0, *times], times, strict=False)
+    ):
+        raise Refusal(
+            f"tree.branch_times: must increase from above 0 to "
+            f"at most tree.horizon={tree.horizon:g}, got {times}"
+        )
+    if tree.max_nodes <= tree.steps:
+        raise Refusal(
+            f"tree.max_nodes: must exceed tree.steps={tree.steps} "
+            f"to hold one scenario, got {tree.max_nodes}"
+        )

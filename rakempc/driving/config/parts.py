@@ -1,0 +1,98 @@
+"""Settles which of a config's parts and story take effect, and in which form it keeps them."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from rakempc.conf.schema import Config, PartConfig, PolicyConfig, TrafficConfig
+from rakempc.experiments.config.groups import nearest, require_name
+from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
+from rakempc.platform.errors import Refusal
+
+ORACLE = "oracle"
+OURS = {"predictor": ("intents", ORACLE), "branching": ("relevance",), "vehicle": ("kinematic",)}
+
+
+def kind_of(policy: PolicyConfig) -> str | None:
+    """Which of our policies it is, if any."""
+    return None if policy._target_ else policy.kind or policy.name
+
+
+def parts_of(policy: PolicyConfig) -> dict[str, PartConfig]:
+    """By their keys."""
+    parts = {f"policy.{role}": getattr(policy, role) for role in OURS}
+    return parts | {f"policy.terms.{name}": term for name, term in policy.terms.items()}
+
+
+def settle_parts(config: Config) -> dict[str, str | None]:
+    """Drops what this point has no use for, as another point of a sweep may. For each key that
+    was set, returns why it is of no use here, or None."""
+    policy, verdicts = config.policy, dict[str, str | None]()
+    for key, part in parts_of(policy).items():
+        _, role, *name = key.split(".")
+        ours = OURS.get(role, ())
+        if part._target_ and part.name in ("", *ours):
+            part.name = part._target_.replace(":", ".").rpartition(".")[2]
+        elif not part._target_ and (ours or part.name) and part.name not in ours:
+            choices = f"{', '.join(ours)} or " * bool(ours)
+            raise Refusal(f"{key}: unknown name {part.name!r}; give {choices}module.Class")
+        fits = kind_of(policy) in (BRANCHING_KINDS if role == "branching" else KINDS)
+        unfit = None if fits else f"policy={policy.name} has no such part"
+        if part._target_ or part.name == ORACLE:
+            verdicts[key] = unfit
+        for option in part.options:
+            none = f"{part.name} takes no options" if ours else f"{key}=module.Class is missing"
+            verdicts[f"{key}.options.{option}"] = unfit if part._target_ else none
+        if name and not (fits and part._target_):
+            del policy.terms[name[0]]
+        elif not fits:
+            setattr(policy, role, PartConfig(ours[0]))
+        elif not part._target_:
+            part.options = {}
+    if policy.predictor.name == ORACLE and not isinstance(config.env, TrafficConfig):
+        raise Refusal(f"policy.predictor: the oracle knows only stories, not env={config.env.name}")
+    return verdicts
+
+
+def settle_story(env: Any, config_dir: Path | None) -> None:
+    """A file's story goes into the config, and so into the manifest and to every node."""
+    if not isinstance(env, TrafficConfig) or not (env.story or env.options):
+        return
+    from rakempc.envs.stories import STORIES, StoryError, catalogue  # which takes a while
+
+    story = env.story or require_name("env.name", env.name, list(STORIES))
+    if config_dir and story not in STORIES and not story.startswith("{"):
+        places = (Path(story), config_dir / "env" / story, config_dir / story)
+        story = next((str(place) for place in places if place.is_file()), story)
+    try:
+        document = catalogue.document_of(story)
+    except StoryError as error:
+        raise Refusal(f"env.story: {error}") from None
+    if story not in STORIES:
+        env.story = json.dumps(document)
+    try:
+        catalogue.story_of(story_document(env))
+    except StoryError as error:
+        source = "env.story" if story.startswith("{") else story
+        raise Refusal(f"{source}{' with env.options' * bool(env.options)}: {error}") from None
+
+
+def story_document(env: TrafficConfig) -> Any:
+    """The story as the simulator takes it, with `env.options` written into it."""
+    from rakempc.envs.stories.catalogue import document_of
+
+    story = env.story or env.name
+    return _overridden(document_of(story), env.options, "env.options") if env.options else story
+
+
+def _overridden(document: Any, options: Any, path: str) -> Any:
+    if not (isinstance(document, dict) and isinstance(options, dict)):
+        return options
+    # These hold names of the story's own, so its reader could not tell a misspelt one.
+    if path.removeprefix("env.options.") in ("truths", "numbers", "users") and document:
+        for name in options.keys() - document.keys():
+            raise Refusal(f"{path}.{name}: unknown key; did you mean {nearest(name, document)}?")
+    changed = {
+        key: _overridden(document.get(key), options[key], f"{path}.{key}") for key in options
+    }
+    return document | changed

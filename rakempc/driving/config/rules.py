@@ -1,0 +1,93 @@
+"""The checks, parts, story and sampling of a driving config, as an experiment asks for them."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from omegaconf import OmegaConf
+
+from rakempc.conf.schema import CommonRoadConfig, Config, HighwayConfig
+from rakempc.driving.config.checks import check
+from rakempc.driving.config.files import scenario_files
+from rakempc.driving.config.parts import ORACLE, kind_of, parts_of, settle_parts, settle_story
+from rakempc.driving.config.sampling import require_small_pilot, settle_sampling
+from rakempc.experiments.config.keys import PART, assign, escaped, lookup
+from rakempc.experiments.config.rules import Rules, Unused
+from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
+from rakempc.platform.errors import Refusal
+from rakempc.platform.paths import absolute_path
+
+# The policies that a key does something for, unless that is all of our MPC policies.
+_ONLY_FOR = {
+    "policy.alpha": ("cvar",),
+    "policy.options": ("idm",),
+    **dict.fromkeys(("policy.branching", "tree.width", "tree.max_nodes"), BRANCHING_KINDS),
+    **dict.fromkeys(("policy.model.branch_leeway", "policy.model.reaction_time"), BRANCHING_KINDS),
+    **dict.fromkeys(("tree.depth", "policy.model.branch_reach"), (*BRANCHING_KINDS, "robust")),
+    **{
+        f"policy.model.{name}": (*BRANCHING_KINDS, "robust", "guarded")
+        for name in ("guard_time", "guard_fade", "likely_share")
+    },
+}
+
+
+class DrivingRules(Rules):
+    def settle(self, config: Config, given: Collection[str], config_dir: Path | None) -> Unused:
+        if isinstance(config.env, HighwayConfig) and config.env.options:
+            _adopt_highway_options(config.env, given)
+        check(config)
+        unused = settle_parts(config) | settle_sampling(config)
+        settle_story(config.env, config_dir)
+        if isinstance(config.env, CommonRoadConfig):
+            config.env.path = str(absolute_path(str(config.env.path)))
+        return unused
+
+    def check_episodes(self, config: Config, episodes: int) -> None:
+        require_small_pilot(config, episodes)
+
+    def files(self, config: Config) -> list[Path]:
+        path = getattr(config.env, "path", None)
+        return scenario_files(Path(path), "env.path") if path else []
+
+    def marks(self, config: Config) -> list[str]:
+        return [ORACLE] * (config.policy.predictor.name == ORACLE)
+
+    def targets(self, config: Config) -> list[str | None]:
+        return [part._target_ for part in parts_of(config.policy).values()]
+
+    def has_effect(self, key: str, config: Config, searched: list[str]) -> bool:
+        if (kind := kind_of(config.policy)) is None:
+            group, name = key.split(".")[:2]
+            return group == "policy" and name not in ("alpha", "weights", "model")
+        part = PART.fullmatch(key)
+        if (
+            part
+            and part[2]
+            and part[1] not in searched
+            and not lookup(config, f"{part[1]}._target_")
+        ):
+            return False
+        return kind in next(
+            (v for k, v in _ONLY_FOR.items() if f"{key}.".startswith(f"{k}.")), KINDS
+        )
+
+    def taker_of(self, key: str, config: Config) -> str:
+        if kind_of(config.policy) == "idm":
+            return "rakempc.mpc.policies.idm_policy.IdmPolicy"
+        part = None if config.policy._target_ else PART.fullmatch(key)
+        return lookup(config, f"{part[1] if part else 'policy'}._target_")
+
+
+def _adopt_highway_options(env: HighwayConfig, given: Collection[str]) -> None:
+    """A few of highway-env's options are keys of ours too, and the two must agree."""
+    from rakempc.envs.highway.options import TWINS  # which loads highway-env
+
+    typed = OmegaConf.create({"env": HighwayConfig()})
+    for name in (name for name in TWINS if name in env.options):
+        key, ours = f"env.{name}", getattr(env, name)
+        assign(typed, key, escaped(env.options[name]))
+        setattr(env, name, typed.env[name])
+        if key in given and typed.env[name] != ours:
+            raise Refusal(f"{key}: is {ours}, but env.options.{name} is {env.options[name]}")
+
+
+RULES = DrivingRules()

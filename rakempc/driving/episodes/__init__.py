@@ -1,0 +1,1 @@
+"""One batch of episodes: built from a config, driven, scored and recorded."""

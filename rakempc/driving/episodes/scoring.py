@@ -1,0 +1,41 @@
+"""From driven episodes to their columns, their steps and their recordings."""
+
+from typing import Any
+
+import numpy as np
+
+from rakempc.driving.columns import FAILURES
+from rakempc.driving.episodes.closed_loop import DrivingLoop
+from rakempc.driving.episodes.metrics import episode_metrics
+from rakempc.driving.episodes.recording import recording_of
+from rakempc.driving.episodes.steps import step_columns
+from rakempc.driving.episodes.tape import Tape
+from rakempc.experiments.episodes.loop import Hooks, Outcome, returns
+from rakempc.experiments.running.chunk import Chunk
+from rakempc.mpc import Policy, TreePolicy
+
+
+class ScoredLoop(DrivingLoop):
+    def __init__(
+        self, chunk: Chunk, envs: Any, policy: Policy, hooks: Hooks, tape: Tape | None
+    ) -> None:
+        self.chunk = chunk
+        super().__init__(envs, policy, chunk.seeds, hooks, tape)
+
+    def outcome(self) -> Outcome:
+        chunk, trace, policy = self.chunk, self.trace(), self.policy
+        columns: dict[str, Any] = episode_metrics(trace, chunk.config.solver.deadline_ms)
+        columns |= {
+            "return": returns(trace.decisions),
+            "truth": trace.truths,
+            "scenario": [path.name for path, _ in chunk.files] or None,
+            "backend": policy.backend if isinstance(policy, TreePolicy) else None,
+            "oracle": isinstance(policy, TreePolicy) and policy.oracle is not None,
+            "weight": 1.0 if chunk.tilts is None else trace.final["weight"],
+        }
+        steps = step_columns(trace, chunk.seeds)
+        chosen = np.any([columns[name] for name in FAILURES], 0) | (chunk.config.record == "all")
+        if not (self.tape and chosen.any()):
+            return Outcome(columns, steps)
+        recording = recording_of(self.tape, trace, chunk.labels["point"], chunk.seeds, chosen)
+        return Outcome(columns, steps, recording, chosen)

@@ -1,0 +1,64 @@
+"""The metrics of driving. An episode that failed to run counts as a collision with no progress."""
+
+from rakempc.experiments.metric import (
+    ERROR,
+    HIGHER,
+    LOWER,
+    MEAN,
+    OF_THE_SOLVER,
+    RATE,
+    Contest,
+    Metric,
+    Outline,
+)
+
+_ALL = (
+    Metric("collided", RATE, LOWER, 1, title="collisions", is_rare=True),
+    Metric("at_fault", RATE, LOWER, 1, title="at fault", is_rare=True),
+    Metric("off_road", RATE, LOWER, 0, title="off road", is_rare=True),
+    Metric("goal_reached", RATE, HIGHER, 0, title="goal reached"),
+    Metric("low_ttc", RATE, LOWER, 1, title="any TTC under 0.95 s"),
+    Metric("comfortable", RATE, HIGHER, 0, title="comfortable at every step"),
+    ERROR,
+    Metric("nuplan_low_ttc", RATE, LOWER, 1, title="nuPlan TTC under 0.95 s"),
+    Metric("nuplan_comfortable", RATE, HIGHER, 0, title="nuPlan comfortable"),
+    Metric("starts_in_collision", RATE, None, 0, title="starts in a collision"),
+    Metric("starts_off_road", RATE, None, 0, title="starts off the road"),
+    Metric("progress", MEAN, HIGHER, 0, "m", digits=1),
+    Metric("mean_speed", MEAN, HIGHER, 0, "m/s", "speed", 2),
+    Metric("min_gap", MEAN, HIGHER, 0, "m", "least gap", 1),
+    Metric("min_ttc", MEAN, HIGHER, 0, "s", "least TTC", 1),
+    Metric("nuplan_min_ttc", MEAN, HIGHER, 0, "s", "least nuPlan TTC", 1),
+    Metric("cost", MEAN, LOWER, digits=1),
+    *OF_THE_SOLVER,
+    Metric("violations", MEAN, LOWER, title="lights and stop signs run", digits=2),
+    Metric("progress_p05", MEAN, HIGHER, 0, "m", "progress (5th pct)", 1, tail=("progress", 0.05)),
+    Metric("min_gap_p05", MEAN, HIGHER, 0, "m", "least gap (5th pct)", 2, tail=("min_gap", 0.05)),
+    Metric("cost_p95", MEAN, LOWER, title="cost (95th pct)", digits=1, tail=("cost", 0.95)),
+    Metric("return", MEAN, HIGHER),
+)
+METRICS = {metric.name: metric for metric in _ALL}
+
+PROGRESS = Contest("progress", "progress", "{} m further", "{} m")
+OUTLINE = Outline(
+    verdict=(
+        Contest("collided", "safety", "{} points fewer collisions", "{} collide"),
+        PROGRESS,
+        Contest("comfortable", "comfort", "{} points more often comfortable", "{} are comfortable"),
+    ),
+    paired=("collided", "progress"),
+    terminal=("collided", "off_road", "goal_reached", "violations", "progress"),
+    table=(
+        *("collided", "at_fault", "off_road", "goal_reached", "violations", "progress"),
+        *("mean_speed", "min_gap_p05", "low_ttc", "nuplan_low_ttc", "comfortable"),
+        *("nuplan_comfortable", "starts_in_collision", "starts_off_road", "cost", "fallbacks"),
+        "deadline_misses",
+    ),
+    only_if_seen=("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error"),
+    maximize="progress",
+    minimize="collided",
+    errors="Each counts as a collision with no progress.",
+    events="colliding",
+    leader="tree",
+    settings=("policy.alpha", "policy.weights", "policy.model"),
+)

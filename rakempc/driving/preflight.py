@@ -1,0 +1,106 @@
+"""Tries what a driving config names: its targets, its parts, its env or a lone scenario file."""
+
+import json
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rakempc.conf.schema import Config, HighwayConfig, TrafficConfig
+from rakempc.driving.config.parts import kind_of, parts_of
+from rakempc.driving.episodes.factory import make_envs, make_part, make_policy
+from rakempc.envs import Scene, Vehicle
+from rakempc.envs.commonroad.elements import ScenarioError
+from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.motion.delay import delay_steps
+from rakempc.envs.stories import STORIES
+from rakempc.envs.stories.simulator import TrafficVectorEnv
+from rakempc.experiments.config import targets
+from rakempc.experiments.config.groups import require_name
+from rakempc.experiments.config.points import Point
+from rakempc.mpc.parts import PartError
+from rakempc.mpc.policies.idm_policy import IdmPolicy
+from rakempc.mpc.policies.trial import try_parts
+from rakempc.mpc.predict.oracle import Oracle
+from rakempc.mpc.settings import KINDS
+from rakempc.platform.errors import Refusal
+
+
+def preflight(points: list[Point]) -> None:
+    tried = set()
+    for point in points:
+        check_targets(point.config)
+        if (key := json.dumps(asdict(point.config.env))) not in tried:
+            tried.add(key)
+            _check_env(point)
+        if any(part._target_ for part in parts_of(point.config.policy).values()):
+            _try_parts(point)
+    policies = [point.config.policy for point in points]
+    if policies[0].options and not any(p._target_ or kind_of(p) == "idm" for p in policies):
+        raise Refusal(
+            f"policy.options.{next(iter(policies[0].options))}: policy={policies[0].name} takes no "
+            "options; its keys are policy.alpha, policy.weights.* and policy.model.*"
+        )
+
+
+def check_targets(config: Config) -> None:
+    """The env and the policy can be found, and take the options that they are given."""
+    policy = config.policy
+    for group, chosen in (("env", config.env), ("policy", policy)):
+        if chosen._target_:
+            targets.require(group, chosen._target_, chosen.options)
+    for key, part in parts_of(policy).items():
+        if part._target_:
+            targets.require(key, part._target_, part.options)
+            try:
+                instance = make_part(part)
+            except Exception as error:  # the user's code
+                cause = targets.cause_of(error)
+                raise Refusal(f"{key}: {part._target_} cannot be built: {cause}") from error
+            if instance is None or isinstance(instance, Oracle):
+                advice = "it must return the part" if instance is None else f"write {key}=oracle"
+                raise Refusal(f"{key}: {part._target_} is of no use here; {advice}")
+    key = "policy.kind" if policy.kind else "policy.name"
+    if not policy._target_ and require_name(key, kind_of(policy), [*KINDS, "idm"]) == "idm":
+        targets.require_options("policy", IdmPolicy, policy.options)
+        try:
+            IdmPolicy(**policy.options)
+        except ValueError as error:
+            raise Refusal(f"policy.options.{error}") from None
+
+
+def _try_parts(point: Point) -> None:
+    """On the first Scenes of a few episodes of its own env."""
+    try:
+        files = [(path, read_bytes(path)) for path in point.files[:1]] * 3
+        with closing(make_envs(point.config, 3, files)) as envs:
+            scene = Scene.of(envs.reset(seed=point.seeds[0].start)[0])
+    except Exception:  # its episodes will say why
+        envs = TrafficVectorEnv(3)
+        scene = Scene.of(envs.reset(seed=0)[0])
+    try:
+        policy: Any = make_policy(point.config)
+        policy.tell_oracle(envs)
+        try_parts(policy, scene)
+    except PartError as error:
+        raise Refusal(str(error)) from error.__cause__
+
+
+def _check_env(point: Point) -> None:
+    env = point.config.env
+    if isinstance(env, TrafficConfig) and not env.story:
+        require_name("env.name", env.name, list(STORIES))
+    try:
+        if isinstance(env, HighwayConfig):
+            envs = make_envs(point.config, 1)
+            envs.reset(seed=0)
+            envs.step(np.zeros((1, 2)))
+        elif point.files and str(point.files[0]) == env.path:
+            make_envs(point.config, 1, [(point.files[0], read_bytes(point.files[0]))])
+        elif isinstance(env, TrafficConfig):
+            delay_steps(Vehicle(delay=env.delay))
+    except ScenarioError as error:
+        raise Refusal(f"env.path: {error}") from None
+    except Exception as error:  # highway-env has no error class of its own
+        raise Refusal(f"env: {env.name} cannot be built: {error}") from None

@@ -1,0 +1,94 @@
+"""The page about a driving run."""
+
+from functools import cached_property
+from itertools import zip_longest
+from operator import itemgetter
+from typing import Any
+
+import pyarrow as pa
+
+from rakempc.driving.analysis import frontiers
+from rakempc.driving.metrics import METRICS, PROGRESS
+from rakempc.driving.replay.viewer import palette
+from rakempc.driving.report import sentences
+from rakempc.driving.report.figures import safety_against_progress
+from rakempc.driving.report.frontier_figure import frontier_figure
+from rakempc.driving.report.gallery import Gallery
+from rakempc.driving.report.notable import Notable, event_of, notable
+from rakempc.experiments.report.page import Pairs, Report
+from rakempc.experiments.report.verdict import Cell, Line, lead
+from rakempc.platform.errors import Refusal
+
+
+class DrivingReport(Report):
+    template = "driving/report/page.html"
+
+    @cached_property
+    def contests(self) -> frontiers.Contests:
+        return frontiers.contests(self.run)
+
+    @cached_property
+    def questions(self) -> list[frontiers.Question]:
+        return list(frontiers.questions(self.contests, self.at))
+
+    def own_comparisons(self) -> int:
+        if self.at and not self.questions:
+            raise Refusal(
+                f"--at: {self.run} has no two policies of which one ran under several settings"
+            )
+        return len(self.questions)
+
+    def own_lines(self, comparisons: int) -> list[Line]:
+        leads = frontiers.answers(self.questions, comparisons)
+        return list(map(_at_equal_safety, leads.to_pylist()))
+
+    def sections(self, outcomes: pa.Table, pairs: Pairs, is_scaling: bool) -> dict[str, Any]:
+        contests = self.contests
+        found = notable(self.run, pairs or frontiers.nearest_settings(contests))
+        curves = [frontier_figure(contests, m) for m in ("collided", "comfortable") if contests]
+        tradeoff = None if is_scaling or contests else safety_against_progress(outcomes)
+        figures = {"frontiers": curves, "tradeoff": tradeoff, "palette": palette()}
+        return figures | _episodes(found, Gallery(self.run))
+
+    def warnings(self, outcomes: pa.Table) -> list[str]:
+        return sentences.thin_samples(outcomes) + super().warnings(outcomes)
+
+    def remarks(self, outcomes: pa.Table) -> list[str]:
+        leads = frontiers.answers(self.questions, len(self.questions))
+        return sentences.at_equal_safety(leads) + super().remarks(outcomes)
+
+
+def _at_equal_safety(row: dict[str, Any]) -> Line:
+    names = [row["policy"], row["baseline"]]
+    safety = Cell("", f"equal: at most {100 * row['collisions']:g}% collisions")
+    if None in (row["estimate"], row["low"], row["high"]):
+        progress = Cell(
+            "", "", "", "not established: the seeds do not show that both can be so safe"
+        )
+    else:
+        progress = lead(row, PROGRESS, METRICS[PROGRESS.metric], names)
+        if min(rates := (row["riskiest"], row["baseline_riskiest"])) < row["collisions"]:
+            furthest = "their furthest settings: {:.3g}% and {:.3g}%"
+            safety = safety._replace(evidence=furthest.format(*(100 * rate for rate in rates)))
+    return Line(row["env"], " and ".join(sentences.counted(row)), row["n"], [safety, progress])
+
+
+def _episodes(found: Notable, gallery: Gallery) -> dict[str, Any]:
+    """The gallery's room goes to the first of both lists first."""
+    worst: dict[str, list[Any]] = {point: [] for point in found.failures}
+    apart = []
+    for row, pair in zip_longest(found.worst, found.apart):
+        if row:
+            worst[row["point"]].append((row, gallery.link(row)))
+        if pair:
+            apart.append((pair, gallery.link(*pair)))
+    order = {point: k for k, point in enumerate(worst)}
+    return {
+        "worst": sorted(
+            filter(itemgetter(1), worst.items()), key=lambda item: not found.failures[item[0]]
+        ),
+        "apart": sorted(apart, key=lambda item: [order[row["point"]] for row in item[0]]),
+        "failures": found.failures,
+        "event_of": event_of,
+        "packed": gallery.packed,
+    }

@@ -1,0 +1,53 @@
+"""What a run shows, in words. A difference is claimed only if its interval excludes zero."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from rakempc.experiments.report.tables import is_from_weights
+from rakempc.experiments.report.verdict import unsettled
+
+_LEAST_EFFECTIVE, _LEAST_EVENTS = 50, 10
+
+
+def at_equal_safety(leads: pa.Table) -> list[str]:
+    return list(map(_lead, leads.to_pylist()))
+
+
+def thin_samples(summary: pa.Table) -> list[str]:
+    """A warning for each point whose weights leave too little to go by."""
+    return [
+        f"{row['point']}: an effective sample size of {row['ess']:.0f}, with {row['events']:.0f} "
+        f"colliding, is too small to trust ({_LEAST_EFFECTIVE} and {_LEAST_EVENTS} are needed). "
+        "Run more episodes."
+        for row in summary.to_pylist()
+        if row["metric"] == "collided"
+        and is_from_weights(row)
+        and (row["ess"] < _LEAST_EFFECTIVE or row["events"] < _LEAST_EVENTS)
+    ]
+
+
+def counted(row: dict[str, Any]) -> list[str]:
+    """The two policies whose frontiers are compared."""
+    return [
+        f"{row[name]} ({row[count]} settings)" if row[count] > 1 else f"{row[name]} (one setting)"
+        for name, count in (("policy", "settings"), ("baseline", "baseline_settings"))
+    ]
+
+
+def _lead(row: dict[str, Any]) -> str:
+    ours, theirs = counted(row)
+    where = f"In {row['env']}, with at most {100 * row['collisions']:g}% collisions,"
+    if None in (row["estimate"], row["low"], row["high"]):
+        return (
+            f"{where} the difference between {ours} and {theirs} is not established: {row['n']} "
+            "seeds do not show that both can be so safe."
+        )
+    interval = f"[{row['low']:+.1f}, {row['high']:+.1f}]"
+    found = f"{where} {ours} gets {row['estimate']:+.1f} m {interval} further than {theirs}"
+    found += f": {'established' if row['established'] else unsettled(row)}."
+    if min(rates := (row["riskiest"], row["baseline_riskiest"])) < row["collisions"]:
+        found += " Their furthest settings collide in {:.3g}% and {:.3g}%.".format(
+            *(100 * rate for rate in rates)
+        )
+    return found

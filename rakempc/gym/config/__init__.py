@@ -1,0 +1,1 @@
+"""What such an experiment asks of a config."""

@@ -1,0 +1,1 @@
+"""What the report of any env adds: bands over time, and episodes with their planned trees."""
