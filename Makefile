@@ -29,7 +29,7 @@ NEWEST_PYTHON ?= python3.13
 test-newest: .venv/installed-newest
 	.venv/newest/bin/pytest -n 2 --dist loadgroup tests/solvers -m "not (slow or exhaustive) or newest"
 	.venv/newest/bin/pytest -n 2 --dist loadgroup -m newest \
-	  tests/mpc/test_gpu_program.py tests/mpc/test_kernel_program.py tests/experiments/test_gpu_check.py
+	  tests/mpc/test_gpu_program.py tests/mpc/test_kernel_program.py tests/bench/test_gpu_check.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -52,12 +52,13 @@ class Tank(gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self.rates = self.np_random.uniform(RATES.min(0), RATES.max(0))
-        self.x = np.array([0.8, 0.5, 134.14, 130, 0, 0])
+        self.steps, self.x = 0, np.array([0.8, 0.5, 134.14, 130, 0, 0])
         return self.x, {}
 
     def step(self, u: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict]:
         old, self.x = self.x, step(self.x, u, self.rates, np)
-        return self.x, -((self.x[1] - 0.6) ** 2) - cost(old, u, None), False, False, {}
+        self.steps += 1
+        return self.x, -((self.x[1] - 0.6) ** 2) - cost(old, u, None), False, self.steps == 50, {}
 
 
 def robust(scenarios: int = 9) -> RecedingHorizon:
@@ -75,12 +76,11 @@ def robust(scenarios: int = 9) -> RecedingHorizon:
     return RecedingHorizon(problem, lambda x: (x, rates, probability))
 
 
-def overflows(steps: Mapping[str, np.ndarray]) -> bool:
-    """A's concentration passed its limit of 2 mol/l."""
-    return steps["observation"][:, 0].max() > 2 + 1e-6
+def overheats(steps: Mapping[str, np.ndarray]) -> bool:
+    return steps["observation"][:, 2].max() > 140.01
 
 
 if __name__ == "__main__":
-    experiment = {"env": Tank, "max_steps": 50, "policy": robust, "metrics.overflows": overflows}
+    experiment = {"env": Tank, "policy": robust, "metrics.overheats": overheats}
     experiment |= {"sweep": {"policy.scenarios": [9, 1]}, "episodes": 100}
     rakempc.print_summary(rakempc.run(experiment | {"output": "runs/reactor", "report": True}))

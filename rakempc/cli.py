@@ -123,12 +123,14 @@ def _parser() -> argparse.ArgumentParser:
     score.add_argument("--venv", help="the checker's, made if need be. Default: in the cache")
     score.set_defaults(command=_score)
 
-    bench = commands.add_parser("bench", help="time the solvers beside IPOPT, Fatrop and HPIPM")
+    bench = commands.add_parser(
+        "bench", help="time the solvers beside IPOPT, Fatrop, HPIPM, do-mpc"
+    )
     bench.add_argument(
         "suites",
         nargs="*",
         metavar="SUITE",
-        help="lqr, driving, batch, fatrop, larger, backends, census, kernel, host, loop "
+        help="lqr, driving, batch, fatrop, larger, reactor, backends, census, kernel, host, loop "
         "(default: all these), driver",
     )
     bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")

@@ -4,6 +4,7 @@ import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 _NEW_HOMES = {
     "solvers.trees": "plan tree",
@@ -90,6 +91,17 @@ MOVED = (
         "rakempc.envs.commonroad.warden": "rakempc.envs.commonroad.traffic_rules",
     }
 )
+# Names that left a module which is still there, with their new home.
+_LEFT = {
+    "rakempc.experiments.analysis.statistics": (
+        "rakempc.driving.metrics",
+        "RATES RARE MEANS TAILS",
+    ),
+    "rakempc.experiments.data.schemas": (
+        "rakempc.driving.columns",
+        "EPISODES STEPS RECORDINGS STATE FAILURES",
+    ),
+}
 
 
 class _Finder:
@@ -111,8 +123,11 @@ def keep_importable() -> None:
     sys.meta_path.insert(0, _Finder())
 
 
-def attribute(package: str, name: str) -> ModuleType:
-    """For a package's `__getattr__`: it had its modules as attributes too."""
+def attribute(package: str, name: str) -> Any:
+    """For a `__getattr__`. A package had its modules as attributes too."""
+    home, names = _LEFT.get(package, ("", ""))
+    if name in names.split():
+        return getattr(importlib.import_module(home), name)
     if f"{package}.{name}" not in MOVED:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
     return importlib.import_module(f"{package}.{name}")

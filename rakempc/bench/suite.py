@@ -16,6 +16,7 @@ from rakempc.bench.host import host_rows
 from rakempc.bench.kernel import kernel_rows
 from rakempc.bench.larger import larger_rows
 from rakempc.bench.loop import loop_rows
+from rakempc.bench.reactor import HAS_DO_MPC, reactor_rows
 from rakempc.bench.timing import HAS_CASADI
 from rakempc.bench.tree_lqr import lqr_rows
 from rakempc.experiments.config.groups import require_name
@@ -38,6 +39,7 @@ SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "batch": batch_rows,
     "fatrop": fatrop_rows,
     "larger": larger_rows,
+    "reactor": reactor_rows,
     "backends": backend_rows,
     "census": census_rows,
     "kernel": kernel_rows,
@@ -99,6 +101,8 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
             console.print(f"{name} is left out, as it {obstacle}", soft_wrap=True)
     if not HAS_CASADI:
         console.print("casadi is not installed, so IPOPT, Fatrop and HPIPM are left out")
+    if not HAS_DO_MPC and "reactor" in (names or SUITES):
+        console.print("do-mpc is not installed, so it is left out (pip install do-mpc)")
     for name, suite in SUITES.items():  # in this order: only the last three use the compile cache
         if name in obstacles or name not in (names or SUITES.keys() - {"driver"}):
             continue

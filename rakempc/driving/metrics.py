@@ -1,5 +1,7 @@
 """The metrics of driving. An episode that failed to run counts as a collision with no progress."""
 
+import math
+
 from rakempc.experiments.metric import (
     ERROR,
     HIGHER,
@@ -38,6 +40,11 @@ _ALL = (
     Metric("return", MEAN, HIGHER),
 )
 METRICS = {metric.name: metric for metric in _ALL}
+# The same, as `statistics` has offered them.
+_COUNTED = {m: math.nan if m.if_error is None else m.if_error for m in _ALL if not m.tail}
+RATES, MEANS = ({m.name: v for m, v in _COUNTED.items() if m.kind == k} for k in (RATE, MEAN))
+RARE = tuple(metric.name for metric in _ALL if metric.is_rare)
+TAILS = {metric.name: metric.tail for metric in _ALL if metric.tail}
 
 PROGRESS = Contest("progress", "progress", "{} m further", "{} m")
 OUTLINE = Outline(

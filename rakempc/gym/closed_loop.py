@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rakempc.conf.schema import GymConfig
 from rakempc.experiments.episodes.loop import (
     ClosedLoop,
     Hooks,
@@ -78,8 +79,10 @@ class GymLoop(ClosedLoop):
         steps |= {name: is_last & ended[episode] for name, ended in endings.items()}
         for name, values in (stacked(self.observed) | stacked(self.sent)).items():
             steps[name] = _column(values[step, episode], self.types[name])
-        cut = f"episodes are truncated at max_steps={config.max_steps}"
-        outcome = Outcome(episodes, steps, warnings=[cut] * self.envs.were_cut)
+        outcome = Outcome(episodes, steps)
+        if self.envs.were_cut and config.max_steps == GymConfig.max_steps:
+            cut = f"episodes are truncated at the default of max_steps={config.max_steps}"
+            outcome = outcome._replace(warnings=[cut])
         if not self.plans:
             return outcome
         chosen = (episodes["fallbacks"] > 0) | self.is_worst(episodes["return"])

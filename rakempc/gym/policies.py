@@ -43,7 +43,7 @@ def make_policy(config: GymConfig) -> Any:
 @lru_cache(maxsize=8)
 def _built(target: Any, key: str) -> Any:
     _, options, solver = json.loads(key)
-    policy = target(**options)
+    policy = targets.called(target, options)
     if missing := [name for name in ("reset", "act") if not hasattr(policy, name)]:
         raise TypeError(f"it gives a {type(policy).__name__}, which has no method `{missing[0]}`")
     if not isinstance(policy, RecedingHorizon) or OwnSolverConfig(**solver) == OwnSolverConfig():

@@ -1,7 +1,7 @@
 """Tries each env with its policy for one step, and compiles nothing."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
 from functools import partial
@@ -10,12 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from rakempc.conf.schema import GymConfig, OwnSolverConfig
+from rakempc.conf.schema import OwnSolverConfig
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.own_env import make_env
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.domain import Logged
+from rakempc.experiments.episodes.loop import control_in
 from rakempc.gym import spaces
 from rakempc.gym.closed_loop import logged_by
 from rakempc.gym.envs import Batch
@@ -24,7 +25,7 @@ from rakempc.mpc.receding_horizon import RecedingHorizon
 from rakempc.platform.errors import Refusal
 
 _MOST_TRIED = 32  # points, beyond the first of each env and policy
-_SEEDS = 3  # on which an env must fail to be refused. On fewer, that is a result
+_SEEDS = 3  # on which an env or a policy must fail to be refused. On fewer, that is a result
 _EPISODES = 2  # so that a policy that is written for one shows it
 
 
@@ -37,11 +38,10 @@ def preflight(points: list[Point]) -> Logged:
         env, kind = json.dumps(asdict(config.env)), (config.env._target_, config.policy._target_)
         is_tried = k < _MOST_TRIED or kind not in kinds
         if is_tried or env not in envs:
-            with jax.enable_x64(True), _started(point) as (batch, observations):
-                _join(logged, logged_by(batch), config.env.name)
-                if env not in envs:
-                    _say_what_is_left_out(batch)
-                has_solver |= is_tried and _try_policy(config, batch, observations)
+            with jax.enable_x64(True):
+                own, policy = _tried(point, env not in envs, is_tried)
+            _join(logged, own, config.env.name)
+            has_solver |= isinstance(policy, RecedingHorizon)
         envs.add(env)
         kinds.add(kind)
     for point in points if not has_solver else ():
@@ -54,6 +54,24 @@ def preflight(points: list[Point]) -> Logged:
     return logged
 
 
+def _tried(point: Point, is_new_env: bool, with_policy: bool) -> tuple[Logged, Any]:
+    """The columns that its env logs, and its policy."""
+    config, env, policy = point.config, point.config.env, None
+    with _refusing(f"env: {env.name} cannot be built"):
+        batch = Batch(partial(make_env, env), _EPISODES, config.max_steps)
+    with closing(batch):
+        if is_new_env:
+            with _refusing(f"env: {env.name} does not fit"):
+                _say_what_is_left_out(batch)
+                _on_some_seed(point, partial(_try_env, batch))
+        if with_policy:
+            with _refusing(f"policy: {config.policy.name} cannot be built"):
+                policy = make_policy(config)
+            with _refusing(f"policy: {config.policy.name} does not fit env={env.name}"):
+                _on_some_seed(point, partial(_try_policy, policy, batch))
+        return logged_by(batch), policy
+
+
 @contextmanager
 def _refusing(what: str) -> Iterator[None]:
     try:
@@ -62,24 +80,21 @@ def _refusing(what: str) -> Iterator[None]:
         raise Refusal(f"{what}: {targets.cause_of(error)}") from error
 
 
-@contextmanager
-def _started(point: Point) -> Iterator[tuple[Batch, Any]]:
-    """The envs, once they have shown that they step, and their first observations."""
-    env, first = point.config.env, point.seeds[0].start
-    with _refusing(f"env: {env.name} cannot be built"):
-        batch = Batch(partial(make_env, env), _EPISODES, point.config.max_steps)
-    with closing(batch):
-        with _refusing(f"env: {env.name} does not fit"):
-            logged_by(batch)
-            for seed in range(first, first + _SEEDS):
-                try:
-                    observations = batch.reset(seed=[seed] * _EPISODES)[0]
-                    batch.step(spaces.resting(batch.single_action_space, _EPISODES))
-                    break
-                except Exception:
-                    if seed == first + _SEEDS - 1:
-                        raise
-        yield batch, observations
+def _on_some_seed(point: Point, attempt: Callable[[list[int]], object]) -> None:
+    """Raises what the first seed did, if none does better."""
+    errors = []
+    for seed in range(point.seeds[0].start, point.seeds[0].start + _SEEDS):
+        try:
+            attempt([seed] * _EPISODES)
+            return
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _try_env(batch: Batch, seeds: list[int]) -> None:
+    batch.reset(seed=seeds)
+    batch.step(spaces.resting(batch.single_action_space, len(seeds)))
 
 
 def _join(logged: Logged, own: Logged, env: str) -> None:
@@ -99,21 +114,15 @@ def _say_what_is_left_out(batch: Batch) -> None:
             )
 
 
-def _try_policy(config: GymConfig, batch: Batch, observations: Any) -> bool:
-    """Returns whether it has a solver of ours."""
-    name, space, active = config.policy.name, batch.single_action_space, np.ones(_EPISODES, bool)
-    with _refusing(f"policy: {name} cannot be built"):
-        policy = make_policy(config)
-    with _refusing(f"policy: {name} does not fit env={config.env.name}"):
-        if isinstance(policy, RecedingHorizon):
-            policy.check(spaces.row(batch.single_observation_space, observations, 0))
-            _try_controls(policy, space, active)
-            return True
-        policy.reset(observations)
-        if not hasattr(decision := policy.act(observations, active), "control"):
-            raise TypeError(f"its act returned {type(decision).__name__}, not a Decision")
-        spaces.as_actions(space, decision.control, active)
-    return False
+def _try_policy(policy: Any, batch: Batch, seeds: list[int]) -> None:
+    observations, active = batch.reset(seed=seeds)[0], np.ones(len(seeds), bool)
+    if isinstance(policy, RecedingHorizon):
+        policy.check(spaces.row(batch.single_observation_space, observations, 0))
+        _try_controls(policy, batch.single_action_space, active)
+        return
+    policy.reset(observations)
+    control = control_in(policy.act(observations, active))
+    spaces.as_actions(batch.single_action_space, control, active)
 
 
 def _try_controls(policy: RecedingHorizon, space: Any, active: np.ndarray) -> None:

@@ -1,8 +1,6 @@
 """Builds the environments and the policy that a config describes."""
 
-import inspect
 import json
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict, replace
 from functools import lru_cache, partial
@@ -127,16 +125,8 @@ def make_part(part: PartConfig) -> Any:
 
 @lru_cache(maxsize=16)
 def _built(target: Any, options: str) -> Any:
-    """Once for each process, as a predictor may load a network. A whole number becomes a float
-    where one is expected, since only floats change without a recompile."""
-    arguments = json.loads(options)
-    for name, parameter in inspect.signature(target).parameters.items():
-        takes_float = isinstance(parameter.default, float) or re.search(
-            r"^(<class '|typing.Optional\[)?float\b", str(parameter.annotation)
-        )
-        if takes_float and type(arguments.get(name)) is int:
-            arguments[name] = float(arguments[name])
-    return target(**arguments)
+    """Once for each process, as a predictor may load a network."""
+    return targets.called(target, json.loads(options))
 
 
 def tree_layout(config: Config) -> Layout | None:

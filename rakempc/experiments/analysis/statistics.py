@@ -7,6 +7,7 @@ Every figure uses the episodes' weights.
 import json
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rakempc import moved
 from rakempc.experiments.analysis import evidence, intervals, weighted
 from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.keys import lookup
@@ -21,6 +23,7 @@ from rakempc.experiments.data.results import Run, as_run, grouped
 from rakempc.experiments.metric import ERROR, HIGHER, RATE, WORST, Metric
 from rakempc.platform.errors import Refusal
 
+__getattr__ = partial(moved.attribute, __name__)
 _ESTIMATE = {
     "metric": pa.string(),
     "n": pa.int64(),

@@ -112,8 +112,8 @@ def _choices(values: Overrides, config_dir: Path | None) -> tuple[dict[str, str]
         if group == "env" and "env.id" in values and choices.get(group, "custom") == "custom":
             values.setdefault("env._target_", "gymnasium.make")
         if (target := values.get(f"{group}._target_")) and group in _DEFAULTS:
-            choices[group], values = "custom", {f"{group}._target_": target, **values}
-            values.setdefault(f"{group}.name", _short_name(str(target), values))
+            named = {f"{group}._target_": target, f"{group}.name": _short_name(str(target), values)}
+            choices[group], values = "custom", named | values  # first, as other keys depend on it
     if (story := values.get("env.story")) and choices.get("env") != "custom":
         is_inline = str(story).startswith("{") and not is_yaml(story)
         values.setdefault("env.name", "story" if is_inline else Path(str(story)).stem)

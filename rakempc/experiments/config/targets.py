@@ -78,6 +78,19 @@ def require_options(key: str, target: Any, options: dict[str, Any]) -> None:
         raise Refusal(f"{key}.options: {error}") from None
 
 
+def called(target: Any, options: dict[str, Any]) -> Any:
+    """A whole number becomes a float where one is expected, since only floats change without a
+    recompile."""
+    arguments = dict(options)
+    for name, parameter in inspect.signature(target).parameters.items():
+        takes_float = isinstance(parameter.default, float) or re.search(
+            r"^(<class '|typing.Optional\[)?float\b", str(parameter.annotation)
+        )
+        if takes_float and type(arguments.get(name)) is int:
+            arguments[name] = float(arguments[name])
+    return target(**arguments)
+
+
 def cause_of(error: BaseException) -> str:
     """What a user's code raised, in one line."""
     return f"{type(error).__name__}: {error}".splitlines()[0]

@@ -1,14 +1,16 @@
 """The columns of the datasets: a domain's, and those that a run adds to them."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
-from rakempc import domains
+from rakempc import domains, moved
 from rakempc.experiments.domain import Logged, Manifest
 from rakempc.experiments.metric import RATE
 
+__getattr__ = partial(moved.attribute, __name__)
 TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa.string()}
 ALL_TYPES = TYPES | {"small": pa.int32(), "floats": pa.list_(pa.float64())}
 

@@ -79,9 +79,7 @@ class ClosedLoop(ABC):
         """`batch` counts the episodes that are running in all parts."""
         decision, active = self.answer(), self.active
         elapsed_ms = 1e3 * (time.perf_counter() - self.asked_at)
-        if not hasattr(decision, "control"):
-            raise TypeError(f"the policy's act returned {type(decision).__name__}, not a Decision")
-        actions = self.actions(decision.control)
+        actions = self.actions(control_in(decision))
 
         def column(values: Any, default: float | None) -> np.ndarray:
             return np.full(len(active), default if values is None else values)
@@ -101,6 +99,12 @@ class ClosedLoop(ABC):
         self.rows.append(row | {"reward": np.where(active, np.asarray(reward, float), 0)})
         self.seen = self.observe(observation, info)
         self.steps, self.active = self.steps + active, active & ~(terminated | truncated)
+
+
+def control_in(decision: Any) -> Any:
+    if not hasattr(decision, "control"):
+        raise TypeError(f"the policy's act returned {type(decision).__name__}, not a Decision")
+    return decision.control
 
 
 def run_in_turns(parts: Sequence[ClosedLoop]) -> None:

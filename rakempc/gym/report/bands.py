@@ -1,6 +1,7 @@
 """Each point's observations, actions and reward over time: their median, and the band around it."""
 
 import warnings
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from rakempc.gym.report.series import series_in
 
 MOST_ENVS, MOST_POINTS = 8, 6
 _MOST_ROWS, _MOST_TIMES = 300_000, 400  # that are read of one point, and drawn
+_DASHES = ("-", "--", ":")  # so that a median shows through one that lies on it
 _LEVELS = (0.05, 0.5, 0.95)
 
 
@@ -35,12 +37,14 @@ def bands(run: Run) -> list[Bands]:
         names = list(dict.fromkeys(name for _, own in curves.values() for name in own))
         with panels(len(names), height=2.3) as (figure, axes):
             for ax, name in zip(axes, names, strict=True):
-                for point, (times, own) in curves.items():
+                for (point, (times, own)), dash in zip(curves.items(), cycle(_DASHES)):
                     if name in own:
                         low, middle, high = own[name]
                         colour = styles[point]["color"]
                         ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
-                        ax.plot(times, middle, "." * (len(times) == 1), lw=1.2, **styles[point])
+                        ax.plot(
+                            times, middle, dash if len(times) > 1 else ".", lw=1.3, **styles[point]
+                        )
                 ax.set(title=name, xlabel="step")
             shared_legend(figure)
             left_out = sum(key[1] == env for key in episodes) - len(first)

@@ -13,7 +13,7 @@ def test_the_quick_benchmark(tmp_path):
     rakempc("bench", "--quick", "-o", tmp_path)
     rows = {
         name: pq.read_table(tmp_path / f"{name}.parquet").to_pylist()
-        for name in ("lqr", "driving", "batch", "fatrop", "larger", "backends", "loop")
+        for name in ("lqr", "driving", "batch", "fatrop", "larger", "reactor", "backends", "loop")
     }
     assert {row["solver"] for row in rows["lqr"]} >= {"sequential", "rake_compress"}
     assert {row["solver"] for row in rows["larger"]} == {"sequential", "hpipm"}
@@ -28,6 +28,10 @@ def test_the_quick_benchmark(tmp_path):
         )
         assert native["objective"] == pytest.approx(other["objective"], abs=1e-5)
         assert native["peer_ms"] == other["ms"]
+    ours, *peers = rows["reactor"]
+    assert [row["converged"] for row in rows["reactor"]] == [1] * 4
+    assert ours["peer_ms"] == peers[0]["ms"]
+    assert peers[-1]["control_gap_p99"] < 1e-5
     assert rows["loop"][-1]["control_gap_p50"] < 1e-2
     assert (tmp_path / "lqr.png").stat().st_size > 0
 
