@@ -10,6 +10,8 @@ from helpers import TESTS, config_for, rakempc, table, trajectories
 
 from rakempc import __version__, envs, mpc, solvers
 from rakempc.cli import main
+from rakempc.experiments.analysis import statistics
+from rakempc.experiments.data import schemas
 from rakempc.experiments.data.manifest import config_of
 from rakempc.experiments.data.results import Run
 from rakempc.moved import MOVED
@@ -79,6 +81,8 @@ def test_moved_modules_keep_their_old_paths():
     from rakempc.solvers.tree import Tree
 
     assert Tree is solvers.Tree
+    assert (statistics.RATES["collided"], statistics.TAILS["cost_p95"]) == (1, ("cost", 0.95))
+    assert "progress" in schemas.EPISODES.names
     assert solvers.__getattr__("sequential").propagate
     assert not hasattr(solvers, "nonsense")
 

@@ -9,6 +9,7 @@ from helpers import ROOT, episodes, rakempc, table
 
 from rakempc.driving.columns import EPISODES, RECORDINGS, STEPS
 from rakempc.experiments.config.points import load_points
+from rakempc.gym import columns as any_env
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 WALKTHROUGH = ROOT / "docs" / "your-own-predictor.md"
@@ -68,6 +69,9 @@ def test_the_sample_file_is_a_sweep(tmp_path):
 def test_every_column_is_documented_and_every_link_leads_somewhere():
     text = (ROOT / "docs" / "data.md").read_text()
     columns = EPISODES.names + STEPS.names + RECORDINGS.names
+    assert not [name for name in columns if f"`{name}`" not in text]
+    text += (ROOT / "docs" / "any-env.md").read_text()
+    columns = any_env.EPISODES.names + any_env.STEPS.names + list(any_env.METRICS)
     assert not [name for name in columns if f"`{name}`" not in text]
     for page in [ROOT / "README.md", *PAGES]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

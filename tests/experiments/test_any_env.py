@@ -171,7 +171,10 @@ def test_a_vector_env_of_scenes_is_driven_like_a_single_one():
         ("tree.horizon=3", "tree.horizon: unknown key for env=Drift"),
         ("sampling=importance", "sampling: is a setting of driving"),
         ("-m env=cut_in,any_env.Drift", "some observe Scenes and some do not"),
-        ("-m env=any_env.Drift,CartPole-v1", "the action of CartPole-v1 is of type int"),
+        (
+            "-m env=any_env.Drift,CartPole-v1 policy.gain=0",
+            "the action of CartPole-v1 is of type int",
+        ),
         ("env=cut_in domain=gym", "domain: gym needs an env of your own"),
         ("metrics.a=any_env.top_speed", "metrics.a: steps/ has no column 'speed'"),
         ("metrics.a=any_env.always_fails", "ValueError: no good"),

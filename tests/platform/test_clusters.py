@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shutil
 import socket
 import subprocess
 import sys
@@ -168,6 +169,11 @@ def test_nodes_join_work_and_die_with_no_shared_disk(two_hosts, undisturbed, tmp
             own = ["run", "policy=wary.Wary", "episodes=2", *joining, "cluster.device=cpu"]
             inside = [*head, "env", "-C", tmp_path / "mine"]
             rakempc(*own, "cluster.wait=true", f"output={tmp_path}/own", prefix=inside, env=token)
+            shutil.copy(SUPPORT / "any_env.py", tmp_path / "mine" / "plant.py")
+            own += ["env=plant.Drift", "policy=plant.Gain", "metrics.peak=plant.peak"]
+            rakempc(*own, "cluster.wait=true", f"output={tmp_path}/any", prefix=inside, env=token)
+        for row in table(tmp_path / "any", "episodes").to_pylist():
+            assert (row["host"], row["peak"] > 0, row["return"] < 0) == ("worker", True, True)
         assert set(table(tmp_path / "own", "episodes")["host"].to_pylist()) == {"worker"}
         assert set(table(tmp_path / "own", "steps")["acceleration"].to_pylist()) == {-0.75}
         (row,) = table(tmp_path / "files", "episodes").to_pylist()

@@ -1,10 +1,10 @@
 """Dotted keys: setting them through OmegaConf, which checks them, and looking them up."""
 
 import dataclasses
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import reduce
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, errors
@@ -46,13 +46,10 @@ def assign(tree: Any, key: str, value: Any) -> None:
         raise Refusal(f"{key}: must be {wanted}, got {str(value)[:80]!r}") from None
 
 
-def put(owner: Any, key: str, value: Any) -> None:
+def put(config: CommonConfig, key: str, value: Any) -> None:
     """Set a key of a finished config to a value that has been checked."""
-    name, _, rest = key.partition(".")
-    if rest:
-        put(_fields(owner)[name], rest, value)
-    else:
-        _fields(owner)[name] = value
+    *path, last = key.split(".")
+    _fields(reduce(lambda owner, name: _fields(owner)[name], path, config))[last] = value
 
 
 def remove(tree: Any, key: str) -> None:
@@ -142,19 +139,10 @@ def _node(tree: Any, key: str) -> Any:
 
 def _tidied(node: Any, value: Any) -> Any:
     """OmegaConf refuses 1e3 as a whole number, and takes 7 as true."""
-    if isinstance(node, types.IntegerNode) and isinstance(value, str | float):
-        with suppress(ValueError):
-            return int(value) if isinstance(value, str) else _whole(value)
-        with suppress(ValueError):
-            return _whole(float(value))
-    if isinstance(node, types.BooleanNode) and str(value).lstrip("-").isdigit():
+    is_number = isinstance(node, types.BooleanNode) and str(value).lstrip("-").isdigit()
+    if is_number or "\0" in str(value):
         raise ValueError
-    if "\0" in str(value):
-        raise ValueError
+    with suppress(ValueError, TypeError):
+        if isinstance(node, types.IntegerNode) and not str(value).lstrip("+-").isdigit():
+            return int(number) if (number := float(str(value))).is_integer() else value
     return value
-
-
-def _whole(number: float) -> int:
-    if not (math.isfinite(number) and number.is_integer()):
-        raise ValueError
-    return int(number)

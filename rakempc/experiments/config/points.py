@@ -11,9 +11,10 @@ from typing import Any
 from rakempc.conf.schema import CommonConfig
 from rakempc.domains import rules_of
 from rakempc.experiments.config.checks import MAX_EPISODES, check
-from rakempc.experiments.config.compose import Composer, composed
+from rakempc.experiments.config.compose import Composer
 from rakempc.experiments.config.files import is_experiment_file, read_experiment
 from rakempc.experiments.config.groups import options_of, require_option
+from rakempc.experiments.config.hydra_groups import composed
 from rakempc.experiments.config.keys import flattened, lookup
 from rakempc.experiments.config.overrides import (
     ANY_VALUE,

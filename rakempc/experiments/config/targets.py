@@ -82,7 +82,7 @@ def called(target: Any, options: dict[str, Any]) -> Any:
     """A whole number becomes a float where one is expected, since only floats change without a
     recompile."""
     arguments = dict(options)
-    for name, parameter in inspect.signature(target).parameters.items():
+    for name, parameter in inspect.signature(target).parameters.items() if options else ():
         takes_float = isinstance(parameter.default, float) or re.search(
             r"^(<class '|typing.Optional\[)?float\b", str(parameter.annotation)
         )
