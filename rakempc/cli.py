@@ -13,6 +13,7 @@ from rakempc import __version__
 from rakempc.experiments.config.groups import GROUPS, config_folder, options_of
 from rakempc.platform.cards import keep_off_the_gpu
 from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.paths import without_secrets
 
 OK, FAILED, REFUSED, INTERRUPTED = 0, 1, 2, 130
 _EXAMPLES = """examples:
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if rest and (
         options.command not in (_run, _tune) or any(word.startswith("-") for word in rest)
     ):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        parser.error(without_secrets(f"unrecognized arguments: {' '.join(rest)}"))
     options.words = [*getattr(options, "words", []), *rest]
     sys.path.append(os.getcwd())  # for a `_target_` of the user's own
     try:
@@ -49,6 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # `head` has seen enough; Python would complain again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
+    except OSError as error:  # such as a store that stays out of reach
+        return _complain(f"error: {without_secrets(str(error))}", FAILED)
     except KeyboardInterrupt:
         advice = " Finished episodes are saved; rerun with the same output to go on."
         return _complain("interrupted." + advice * ("multirun" in options), INTERRUPTED)

@@ -1,16 +1,21 @@
 """Reads a YAML file that a person wrote, such as an experiment or a story, or says why not."""
 
 import itertools
-import json
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import chardet
 import yaml
 
 MAX_FILE_BYTES = 2**20
 _MAX_FILE_VALUES = 200_000
+_ENCODINGS = [
+    *("utf-8", "utf-8-sig", "cp1252"),
+    *(f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")),
+]
 # Web pages and word processors put these where YAML needs spaces: to indent, and after - and :
 _SPACES = " \u00a0\u2000-\u200a\u202f\u3000"
 _BEFORE_VALUE = re.compile(rf"^[-{_SPACES}]*(?:[\w./ ]+:[{_SPACES}]+)?", re.MULTILINE)
@@ -61,7 +66,7 @@ def read_document(path: Path, example: str = "env: cut_in") -> dict[Any, Any]:
         if len(content) > MAX_FILE_BYTES:
             raise DocumentError(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
         text = _BEFORE_VALUE.sub(
-            lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), _decoded(content)
+            lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), decoded(content)
         )
         documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
         if len(documents) != 1 or not isinstance(documents[0], dict):
@@ -71,7 +76,7 @@ def read_document(path: Path, example: str = "env: cut_in") -> dict[Any, Any]:
         return documents[0]
     except OSError as error:
         cause = f"cannot be read: {error.strerror}"
-    except UnicodeError:
+    except (UnicodeError, LookupError):
         cause = "is not UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
     except RecursionError:
         cause = "is nested too deeply, or refers to itself"
@@ -87,14 +92,9 @@ def read_document(path: Path, example: str = "env: cut_in") -> dict[Any, Any]:
     raise DocumentError(f"{path}: {cause}")
 
 
-def _decoded(content: bytes) -> str:
-    encoding = json.detect_encoding(content)
-    try:
-        return content.decode(encoding)
-    except UnicodeError:
-        if encoding != "utf-8":
-            raise
-        return content.decode("cp1252")
+def decoded(content: bytes, errors: str = "strict") -> str:
+    found = chardet.detect(content, max_bytes=sys.maxsize, include_encodings=_ENCODINGS)
+    return content.decode(str(found["encoding"]), errors)
 
 
 def _values(value: Any) -> Iterator[bool]:

@@ -151,6 +151,7 @@ class CommonConfig:
     label: str | None = None
     report: bool = False
     retry_errors: bool = False
+    allow_changes: bool = False  # go on although a file that a point depends on has changed
     record: str = "failures"  # the episodes whose plans are kept
     metrics: dict[str, MetricConfig] = field(default_factory=dict)
     domain: str | None = None  # by default, by what the env observes

@@ -23,6 +23,7 @@ EPISODES = schema_of(
     ("float", "final_x final_y final_heading final_speed"),
     ("str", "recording"),
     ("float", "return"),
+    ("bool", "nuplan_at_fault"),
 )
 STEPS = schema_of(
     ("str", "point env policy"),

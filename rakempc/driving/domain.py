@@ -13,7 +13,7 @@ from rakempc.driving.episodes.closed_loop import is_ours
 from rakempc.driving.episodes.scoring import ScoredLoop
 from rakempc.driving.episodes.tape import Tape
 from rakempc.driving.metrics import METRICS, OUTLINE
-from rakempc.driving.preflight import preflight
+from rakempc.driving.preflight import check_values, preflight, undrivable
 from rakempc.driving.rare_events.sampling import ImportanceSampling, weight_of
 from rakempc.envs import Scene
 from rakempc.envs.commonroad.elements import ScenarioError
@@ -49,6 +49,12 @@ class Driving(Domain):
     def check(self, points: list[Point]) -> Logged:
         preflight(points)
         return {}
+
+    def check_values(self, point: Point) -> None:
+        check_values(point)
+
+    def objections(self, points: list[Point]) -> list[str]:
+        return undrivable(points)
 
     def stand_in(self, envs: Any) -> Policy:
         return IdmPolicy()

@@ -38,6 +38,9 @@ _ALL = (
     Metric("min_gap_p05", MEAN, HIGHER, 0, "m", "least gap (5th pct)", 2, tail=("min_gap", 0.05)),
     Metric("cost_p95", MEAN, LOWER, title="cost (95th pct)", digits=1, tail=("cost", 0.95)),
     Metric("return", MEAN, HIGHER),
+    Metric("nuplan_at_fault", RATE, LOWER, 1, title="nuPlan at fault", is_rare=True),
+    Metric("goal_missed", RATE, LOWER, 0, title="goal missed"),
+    Metric("unsafe", RATE, LOWER, 1, is_rare=True, any_of=("collided", "off_road")),
 )
 METRICS = {metric.name: metric for metric in _ALL}
 # The same, as `statistics` has offered them.
@@ -49,7 +52,12 @@ TAILS = {metric.name: metric.tail for metric in _ALL if metric.tail}
 PROGRESS = Contest("progress", "progress", "{} m further", "{} m")
 OUTLINE = Outline(
     verdict=(
-        Contest("collided", "safety", "{} points fewer collisions", "{} collide"),
+        Contest(
+            "unsafe",
+            "safety",
+            "{} points fewer collisions or road exits",
+            "{} collide or leave the road",
+        ),
         PROGRESS,
         Contest("comfortable", "comfort", "{} points more often comfortable", "{} are comfortable"),
     ),
@@ -58,7 +66,14 @@ OUTLINE = Outline(
     table=(
         *("collided", "at_fault", "off_road", "goal_reached", "violations", "progress"),
         *("mean_speed", "min_gap_p05", "low_ttc", "nuplan_low_ttc", "comfortable"),
-        *("nuplan_comfortable", "starts_in_collision", "starts_off_road", "cost", "fallbacks"),
+        *(
+            "nuplan_comfortable",
+            "nuplan_at_fault",
+            "starts_in_collision",
+            "starts_off_road",
+            "cost",
+            "fallbacks",
+        ),
         "deadline_misses",
     ),
     only_if_seen=("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error"),
@@ -66,6 +81,12 @@ OUTLINE = Outline(
     minimize="collided",
     errors="Each counts as a collision with no progress.",
     events="colliding",
+    caveats=(
+        ("off_road", "leaves the road in {}"),
+        ("goal_missed", "misses the goal in {}"),
+        ("starts_in_collision", "starts in a collision in {}"),
+        ("starts_off_road", "starts off the road in {}"),
+    ),
     leader="tree",
     settings=("policy.alpha", "policy.weights", "policy.model"),
 )

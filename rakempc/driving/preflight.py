@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from rakempc.conf.schema import Config, HighwayConfig, TrafficConfig
-from rakempc.driving.config.parts import kind_of, parts_of
+from rakempc.driving.config.parts import kind_of, parts_of, story_document
 from rakempc.driving.episodes.factory import make_envs, make_part, make_policy
 from rakempc.envs import Scene, Vehicle
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.envs.motion.delay import delay_steps
 from rakempc.envs.stories import STORIES
+from rakempc.envs.stories.catalogue import document_of
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.groups import require_name
@@ -26,22 +27,55 @@ from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import KINDS
 from rakempc.platform.errors import Refusal
 
+_DRAWS = 500
+
 
 def preflight(points: list[Point]) -> None:
     tried = set()
     for point in points:
-        check_targets(point.config)
         if (key := json.dumps(asdict(point.config.env))) not in tried:
             tried.add(key)
             _check_env(point)
-        if any(part._target_ for part in parts_of(point.config.policy).values()):
-            _try_parts(point)
+        check_values(point)
     policies = [point.config.policy for point in points]
     if policies[0].options and not any(p._target_ or kind_of(p) == "idm" for p in policies):
         raise Refusal(
             f"policy.options.{next(iter(policies[0].options))}: policy={policies[0].name} takes no "
             "options; its keys are policy.alpha, policy.weights.* and policy.model.*"
         )
+
+
+def undrivable(points: list[Point]) -> list[str]:
+    """A sentence for each story whose ego may start where no policy could save it."""
+    found = []
+    stories = {
+        json.dumps([env.story, env.options]): point
+        for point in points
+        if isinstance(env := point.config.env, TrafficConfig) and (env.story or env.options)
+    }
+    for point in stories.values():
+        story = story_document(point.config.env)
+        trial = TrafficVectorEnv(_DRAWS, story, duration=0)
+        info = trial.reset(seed=(first := point.config.seed))[1]
+        names = list((document_of(story) if isinstance(story, str) else story).get("users") or ())
+        troubles = {
+            f"inside users.{name}": hits
+            for name, hits in zip(names, trial.touched().T, strict=True)
+        }
+        for where, hits in (troubles | {"off the road": info["starts_off_road"]}).items():
+            if hits.any():
+                found.append(
+                    f"env: {point.config.env.name} cannot be driven, as the ego starts {where} in "
+                    f"{hits.sum()} of {_DRAWS} draws, such as seed {first + hits.argmax()}"
+                )
+    return found
+
+
+def check_values(point: Point) -> None:
+    """The policy and its parts take the values that this point gives them."""
+    check_targets(point.config)
+    if any(part._target_ for part in parts_of(point.config.policy).values()):
+        _try_parts(point)
 
 
 def check_targets(config: Config) -> None:

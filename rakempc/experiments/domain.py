@@ -44,6 +44,10 @@ class Sampling:
         """The parts of that record that cannot be read."""
         return []
 
+    def without_strays(self, manifest: Manifest) -> Manifest:
+        """Without what only points that are gone were drawn from."""
+        return manifest
+
     def outlook(self, manifest: Manifest, points: list[Point]) -> str | None:
         """A sentence on the work that comes before the episodes."""
         return None
@@ -73,6 +77,14 @@ class Domain(ABC):
     @abstractmethod
     def check(self, points: list[Point]) -> Logged:
         """Refuses what cannot run. Returns the columns that their envs add to `steps/`."""
+
+    @abstractmethod
+    def check_values(self, point: Point) -> None:
+        """The part of `check` that a trial of a search can fail: refuses its policy's values."""
+
+    def objections(self, points: list[Point]) -> list[str]:
+        """Why their results would mislead, although they can run."""
+        return []
 
     @abstractmethod
     def stand_in(self, envs: Any) -> Policy:

@@ -23,6 +23,7 @@ class Metric:
     digits: int | None = None  # after the point. By default, as many as its interval calls for
     is_rare: bool = False  # then a weighted rate is the plain mean of weight times event
     tail: tuple[str, float] | None = None  # it is that quantile of that other metric
+    any_of: tuple[str, ...] = ()  # it has no column, and holds where one of these rates does
     function: str | None = None  # a user's
 
     @property
@@ -33,8 +34,14 @@ class Metric:
     def heading(self) -> str:
         return ", ".join(filter(None, [self.title or self.name, self.unit]))
 
+    def punishes_errors(self, is_more_wanted: bool) -> bool:
+        """Whether an episode that failed to run counts against one who wants more, or less."""
+        is_flattering = self.kind == RATE and self.if_error == is_more_wanted
+        wanted = HIGHER if is_more_wanted else LOWER
+        return self.if_error is not None and self.better == wanted and not is_flattering
+
     def stored(self) -> dict[str, Any]:
-        return asdict(self) | {"tail": self.tail and list(self.tail)}
+        return asdict(self) | {"tail": self.tail and list(self.tail), "any_of": list(self.any_of)}
 
     @staticmethod
     def of(stored: dict[str, Any]) -> "Metric":
@@ -46,7 +53,7 @@ class Metric:
             and metric.better in (HIGHER, LOWER, None)
             and (metric.if_error in (WORST, None) or isinstance(metric.if_error, int | float))
             and metric.digits in (None, *range(16))
-            and not (metric.tail and metric.function)
+            and not (metric.function and (metric.tail or metric.any_of))
         )
         if not is_whole:
             raise ValueError(f"{stored} is no metric")
@@ -74,6 +81,7 @@ class Outline(NamedTuple):
     minimize: str | None  # its second objective, if it has no limits
     errors: str  # a sentence on how an episode counts that failed to run
     events: str = "with it"  # under importance sampling: the episodes with the table's first metric
+    caveats: tuple[tuple[str, str], ...] = ()  # rates that the verdict names if seen, with words
     leader: str | None = None  # the policy that meets each of the rest. Else the first does
     settings: tuple[str, ...] = ()  # swept keys in which two policies must agree to be compared
 

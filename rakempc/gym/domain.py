@@ -17,7 +17,7 @@ from rakempc.experiments.running.chunk import Chunk
 from rakempc.gym import columns, policies
 from rakempc.gym.closed_loop import GymLoop
 from rakempc.gym.envs import Batch
-from rakempc.gym.preflight import preflight
+from rakempc.gym.preflight import check_values, preflight
 from rakempc.mpc.policy import Policy
 
 
@@ -33,6 +33,9 @@ class Gym(Domain):
 
     def check(self, points: list[Point]) -> Logged:
         return preflight(points)
+
+    def check_values(self, point: Point) -> None:
+        check_values(point)
 
     def stand_in(self, envs: Batch) -> Policy:
         return policies.Resting(envs.single_action_space)

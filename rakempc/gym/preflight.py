@@ -54,6 +54,12 @@ def preflight(points: list[Point]) -> Logged:
     return logged
 
 
+def check_values(point: Point) -> None:
+    targets.require("policy", point.config.policy._target_, point.config.policy.options)
+    with jax.enable_x64(True):
+        _tried(point, is_new_env=False, with_policy=True)
+
+
 def _tried(point: Point, is_new_env: bool, with_policy: bool) -> tuple[Logged, Any]:
     """The columns that its env logs, and its policy."""
     config, env, policy = point.config, point.config.env, None

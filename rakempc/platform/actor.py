@@ -6,6 +6,7 @@ import pkgutil
 import sys
 import time
 import traceback
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,6 +35,8 @@ class Recipe:
 class Failure:
     message: str
     details: str = ""
+    actor: Hashable = None  # its own key among those that it holds, if it lives on
+    is_actors_fault: bool = False  # it failed a task that works, or may have, and was replaced
 
 
 class Watchdog:

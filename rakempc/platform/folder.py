@@ -3,9 +3,12 @@
 import os
 import re
 import secrets
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -13,16 +16,21 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from rakempc.platform.errors import Refusal, StorageError
-from rakempc.platform.paths import absolute_path, is_uri
+from rakempc.platform.paths import absolute_path, is_uri, with_quoted_secret, without_secrets
 
 _OBJECT_STORES = ("s3", "gcs", "abfs")
+PATIENCE_SECONDS = 300.0  # with a store that is busy. Arrow itself gives up after 6
+_BUSY = re.compile(
+    r"SLOW_DOWN|THROTTLING|SERVICE_UNAVAILABLE|INTERNAL_FAILURE|status (429|50[0234])"
+)
+T = TypeVar("T")
 
 
 def folder_and_name(location: str | Path) -> tuple["Folder", str]:
     """Split the path or URI of a file."""
     if not is_uri(str(location)):
         return Folder(Path(location).parent), Path(location).name
-    path, mark, query = str(location).partition("?")
+    path, mark, query = with_quoted_secret(str(location)).partition("?")
     parent, _, name = path.rpartition("/")
     return Folder(parent + mark + query), unquote(name)
 
@@ -56,7 +64,7 @@ def as_parquet(table: pa.Table) -> pa.Buffer:
 
 class Folder:
     def __init__(self, location: str | Path) -> None:
-        self.location = str(location)
+        self.location = with_quoted_secret(str(location))
         if is_uri(self.location):
             try:
                 self.system, self.root = fs.FileSystem.from_uri(self.location)
@@ -71,11 +79,12 @@ class Folder:
                 "set PYTHONUTF8=1, or choose another folder"
             )
         self.is_local = self.system.type_name == "local"
+        self.is_flat = self.system.type_name in _OBJECT_STORES  # its folders are only prefixes
         self._made: set[str] = set()
 
     def __str__(self) -> str:
         """The location without any credentials in it."""
-        return re.sub(r"(?<=://)[^/@]*@", "", self.location)
+        return without_secrets(self.location)
 
     @property
     def uri(self) -> str | None:
@@ -95,30 +104,65 @@ class Folder:
         scheme = "" if self.is_local else self.location.partition("://")[0] + "://"
         return scheme + self.path(name)
 
+    def patiently(self, request: Callable[[], T]) -> T:
+        """Repeats it while the store says that it is busy."""
+        deadline, pause = time.monotonic() + PATIENCE_SECONDS, 1.0
+        while True:
+            try:
+                return request()
+            except OSError as error:
+                if self.is_local or not _BUSY.search(str(error)) or time.monotonic() > deadline:
+                    raise
+            if pause == 1:
+                print(f"{self} is busy; trying for up to {PATIENCE_SECONDS:g} s", file=sys.stderr)
+            time.sleep(pause * (0.5 + secrets.randbelow(100) / 100))  # so that actors spread out
+            pause = min(2 * pause, 8)
+
     def kind(self) -> fs.FileType:
-        return self.system.get_file_info(self.path("")).type
+        def ask() -> fs.FileType:
+            return self.system.get_file_info(self.path("")).type
+
+        if not self.is_flat:
+            return ask()
+        if self.names():
+            return fs.FileType.Directory
+        # Rights to `prefix/*` do not cover `prefix` itself.
+        with suppress(OSError):
+            return self.patiently(ask)
+        return fs.FileType.NotFound
 
     def names(self, below: str = "") -> list[str]:
         selector = fs.FileSelector(self.path(below), allow_not_found=True)
-        return sorted(info.base_name for info in self.system.get_file_info(selector))
+        found = self.patiently(lambda: self.system.get_file_info(selector))
+        return sorted(info.base_name for info in found)
 
     def read(self, name: str) -> bytes | None:
-        try:
+        def content() -> bytes:
             with self.system.open_input_stream(self.path(name)) as file:
                 return file.read()
-        except FileNotFoundError:
-            return None
+
+        try:
+            return self.patiently(content)
+        except OSError as error:
+            # A store denies a missing file to one who may not list the whole bucket.
+            below, _, own = name.rpartition("/")
+            if isinstance(error, FileNotFoundError) or (
+                self.is_flat and own not in self.names(below)
+            ):
+                return None
+            raise
 
     def make(self, name: str = "") -> None:
-        """Only the first call for a name does anything: on an object store, it is a request."""
-        if name not in self._made:
+        """An object store needs no folders, and making one asks for rights to all above it."""
+        is_wanted = "allow_bucket_creation=true" in self.location.lower() and not name
+        if name not in self._made and (is_wanted or not self.is_flat):
             with self._writing(name):
-                self.system.create_dir(self.path(name))
+                self.patiently(lambda: self.system.create_dir(self.path(name)))
             self._made.add(name)
 
     def delete(self, name: str) -> None:
-        with self._writing(name), suppress(FileNotFoundError):
-            self.system.delete_file(self.path(name))
+        with self._writing(name):
+            self._delete(self.path(name))
 
     def write_table(self, name: str, table: pa.Table) -> None:
         self.write(name, as_parquet(table))
@@ -128,17 +172,21 @@ class Folder:
         # Readers skip names that start with a dot. An object store needs the draft too: it
         # publishes a stream when that is closed, even by an interruption.
         draft = f"{os.path.dirname(target)}/.{secrets.token_hex(8)}.tmp"
+
+        def put() -> None:
+            with (
+                open(draft, "wb")
+                if self.is_local
+                else self.system.open_output_stream(draft) as file
+            ):
+                file.write(content)
+                file.flush()
+                if self.is_local:
+                    os.fsync(file.fileno())
+
         with self._writing(name):
             try:
-                with (
-                    open(draft, "wb")
-                    if self.is_local
-                    else self.system.open_output_stream(draft) as file
-                ):
-                    file.write(content)
-                    file.flush()
-                    if self.is_local:
-                        os.fsync(file.fileno())
+                self.patiently(put)
                 self._move(draft, target)
             except BaseException:
                 with suppress(OSError):
@@ -149,10 +197,14 @@ class Folder:
         with self._writing(new_name):
             self._move(self.path(name), self.path(new_name))
 
+    def _delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self.patiently(lambda: self.system.delete_file(path))
+
     def _move(self, source: str, target: str) -> None:
-        if self.system.type_name in _OBJECT_STORES:  # of which some cannot move
-            self.system.copy_file(source, target)
-            self.system.delete_file(source)
+        if self.is_flat:  # some of them cannot move
+            self.patiently(lambda: self.system.copy_file(source, target))
+            self._delete(source)
         else:
             self.system.move(source, target)
 

@@ -16,6 +16,7 @@ from rakempc.platform.actor import Actor, Failure, Recipe
 from rakempc.platform.cards import UnusableGpu
 from rakempc.platform.devices import A_GPU, Share
 from rakempc.platform.errors import Refusal, StorageError
+from rakempc.platform.health import Health
 from rakempc.platform.supply import PATIENCE_SECONDS, Supply
 
 _POLL_SECONDS = 0.5
@@ -25,7 +26,7 @@ _FAILED_STARTS = 5
 
 
 class Work(Protocol):
-    """A source of tasks, and the place where their results go."""
+    """A source of tasks, and the place where their results go. It may be `Probing` too."""
 
     @property
     def finished(self) -> bool: ...
@@ -55,6 +56,10 @@ class _Member:
     task: Any = None
     since: float = field(default_factory=time.monotonic)
     held: set[Hashable] = field(default_factory=set)
+    key: Hashable = None
+    is_sound: bool | None = None  # whether its last task or probe worked
+    doubt: tuple[Any, Failure | None] | None = None  # the task that it failed, until it is examined
+    is_idled: bool = False  # it is bad, and stays so that its node gets no other
 
 
 class Pool:
@@ -76,6 +81,7 @@ class Pool:
         self.answered: SimpleQueue[Future[Any]] = SimpleQueue()
         self.recipes: dict[Share, Any] = {}  # in Ray's store, as they may hold a user's modules
         self.failed_starts, self.surveyed = 0, -math.inf
+        self.health, self.hired = Health(), 0
         self.actor_class: Any = ray.remote(num_cpus=1)(Actor)
         self.warm_up: Any = None
         self.settled: Share | None = None
@@ -104,10 +110,12 @@ class Pool:
         while not work.finished:
             if self._is_due():
                 self._staff(exactly or work.waiting, exactly)
-            up = [member for member in self.members if member.up and not member.leaving][:exactly]
+            up = [m for m in self.members if m.up and not (m.leaving or m.is_idled)][:exactly]
             team = exactly or len(self.members)
             for member in up if len(up) >= (exactly or 0) else []:
-                if member.task is None and (task := work.take(member.held, team)) is not None:
+                if member.task is None and member.doubt:
+                    self._examine(member, work)
+                elif member.task is None and (task := work.take(member.held, team)) is not None:
                     self._send(member, task)
             work.tick(len(up))
             self._collect(work)
@@ -137,10 +145,13 @@ class Pool:
         wanted = {share: needed or min(self.actors or room + self.wait * (room + 1), useful)}
         if self.wait and not self.settled:
             wanted.setdefault(shares[0], 1)
+        if all(member.is_idled for member in self.members if member.up):  # the good ones are gone
+            for member in [member for member in self.members if member.is_idled]:
+                self._dismiss(member)
         for member in list(self.members):
             # Cores that began before the GPUs came go on, unless they are in the way.
             helps = member.up and not (self.actors or needed or member.node in gpu_nodes)
-            member.leaving = member.share not in wanted and not helps
+            member.leaving = member.share not in wanted and not (helps or member.doubt)
             if member.leaving and not (member.up and member.task is not None):
                 self._dismiss(member)
         for kind, count in wanted.items():
@@ -160,7 +171,10 @@ class Pool:
     def _hire(self, share: Share) -> None:
         if share not in self.recipes:
             self.recipes[share] = ray.put(replace(self.recipe, share=share))
+        self.hired += 1
         member = _Member(self.new_actor(share), share, held={A_GPU} if share.gpus else set())
+        member.key = ("actor", self.hired)
+        member.held.add(member.key)
         self.members.append(member)
         self._expect(member, member.handle.start.remote(self.recipes[share]))
 
@@ -190,7 +204,7 @@ class Pool:
                 self._collect(None)
             self.close()
 
-    def _collect(self, work: Work | None) -> None:
+    def _collect(self, work: Any) -> None:
         answered = []
         with suppress(Empty):
             answered.append(self.answered.get(timeout=_POLL_SECONDS))
@@ -206,14 +220,52 @@ class Pool:
                 result = self._lose(member, task, error)
             except (Refusal, StorageError) as error:  # over ray://, one that is returned is raised
                 result = error
+            member.is_sound = not isinstance(result, Failure) if member.up else None
             if not member.up:
                 self._welcome(member, result)
             elif isinstance(result, Refusal | StorageError):
                 raise result
+            elif work and member.doubt:
+                self._judge(member, work, is_healthy=bool(member.is_sound))
             elif work and isinstance(result, Failure):
-                work.failed(task, result)
+                self._doubt(member, work, task, replace(result, actor=member.key))
             elif work:
+                if hasattr(work, "probe_from"):
+                    self.health.worked(work, task)
                 work.done(task, result)
+
+    def _doubt(self, member: _Member, work: Any, task: Any, failure: Failure) -> None:
+        is_unclear = hasattr(work, "probe_from") and not work.is_known_to_fail(task)
+        if is_unclear and member in self.members and not self.health.is_hopeless:
+            member.doubt = task, failure
+        else:
+            work.failed(task, failure)
+
+    def _examine(self, member: _Member, work: Any) -> None:
+        assert member.doubt
+        if not hasattr(work, "probe_from"):
+            member.doubt = None
+        elif (probe := self.health.probe_for(work, member.doubt[0])) is not None:
+            self._send(member, probe)
+        # Another actor's first task may yet give one.
+        elif not any(m.task is not None and m.is_sound is None for m in self.members):
+            self._judge(member, work, is_healthy=not self.health.may_guess(len(self.members)))
+
+    def _judge(self, member: _Member, work: Any, is_healthy: bool) -> None:
+        (task, failure), member.doubt, health = member.doubt or (None, None), None, self.health
+        health.bad[member.node] = 0 if is_healthy else health.bad[member.node] + 1
+        if failure:
+            work.failed(task, replace(failure, is_actors_fault=not is_healthy))
+        if is_healthy or member not in self.members:
+            return
+        if not health.is_past_saving(member.node):
+            self._dismiss(member)
+            self.surveyed = -math.inf
+        elif any(other.is_sound for other in self.members):
+            member.is_idled = True
+            self.supply.say("an actor is left idle, as every new one on its node fails")
+        else:
+            health.is_hopeless = True
 
     def _welcome(self, member: _Member, result: Any) -> None:
         """It has started or warmed up. A warm-up that failed is left for the work to meet again."""
@@ -228,6 +280,8 @@ class Pool:
             self._send(member, self.warm_up)
         else:
             member.node, member.up, self.failed_starts = member.node or result, True, 0
+            if self.health.bad[member.node] and self.health.probes and not self.health.is_hopeless:
+                member.doubt = None, None  # it stands in for a bad one, and may be no better
         if isinstance(result, UnusableGpu) or len(self.supply.shares) > 1:
             self.surveyed = -math.inf  # its node may have brought a better kind
 

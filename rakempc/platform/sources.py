@@ -8,7 +8,7 @@ import site
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,8 +69,27 @@ def pack(modules: Iterable[str]) -> tuple[Sources, ...]:
                     raise Refusal(f"{place} takes your modules past {MAX_BYTES >> 20} MiB")
                 content = path.read_bytes()
                 roots.setdefault(place.parent, {})[str(path.relative_to(place.parent))] = content
-                pending += _imports(content) if path.suffix == ".py" else ()
+                names = _imports(content) if path.suffix == ".py" else ()
+                pending += (name.partition(".")[0] for name in names)
     return tuple(Sources(str(root), files) for root, files in roots.items())
+
+
+def files_behind(modules: Iterable[str]) -> dict[str, Path]:
+    """The source files of these dotted names and of all that they import, unless installed, by
+    their places below the import path. Of a package, only the modules that are imported."""
+    pending, seen, found = list(modules), set[str](), {}
+    while pending:
+        if (name := pending.pop()) in seen or name.partition(".")[0] == _OURS:
+            continue
+        seen.add(name)
+        parts = name.split(".")
+        pending += [".".join(parts[:-1])] * (len(parts) > 1)
+        for root in (place.parent for place in _places(parts[0])):
+            for path in (root.joinpath(*parts, "__init__.py"), root / f"{'/'.join(parts)}.py"):
+                if os.path.isfile(path):
+                    found[(place := path.relative_to(root)).as_posix()] = path
+                    pending += _imports(path.read_bytes(), place.parts[:-1])
+    return found
 
 
 def _places(name: str) -> list[Path]:
@@ -96,11 +115,13 @@ def _files(place: Path) -> Iterator[Path]:
         yield from filter(Path.is_file, paths)
 
 
-def _imports(source: bytes) -> Iterator[str]:
-    """Those inside functions too, which the driver may never have run."""
+def _imports(source: bytes, package: Sequence[str] = ()) -> Iterator[str]:
+    """Dotted names, also from inside functions, which the driver may never have run."""
     with suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):
-                yield from (alias.name.partition(".")[0] for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-                yield node.module.partition(".")[0]
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level <= len(package):
+                above = package[: len(package) + 1 - node.level] if node.level else ()
+                home = [*above, *filter(None, [node.module])]
+                yield from (".".join([*home, alias.name]) for alias in node.names)

@@ -8,6 +8,7 @@ import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -125,8 +126,7 @@ class Store:
         wanted = {name: (computed or {}).get(name, pc.field(name)) for name in names}
         paths = [self.folder.path(f"{dataset}/{name}") for name in self.files(dataset)]
         try:
-            data = ds.dataset(paths, schema, "parquet", self.folder.system)
-            return data.to_table(wanted, where)
+            return self._scan(paths, schema, wanted, where)
         except (pa.ArrowInvalid, OSError) as error:
             if self._torn.get(dataset, []) != (torn := self.torn(dataset)) and torn:
                 warnings.warn(
@@ -143,10 +143,14 @@ class Store:
             if Path(name).name != name:
                 raise OSError("it is not the name of a file")
             path = self.folder.path(f"{dataset}/{name}")
-            return ds.dataset([path], schema, "parquet", self.folder.system).to_table(filter=where)
+            return self._scan([path], schema, None, where)
         except (pa.ArrowException, OSError) as error:
             cause = "it is missing" if isinstance(error, FileNotFoundError) else error
             raise Refusal(f"cannot read {dataset}/{name} in {self.folder}: {cause}") from None
+
+    def table_in(self, dataset: str, name: str) -> pa.Table:
+        """One file as it is."""
+        return self._opened(partial(pq.read_table, partitioning=None), dataset, name)
 
     def sweep_up(self) -> None:
         """Delete what an interrupted writer left: drafts, and files that no episode names."""
@@ -163,9 +167,16 @@ class Store:
     ) -> None:
         """Each file, `unless` it has those columns already."""
         for name in self.files(dataset):
-            path, system = self.folder.path(f"{dataset}/{name}"), self.folder.system
-            if unless and pq.read_schema(path, filesystem=system).equals(unless):
+            if unless and self._opened(pq.read_schema, dataset, name).equals(unless):
                 continue
-            table = pq.read_table(path, filesystem=system, partitioning=None)
+            table = self.table_in(dataset, name)
             if (changed := change(table)) is not table:
                 self.folder.write_table(f"{dataset}/{name}", changed)
+
+    def _opened(self, read: Callable[..., Any], dataset: str, name: str) -> Any:
+        path = self.folder.path(f"{dataset}/{name}")
+        return self.folder.patiently(lambda: read(path, filesystem=self.folder.system))
+
+    def _scan(self, paths: list[str], schema: pa.Schema, columns: Any, where: Any) -> pa.Table:
+        files = partial(ds.dataset, paths, schema, "parquet", self.folder.system)
+        return self.folder.patiently(lambda: files().to_table(columns, where))

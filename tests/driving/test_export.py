@@ -1,7 +1,9 @@
 """From a run to solution files, and from there to the official checker's verdict."""
 
+import copy
 import json
 import shutil
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -118,3 +120,24 @@ def test_the_official_checker_accepts_our_solutions_and_not_a_forged_one(driven,
     forged.findall(".//y")[20].text = "0.5"
     forged.write(files[0])
     assert "2 of 3 valid; not drivable: 1" in rakempc("score", str(scenarios), str(tmp_path))
+
+
+def test_the_checker_wants_every_problem_solved_and_the_egos_apart(driven, tmp_path):
+    run, scenarios = driven
+    solution = export(run, tmp_path / "out", point_of(run, "tree")).files[0]
+    scenario_file = shutil.copy(scenarios / Path(solution).name, tmp_path)
+    for path, kind, key in (
+        (scenario_file, "planningProblem", "id"),
+        (solution, "ksTrajectory", "planningProblem"),
+    ):
+        tree = ElementTree.parse(path)
+        tree.getroot().append(second := copy.deepcopy(tree.find(kind)))
+        second.set(key, "91")
+        if path == solution:
+            tree.getroot().set(
+                "benchmark_id",
+                tree.getroot().get("benchmark_id").replace("KS2:WX1", "[KS2,KS2]:[WX1,WX1]"),
+            )
+        tree.write(path)
+        fault = "egos collide" if path == solution else "a planning problem unsolved"
+        assert f"0 of 1 valid; {fault}: 1" in rakempc("score", scenario_file, tmp_path / "out")

@@ -49,7 +49,8 @@ def test_gap_time_to_collision_and_cost():
     [(5, 5, 0, True), (5, -5, 10, False), (0, 5, -5, False)],
 )
 def test_fault(speed, other_x, other_speed, at_fault):
-    assert scored([speed] * 2, other_x, other_speed, collided=True)["at_fault"] == at_fault
+    found = scored([speed] * 2, other_x, other_speed, collided=True)
+    assert found["at_fault"] == found["nuplan_at_fault"] == at_fault
 
 
 @pytest.mark.parametrize(
@@ -137,3 +138,23 @@ def test_nuplans_time_to_collision_looks_ahead_and_only_while_moving():
     assert nuplan.straddles(
         ego, np.array([4.5, 1.8]), np.array([[0, 0, 0, 9, 3.5]] * 2)
     ).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("other", "straddling", "blamed"),
+    [
+        ((4.4, 0, 0, 3), False, True),
+        ((0.5, 1.7, 0, 9), False, True),
+        ((-0.5, 1.7, 0, 9), False, False),
+        ((-0.5, 1.7, 0, 9), True, True),
+        ((-0.5, 1.7, 0, 0), False, True),
+        ((-4.4, 0, 0, 12), True, False),
+    ],
+    ids=["ahead", "front corner", "side", "side, across lanes", "standing", "behind"],
+)
+def test_nuplan_excuses_a_side_impact_within_the_lane(other, straddling, blamed):
+    ego, size = np.array([[0, 0, 0, 9.0]]), np.array([[4.5, 1.8]])
+    found = nuplan.is_at_fault(
+        ego, size, np.array([other], float), size, 1.4, np.array([straddling])
+    )
+    assert found.tolist() == [blamed]

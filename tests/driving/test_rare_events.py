@@ -68,6 +68,18 @@ def test_the_fit_finds_two_ways_to_fail_among_many_numbers():
     assert rate / terms.var() > 100
 
 
+def test_the_fit_does_not_depend_on_the_signs_that_lapack_picks(monkeypatch):
+    story = story_of(
+        {"numbers": {"a": [0, 1], "b": [0, 1]}, "road": {"speed_limit": 9}, "ego": {"speed": 1}}
+    )
+    draws = (proposal := Proposal(story)).draws_of(range(900))
+    rounds = [Round(proposal, draws, abs(draws.scores).max(1) > 1.5, abs(draws.scores))]
+    here, svd = fitted(story, rounds, 0.8), np.linalg.svd
+    monkeypatch.setattr(np.linalg, "svd", lambda *given: [-part for part in svd(*given)])
+    assert len(here) > 10
+    assert fitted(story, rounds, 0.8) == here
+
+
 @pytest.mark.slow
 def test_a_run_estimates_a_rate_that_is_known_in_closed_form(run):
     folder, output = run
@@ -85,12 +97,13 @@ def test_a_run_estimates_a_rate_that_is_known_in_closed_form(run):
 
     found = statistics.summary(folder, ["collided", "progress"]).to_pylist()
     assert found[0]["estimate"] == pytest.approx(terms.mean())
-    assert found[0]["low"] > 0.7 * RATE and found[0]["high"] < 1.3 * RATE  # noqa: PT018
+    assert found[0]["low"] > 0.7 * RATE and found[0]["high_if_trusted"] < 1.3 * RATE  # noqa: PT018
+    assert found[0]["high"] > 3 / (0.2 * 1500) / 1.1  # all that its plain draws rule out
     assert found[1]["estimate"] == pytest.approx(20, abs=0.01)
     assert 200 < found[0]["ess"] < 600
     near = statistics.summary(folder, ["collided"], by="near").to_pylist()[1]
     assert near["low"] < 10 * RATE < near["high"]
-    assert statistics.paired(folder).to_pylist()[0]["established"]
+    assert statistics.paired(folder).to_pylist()[0]["established_if_trusted"]
 
 
 @pytest.mark.slow

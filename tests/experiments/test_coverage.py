@@ -35,6 +35,13 @@ def of_one(function, values, *more):
 CASES = {
     "rare": (of_one(weighted.rate, lambda z: z > 3.3), TAIL(3.3)),
     "few hits": (of_one(weighted.rate, lambda z: z > 5.3), TAIL(5.3)),
+    "a second cause": (of_one(weighted.rate, lambda z: abs(z) > 3), 2 * TAIL(3)),
+    "a second cause within": (of_one(weighted.rate_within, lambda z: abs(z) > 3), 2 * TAIL(3)),
+    "paired, a second cause": (
+        of_pair(weighted.paired_rates, lambda z, rng: [abs(z) > 3, z > 3.1]),
+        2 * TAIL(3) - TAIL(3.1),
+    ),
+    "rare, trusting": (of_one(weighted.rate, lambda z: z > 3.3, 0.95, True), TAIL(3.3)),
     "common": (of_one(weighted.rate, lambda z: z > 0.5), TAIL(0.5)),
     "within": (of_one(weighted.rate_within, lambda z: z > 3.3), TAIL(3.3)),
     "share": (of_one(weighted.share, lambda z: z < 0.3), 1 - TAIL(0.3)),
@@ -54,13 +61,59 @@ CASES = {
         1.0,
     ),
 }
+# These must allow for a cause that the sample may not show, or lack a bound.
+CAUTIOUS = {
+    "rare",
+    "few hits",
+    "within",
+    "tail",
+    "paired rates",
+    *(n for n in CASES if "cause" in n),
+}
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_weighted_intervals(name):
     (draw, truth), rng = CASES[name], np.random.default_rng(0)
     covered = [found.low <= truth <= found.high for found in (draw(rng) for _ in range(600))]
-    assert 0.923 <= np.mean(covered) <= 0.997  # three standard errors below
+    assert np.mean(covered) >= 0.923  # three standard errors below
+    assert name in CAUTIOUS or np.mean(covered) <= 0.997
+
+
+PLAIN = {
+    "normal": (lambda rng, n: rng.normal(size=n), stats.norm(), (5, 10, 40, 100)),
+    "exponential": (lambda rng, n: rng.exponential(size=n), stats.expon(), (10, 40, 100)),
+    "lognormal": (lambda rng, n: rng.lognormal(size=n), stats.lognorm(1), (20, 40, 100)),
+    "counts": (lambda rng, n: 1.0 * rng.poisson(0.04, n), stats.poisson(0.04), (10, 40, 100)),
+}
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_means_and_tails_at_small_sizes(name):
+    (draw, law, sizes), rng = PLAIN[name], np.random.default_rng(0)
+    for count in sizes:
+        samples = [draw(rng, count) for _ in range(250)]
+        for found, truth in (
+            (map(intervals.mean, samples), law.mean()),
+            ((intervals.quantile(sample, 0.05) for sample in samples), law.ppf(0.05)),
+        ):
+            assert np.mean([one.low <= truth <= one.high for one in found]) >= 0.91, count
+
+
+def test_a_tail_has_no_outer_bound_until_the_sample_supports_one():
+    few, enough = (intervals.quantile(np.arange(float(n)), 0.05) for n in (71, 72))
+    assert (few.low, enough.low) == (-np.inf, 0)
+    assert intervals.quantile(np.arange(71.0), 0.95).high == np.inf
+
+
+@pytest.mark.parametrize("count", [10, 40, 100])
+def test_a_rate_at_every_true_value(count):
+    hits, rates = np.arange(count + 1), np.linspace(0.001, 0.999, 999)[None]
+    _, low, high = np.array([intervals.wilson(np.arange(count) < k) for k in hits]).T[..., None]
+    chances = stats.binom.pmf(hits[:, None], count, rates)
+    held = (chances * ((low <= rates) & (rates <= high))).sum(0)
+    assert held.min() > 0.915
+    assert 0.95 < held.mean() < 0.97
 
 
 def test_twenty_corrected_comparisons_hold_together():

@@ -107,3 +107,30 @@ def test_a_truncated_cache_entry_heals(tmp_path):
         os.truncate(entry, entry.stat().st_size // 2)
     assert (run("healing"), run("healed")) == ((1, 0), (0, 1))
     assert_same_run(tmp_path / "healed", tmp_path / "cold")
+
+
+@pytest.mark.parametrize(
+    ("how", "actors", "lost"),
+    [
+        ("born", 1, []),
+        ("worn", 1, []),
+        ("poisoned", 2, [21]),
+        ("all but one", 2, []),
+        ("all", 1, range(40)),
+    ],
+)
+def test_a_bad_actor_is_told_from_a_bad_episode(how, actors, lost, tmp_path):
+    (notes := tmp_path / "notes").mkdir()
+    words = [
+        "env=any_env.Drift",
+        "policy=fickle.Fickle",
+        f"policy.how='{how}'",
+        f"policy.notes={notes}",
+    ]
+    words += ["episodes=40", "cluster.batch=4", f"cluster.actors={actors}", "cluster.retries=0"]
+    output = rakempc("run", *words, f"output={tmp_path}/run", code=int(bool(lost)))
+    rows = table(tmp_path / "run", "episodes").sort_by("seed").to_pylist()
+    assert [row["seed"] for row in rows] == list(range(40))
+    assert [row["seed"] for row in rows if row["error"]] == list(lost)
+    assert how == "all but one" or "replacing its actor" in output
+    assert len(list(notes.iterdir())) <= 8

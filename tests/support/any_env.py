@@ -90,6 +90,24 @@ class Gain:
         return Decision(np.clip(-self.gain * seen[:, :1], -self.most, self.most))
 
 
+class Choosy(Gain):
+    """It refuses some gains at once, and fails on others only in its episodes."""
+
+    def __init__(self, gain=0.05):
+        if 0.2 < gain < 0.4 or gain > 0.95:
+            raise ValueError("that gain is unstable")
+        super().__init__(gain)
+
+    def reset(self, seen):
+        self.steps = 0
+
+    def act(self, seen, active):
+        self.steps += 1
+        if 0.4 <= self.gain < 0.6 and self.steps > 1:
+            raise RuntimeError("it rings")
+        return super().act(seen, active)
+
+
 class Constant:
     def __init__(self, action):
         self.action = action

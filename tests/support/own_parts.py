@@ -51,6 +51,16 @@ class BatchCoasting:
         return Futures.of(states, probability), [*plans, outlook.plan]
 
 
+class Failing(BatchCoasting):
+    def __init__(self, after=5):
+        self.after = after
+
+    def predict_batch(self, scene, plans, outlook):
+        futures, later = super().predict_batch(scene, plans, outlook)
+        spoilt = futures.tracks.x * (np.nan if len(plans) >= self.after else 1)
+        return futures._replace(tracks=futures.tracks._replace(x=spoilt)), later
+
+
 class Repeated(IntentPredictor):
     """Ours, with every future three times."""
 

@@ -14,8 +14,8 @@ from rakempc.driving.analysis.hull import Frontier, Outcomes
 from rakempc.driving.config.parts import OURS
 from rakempc.driving.metrics import METRICS
 from rakempc.experiments.analysis import evidence
-from rakempc.experiments.analysis.intervals import Interval
-from rakempc.experiments.analysis.statistics import episodes_for, values_of
+from rakempc.experiments.analysis.intervals import UNKNOWN, Interval
+from rakempc.experiments.analysis.statistics import episodes_for, errored_in, values_of
 from rakempc.experiments.config.keys import lookup
 from rakempc.experiments.data.results import Run, as_run, grouped
 from rakempc.experiments.metric import LOWER
@@ -30,6 +30,7 @@ _SCHEMA = pa.schema(
         ("collisions", "riskiest", "baseline_riskiest", *Interval._fields), pa.float64()
     )
     | evidence.COLUMNS
+    | {"errors": pa.int64()}
 )
 
 Settings = list[pa.Table]  # the episodes of each of a policy's points, sorted by seed
@@ -42,12 +43,14 @@ class Question(NamedTuple):
     env: str
     names: tuple[str, str]
     frontiers: tuple[Frontier, Frontier]
-    collisions: float
+    collisions: float  # and road exits
+    errors: int = 0  # the seeds on which a setting of either has one
+    without_errors: Sequence[Frontier] = ()  # the two on the other seeds, if those are enough
 
 
 def contests(run: Run) -> Contests:
     """By env and policy, if some policy ran under several settings."""
-    episodes = grouped(episodes_for(run, ["collided", "comfortable", "progress"]), ["point"])
+    episodes = grouped(episodes_for(run, ["unsafe", "comfortable", "progress"]), ["point"])
     found: Contests = {}
     titles: dict[str, str] = {}
     for point, entry in run.points.items() if not run.is_benchmark else ():
@@ -61,7 +64,7 @@ def contests(run: Run) -> Contests:
 
 
 def frontiers_of(
-    policies: Sequence[Settings], metric: str = "collided", **options: int
+    policies: Sequence[Settings], metric: str = "unsafe", **options: int
 ) -> list[Frontier]:
     """On the seeds that all have. Empty, if those are too few."""
     seeds = reduce(np.intersect1d, (t["seed"].to_numpy() for own in policies for t in own))
@@ -87,27 +90,35 @@ def questions(found: Contests, at: Sequence[float] | None = None) -> Iterator[Qu
         leader = _leader(policies)
         for name in (name for name in policies if name != leader and _has_a_curve(policies)):
             if pair := frontiers_of([policies[leader], policies[name]]):
+                both = policies[leader], policies[name]
+                lost = np.unique(np.hstack([_seeds_with_errors(t) for own in both for t in own]))
+                clean = [[t.filter(~np.isin(t["seed"], lost)) for t in own] for own in both]
+                rest = len(lost), frontiers_of(clean) if len(lost) else ()
                 for level in at or _levels(pair):
-                    yield Question(env, (leader, name), (pair[0], pair[1]), level)
+                    yield Question(env, (leader, name), (pair[0], pair[1]), level, *rest)
 
 
 def answers(asked: Sequence[Question], comparisons: int) -> pa.Table:
     rows, confidence = [], evidence.confidence_for(comparisons)
-    for env, names, (ours, theirs), level in asked:
+    for env, names, (ours, theirs), level, errors, clean in asked:
         lead = ours.lead_over(theirs, level, confidence)
         lead = lead if np.isfinite(lead.estimate) else Interval(np.nan, np.nan, np.nan)
         facts: tuple[Any, ...] = env, *names, len(ours.risk), len(theirs.risk), ours.seeds, level
         facts += ours.riskiest, theirs.riskiest
         ends = (value if np.isfinite(value) else None for value in lead)
         row = dict(zip(_SCHEMA.names, (*facts, *ends), strict=False))
-        rows.append(row | evidence.evidence(lead, ours.seeds, confidence))
+        row |= evidence.evidence(lead, ours.seeds, confidence) | {"errors": errors}
+        if errors and row["established"]:  # it must not rest on them
+            _, low, high = clean[0].lead_over(clean[1], level, confidence) if clean else UNKNOWN
+            row["established"] = bool(low > 0 if lead.estimate > 0 else high < 0)
+        rows.append(row)
     return pa.Table.from_pylist(rows, _SCHEMA)
 
 
 def at_equal_safety(run: Run | str | Path, at: Sequence[float] | None = None) -> pa.Table:
-    """The metres that `policy` gains on `baseline` at a rate of `collisions`, with paired intervals
-    that hold together. Null where a policy may have no setting that is so safe. `riskiest` is
-    the rate of its furthest setting, which may lie well below `collisions`."""
+    """The metres that `policy` gains on `baseline` at a rate of `collisions` or road exits, with
+    paired intervals that hold together. Null where a policy may have no setting that is so safe.
+    `riskiest` is the rate of its furthest setting, which may lie well below `collisions`."""
     asked = list(questions(contests(as_run(run)), at))
     return answers(asked, len(asked))
 
@@ -116,7 +127,7 @@ def nearest_settings(found: Contests) -> list[tuple[str, str]]:
     """For each two policies that are compared, the points of theirs that collide most alike."""
 
     def apart(pair: tuple[pa.Table, pa.Table]) -> float:
-        ours, theirs = (np.mean(values_of(t, "collided") * values_of(t, "weight")) for t in pair)
+        ours, theirs = (np.mean(values_of(t, "unsafe") * values_of(t, "weight")) for t in pair)
         return float(abs(ours - theirs))
 
     pairs = [
@@ -126,6 +137,10 @@ def nearest_settings(found: Contests) -> list[tuple[str, str]]:
         if name != _leader(policies)
     ]
     return [(ours["point"][0].as_py(), theirs["point"][0].as_py()) for ours, theirs in pairs]
+
+
+def _seeds_with_errors(episodes: pa.Table) -> np.ndarray:
+    return episodes["seed"].to_numpy()[errored_in(episodes)]
 
 
 def _leader(policies: dict[str, Settings]) -> str:

@@ -47,8 +47,7 @@ class Frontier:
         rng, blocks = np.random.default_rng(0), min(self.seeds, _BLOCKS)
         sums = np.add.reduceat(terms[..., kept], np.arange(blocks) * self.seeds // blocks, 1)
         hits, count, distance, mass = rng.standard_exponential((replicates, blocks)) @ sums
-        heaviest = (weights * failed).max(0)[kept]
-        heaviest = np.where(heaviest > 0, heaviest, weighted.unseen(failed, weights))
+        heaviest = weights.max(0)[kept]  # as in `weighted.unseen`
         extra = rng.standard_exponential((replicates, 1)) * heaviest[None]
         self._distances, self._risks = distance / mass, hits / count
         self._worst_risks = (hits + extra) / (count + extra)

@@ -1,6 +1,7 @@
 """The checks, parts, story and sampling of a driving config, as an experiment asks for them."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 from omegaconf import OmegaConf
@@ -10,12 +11,14 @@ from rakempc.driving.config.checks import check
 from rakempc.driving.config.files import scenario_files
 from rakempc.driving.config.parts import ORACLE, kind_of, parts_of, settle_parts, settle_story
 from rakempc.driving.config.sampling import require_small_pilot, settle_sampling
+from rakempc.experiments.config.groups import options_of
 from rakempc.experiments.config.keys import PART, assign, escaped, lookup
 from rakempc.experiments.config.rules import Rules, Unused
 from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import absolute_path
 
+_FOR_EVERY_POLICY = ("policy.name", "policy._target_", "policy.kind", "solver.deadline_ms")
 # The policies that a key does something for, unless that is all of our MPC policies.
 _ONLY_FOR = {
     "policy.alpha": ("cvar",),
@@ -32,7 +35,7 @@ _ONLY_FOR = {
 
 class DrivingRules(Rules):
     def settle(self, config: Config, given: Collection[str], config_dir: Path | None) -> Unused:
-        if isinstance(config.env, HighwayConfig) and config.env.options:
+        if isinstance(config.env, HighwayConfig):
             _adopt_highway_options(config.env, given)
         check(config)
         unused = settle_parts(config) | settle_sampling(config)
@@ -52,23 +55,21 @@ class DrivingRules(Rules):
         return [ORACLE] * (config.policy.predictor.name == ORACLE)
 
     def targets(self, config: Config) -> list[str | None]:
-        return [part._target_ for part in parts_of(config.policy).values()]
+        parts = [part._target_ for part in parts_of(config.policy).values()]
+        return [*parts, getattr(config.env, "scenario", None)]
 
     def has_effect(self, key: str, config: Config, searched: list[str]) -> bool:
+        if key.partition(".")[0] not in ("policy", "tree", "solver") or key in _FOR_EVERY_POLICY:
+            return True
         if (kind := kind_of(config.policy)) is None:
             group, name = key.split(".")[:2]
             return group == "policy" and name not in ("alpha", "weights", "model")
         part = PART.fullmatch(key)
-        if (
-            part
-            and part[2]
-            and part[1] not in searched
-            and not lookup(config, f"{part[1]}._target_")
-        ):
+        owner = part[1] if part and part[2] not in (None, "name", "_target_") else None
+        if owner and owner not in searched and not lookup(config, f"{owner}._target_"):
             return False
-        return kind in next(
-            (v for k, v in _ONLY_FOR.items() if f"{key}.".startswith(f"{k}.")), KINDS
-        )
+        kinds = (kinds for own, kinds in _ONLY_FOR.items() if f"{key}.".startswith(f"{own}."))
+        return kind in next(kinds, KINDS)
 
     def taker_of(self, key: str, config: Config) -> str:
         if kind_of(config.policy) == "idm":
@@ -79,8 +80,16 @@ class DrivingRules(Rules):
 
 def _adopt_highway_options(env: HighwayConfig, given: Collection[str]) -> None:
     """A few of highway-env's options are keys of ours too, and the two must agree."""
-    from rakempc.envs.highway.options import TWINS  # which loads highway-env
+    if not (env.options or "env.scenario" in given or env.name not in options_of("env")):
+        return
+    from rakempc.envs.highway.env import registered  # which loads highway-env
+    from rakempc.envs.highway.options import TWINS
 
+    with suppress(Exception):  # the preflight says why
+        for name, value in registered(env.scenario)[1].items():
+            if name in TWINS:
+                is_given = f"env.{name}" in given
+                env.options.setdefault(name, getattr(env, name) if is_given else value)
     typed = OmegaConf.create({"env": HighwayConfig()})
     for name in (name for name in TWINS if name in env.options):
         key, ours = f"env.{name}", getattr(env, name)

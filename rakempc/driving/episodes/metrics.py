@@ -88,7 +88,14 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
     collided = trace.final["collided"]
     least_gap = least(gap)
     least_ttc = least(ttc)
-    at_fault = collided & ~excused & (np.abs(last).max(0) > STANDSTILL_SPEED)
+    began_in_it = trace.final.get("starts_in_collision", False) & (trace.steps == 1)
+    may_be_blamed = collided & ~began_in_it & (np.abs(last).max(0) > STANDSTILL_SPEED)
+    at_fault, nuplan_at_fault = may_be_blamed & ~excused, np.zeros(count, bool)
+    own = np.flatnonzero(hit & may_be_blamed[episode])
+    straddling = nuplan.straddles(ego[own], size[own], states["road"][time[own], episode[own]])
+    crash = (*(part[own] for part in pair), trace.vehicle.half_wheelbase[episode[own]], straddling)
+    nuplan_at_fault[episode[own][nuplan.is_at_fault(*crash)]] = True
+    nuplan_at_fault |= may_be_blamed & (np.bincount(episode[hit], minlength=count) == 0)  # unseen
 
     soon = np.flatnonzero((ttc < TTC_HORIZON) & (gap > 0) & ~(hit & collided[episode]))
     moments = time[soon], episode[soon]
@@ -99,9 +106,12 @@ def _safety(trace: Trace) -> dict[str, np.ndarray]:
     )
     # nuPlan looks ahead in steps, so it sees the first one at which the boxes overlap.
     in_steps = nuplan.STEP * (np.floor(np.minimum(ttc, TTC_HORIZON) / nuplan.STEP + ROUNDING) + 1)
-    nuplan_ttc = np.where(at_fault, 0, np.minimum(least(in_steps, soon[watched]), TTC_HORIZON))
+    nuplan_ttc = np.where(
+        nuplan_at_fault, 0, np.minimum(least(in_steps, soon[watched]), TTC_HORIZON)
+    )
     return {
         "at_fault": at_fault,
+        "nuplan_at_fault": nuplan_at_fault,
         "nuplan_min_ttc": nuplan_ttc,
         "nuplan_low_ttc": nuplan_ttc <= TTC_FLAG,
         "min_gap": np.where(collided, 0, np.where(np.isfinite(least_gap), least_gap, np.nan)),

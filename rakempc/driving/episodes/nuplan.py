@@ -1,4 +1,4 @@
-"""Comfort and time to collision by nuPlan's definitions. Arrays are (time, episode, ...)."""
+"""Comfort, time to collision and fault by nuPlan's definitions. Arrays are (time, episode, ...)."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ MAX_YAW_RATE, MAX_YAW_ACCELERATION = 0.95, 1.93
 TTC_HORIZON, TTC_FLAG = 3.0, 0.95
 ROUNDING = 1e-6  # an actuator limit may equal a comfort bound
 _AHEAD, _BEHIND = np.radians(30), np.radians(150)
-_STANDING = 5e-3
+_STANDING, _STOPPED = 5e-3, 5e-2  # the ego for its time to collision; another in a collision
 
 
 def comfortable(ego: np.ndarray, dt: float) -> np.ndarray:
@@ -61,3 +61,23 @@ def straddles(ego: np.ndarray, size: np.ndarray, road: np.ndarray) -> np.ndarray
     x, y = np.moveaxis(boxes.corners(ego, size), -1, 0)
     lanes = np.rint(boxes.in_frame(road[:, None], x, y)[1] / road[:, -1:])
     return np.ptp(lanes, axis=1) > 0
+
+
+def is_at_fault(
+    ego: np.ndarray,
+    size: np.ndarray,
+    other: np.ndarray,
+    other_size: np.ndarray,
+    half_wheelbase: np.ndarray,
+    straddling: np.ndarray,
+) -> np.ndarray:
+    """For a moving ego and the one that it hit. It is to blame for hitting what stands, and for
+    what its front meets, but for an impact at its side only while it is in more than one lane."""
+    ahead, beside = boxes.in_frame(ego, other[:, 0], other[:, 1])
+    is_behind = abs(np.arctan2(beside, ahead + half_wheelbase)) > _BEHIND
+    bumper = ego.copy()
+    bumper[:, :2] += size[:, :1] / 2 * np.c_[np.cos(ego[:, 2]), np.sin(ego[:, 2])]
+    # Simulators push crashed cars apart, so the front need only be as near as any other part.
+    to_front = boxes.gap(bumper, size * [1e-9, 1], other, other_size)
+    is_frontal = to_front <= boxes.gap(ego, size, other, other_size) + ROUNDING
+    return (abs(other[:, 3]) <= _STOPPED) | (~is_behind & (is_frontal | straddling))

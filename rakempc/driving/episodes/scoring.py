@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rakempc.driving.columns import FAILURES
+from rakempc.driving.config.parts import parts_of
 from rakempc.driving.episodes.closed_loop import DrivingLoop
 from rakempc.driving.episodes.metrics import episode_metrics
 from rakempc.driving.episodes.recording import recording_of
@@ -12,7 +13,10 @@ from rakempc.driving.episodes.steps import step_columns
 from rakempc.driving.episodes.tape import Tape
 from rakempc.experiments.episodes.loop import Hooks, Outcome, returns
 from rakempc.experiments.running.chunk import Chunk
-from rakempc.mpc import Policy, TreePolicy
+from rakempc.mpc import PartError, Policy, TreePolicy
+from rakempc.solvers import Status
+
+_LONGEST_NAN = 1.0  # seconds, for which the last plan is followed
 
 
 class ScoredLoop(DrivingLoop):
@@ -20,7 +24,24 @@ class ScoredLoop(DrivingLoop):
         self, chunk: Chunk, envs: Any, policy: Policy, hooks: Hooks, tape: Tape | None
     ) -> None:
         self.chunk = chunk
+        parts = parts_of(chunk.config.policy)
+        self.suspects = [f"{key}={part._target_}" for key, part in parts.items() if part._target_]
         super().__init__(envs, policy, chunk.seeds, hooks, tape)
+
+    def step(self, batch: int) -> None:
+        """A user's part that keeps giving NaN would pass for a wary driver, as the car brakes."""
+        was_active = self.active
+        super().step(batch)
+        if self.suspects and len(self.rows) >= (span := self._steps_in(_LONGEST_NAN)):
+            statuses = np.array([row["status"] for row in self.rows[-span:]])
+            if (was_active & (statuses == Status.NON_FINITE).all(0)).any():
+                raise PartError(
+                    f"for over {_LONGEST_NAN:g} s no plan could be made, as a value was NaN or "
+                    f"probabilities did not add up. Check {' and '.join(self.suspects)}"
+                )
+
+    def _steps_in(self, seconds: float) -> int:
+        return int(seconds / self.seen.vehicle.dt.min() + 1e-9) + 1
 
     def outcome(self) -> Outcome:
         chunk, trace, policy = self.chunk, self.trace(), self.policy

@@ -20,6 +20,7 @@ _SIGNIFICANT = 2.3  # standard errors. Tilting a number that does not matter onl
 _SPREAD = 0.2, 1.5  # of a score's variance. Narrower tails than the failures' give large weights
 _HEDGE = 0.2
 _DIGITS = 4
+_ROUNDING = 9  # digits. No choice may rest on later ones, which differ by processor
 
 
 class Round(NamedTuple):
@@ -56,7 +57,7 @@ def merged(proposals: Sequence[Sequence[Tilt]]) -> list[Tilt]:
     """In equal shares, rounded down so that the plain share is kept."""
     scale = 10**6
     tilts = (
-        tilt._replace(share=int(scale * tilt.share / len(proposals)) / scale)
+        tilt._replace(share=int(round(scale * tilt.share / len(proposals), 3)) / scale)
         for tilts in proposals
         for tilt in tilts
     )
@@ -75,6 +76,7 @@ def _hedge(story: Story, tilt: Tilt) -> Tilt:
 
 def _lowest(margin: np.ndarray, count: int) -> np.ndarray:
     """None of those that tie, as all do that are at a cap."""
+    margin = margin.round(_ROUNDING)
     return margin < np.sort(margin)[min(count, len(margin) // 2)]
 
 
@@ -107,10 +109,12 @@ def _first_groups(
     kinds = [3 * np.eye(len(p))[value] for p, value in zip(prior, draws.truths.T, strict=True)]
     places, group = np.hstack([draws.scores, *kinds]), np.zeros(len(weights), int)
     for new in range(1, size):
-        own = group == np.bincount(group, weights).argmax()
+        own = group == np.bincount(group, weights).round(_ROUNDING).argmax()
         centred = places - np.average(places[own], 0, weights[own])
         widest = np.linalg.svd(np.sqrt(weights[own, None]) * centred[own], False)[2][0]
-        group[own & (centred @ widest > 0)] = new
+        # LAPACK's sign differs by processor, and the order of the parts decides what a seed draws.
+        widest *= np.sign(widest[abs(widest).round(_ROUNDING).argmax()])
+        group[own & ((centred @ widest).round(_ROUNDING) > 0)] = new
     return np.eye(size)[group]
 
 

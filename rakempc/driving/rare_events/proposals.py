@@ -58,7 +58,9 @@ def _setting(entry: dict[str, Any]) -> str:
 def has_proposal(manifest: dict[str, Any], entry: dict[str, Any]) -> bool:
     try:
         record = manifest["proposals"][entry["proposal"]]
-        sizes = [size for point, size in record["pilots"].items() if manifest["points"][point]]
+        # Once it is learned, it may outlast the points whose pilots it was learned from.
+        is_learned, pilots = record["tilts"] is not None, record["pilots"].items()
+        sizes = [size for point, size in pilots if is_learned or manifest["points"][point]]
         shares = [tilt[0] for tilt in record["tilts"] or () if len(tilt) == len(Tilt._fields)]
         is_whole = len(shares) == len(record["tilts"] or ()) and sum(shares) < 1
         return is_whole and min(sizes) > 0 and isinstance(record["first_seed"], int)

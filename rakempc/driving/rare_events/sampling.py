@@ -28,6 +28,11 @@ class ImportanceSampling(Sampling):
             if "proposal" in entry and not has_proposal(manifest, entry)
         ]
 
+    def without_strays(self, manifest: Manifest) -> Manifest:
+        used = {entry.get("proposal") for entry in manifest["points"].values()}
+        kept = {name: own for name, own in manifest.get("proposals", {}).items() if name in used}
+        return manifest | {"proposals": kept} if "proposals" in manifest else manifest
+
     def outlook(self, manifest: Manifest, points: list[Point]) -> str | None:
         if not (names := unlearned(manifest, [point.name for point in points])):
             return None

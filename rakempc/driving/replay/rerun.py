@@ -52,7 +52,10 @@ def driven_again(run: Run, point: str, seed: int, log: Episode | None) -> Episod
 def retraced(run: Run, log: Episode, config: Config, seconds: float) -> Episode | None:
     """The env alone, under the logged controls: no compile and no plans. None unless it comes out
     the same. Looking at a folder must not run code that it names, so a user's env is left alone."""
-    if config.env._target_ or "other_vehicles_type" in config.env.options:
+    imports = "other_vehicles_type" in config.env.options or ":" in getattr(
+        config.env, "scenario", ""
+    )
+    if config.env._target_ or imports:
         return None
     controls = np.column_stack(log.steps.select(["acceleration", "steering"]).columns)
     episode = _driven(run, log.row["point"], log.row["seed"], config, _Repeating(controls, seconds))

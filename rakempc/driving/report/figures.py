@@ -1,4 +1,4 @@
-"""Each point's collisions against its progress."""
+"""Each point's collisions and road exits against its progress."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from rakempc.experiments.report.figures import styles_by_env
 from rakempc.experiments.report.plotting import data_uri, panels, shared_legend
+from rakempc.experiments.report.tables import is_known
 
 
 def safety_against_progress(summary: pa.Table) -> str:
@@ -15,14 +16,19 @@ def safety_against_progress(summary: pa.Table) -> str:
         for ax, (env, series) in zip(axes, by_env.items(), strict=True):
             for point, style in series.items():
                 x, dx = _with_error(rows[point, "progress"], 1)
-                y, dy = _with_error(rows[point, "collided"], 100)
+                y, dy = _with_error(rows[point, "unsafe"], 100)
                 ax.errorbar(x, y, dy, dx, "o", capsize=2, clip_on=False, **style)
-            ax.set(title=env, xlabel="progress, m", ylabel="collisions, %", ylim=(0, None))
+            ax.set(
+                title=env,
+                xlabel="progress, m",
+                ylabel="collisions or road exits, %",
+                ylim=(0, None),
+            )
         shared_legend(figure)
         return data_uri(figure)
 
 
 def _with_error(row: dict[str, Any], scale: float) -> tuple[float, list[list[float]]]:
     value = row["estimate"]
-    low, high = (value if row[key] is None else row[key] for key in ("low", "high"))
+    low, high = (row[key] if is_known(row[key]) else value for key in ("low", "high"))
     return scale * value, [[scale * max(value - low, 0)], [scale * max(high - value, 0)]]

@@ -26,7 +26,7 @@ def frontier_figure(contests: dict[str, dict[str, Settings]], metric: str) -> st
                 colours.setdefault(name, f"C{len(colours)}")
             ax.set(title=env, xlabel="progress, m")
             if curves:
-                _draw(ax, curves, colours, metric == "collided")
+                _draw(ax, curves, colours, metric == "unsafe")
         shared_legend(figure)
         return data_uri(figure)
 
@@ -52,4 +52,4 @@ def _draw(ax: Any, curves: dict[str, Frontier], colours: dict[str, str], collisi
         ax.set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
         ticks = _TICKS[(_TICKS == 0) | ((top <= 2 * _TICKS) & (100 * top >= _TICKS))]
         ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-        ax.set(ylabel="collisions, %", ylim=(0, 100 * top))
+        ax.set(ylabel="collisions or road exits, %", ylim=(0, 100 * top))

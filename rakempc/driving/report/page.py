@@ -45,13 +45,14 @@ class DrivingReport(Report):
     def sections(self, outcomes: pa.Table, pairs: Pairs, is_scaling: bool) -> dict[str, Any]:
         contests = self.contests
         found = notable(self.run, pairs or frontiers.nearest_settings(contests))
-        curves = [frontier_figure(contests, m) for m in ("collided", "comfortable") if contests]
+        curves = [frontier_figure(contests, m) for m in ("unsafe", "comfortable") if contests]
         tradeoff = None if is_scaling or contests else safety_against_progress(outcomes)
         figures = {"frontiers": curves, "tradeoff": tradeoff, "palette": palette()}
         return figures | _episodes(found, Gallery(self.run))
 
     def warnings(self, outcomes: pa.Table) -> list[str]:
-        return sentences.thin_samples(outcomes) + super().warnings(outcomes)
+        of_weights = sentences.thin_samples(outcomes) + sentences.if_trusted(outcomes)
+        return of_weights + super().warnings(outcomes)
 
     def remarks(self, outcomes: pa.Table) -> list[str]:
         leads = frontiers.answers(self.questions, len(self.questions))
@@ -60,7 +61,7 @@ class DrivingReport(Report):
 
 def _at_equal_safety(row: dict[str, Any]) -> Line:
     names = [row["policy"], row["baseline"]]
-    safety = Cell("", f"equal: at most {100 * row['collisions']:g}% collisions")
+    safety = Cell("", f"equal: at most {100 * row['collisions']:g}% collisions or road exits")
     if None in (row["estimate"], row["low"], row["high"]):
         progress = Cell(
             "", "", "", "not established: the seeds do not show that both can be so safe"

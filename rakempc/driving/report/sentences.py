@@ -27,6 +27,16 @@ def thin_samples(summary: pa.Table) -> list[str]:
     ]
 
 
+def if_trusted(summary: pa.Table) -> list[str]:
+    """Only the plain draws bound a way to fail that the pilot missed."""
+    return [
+        f"{row['point']}: its collisions are at most {100 * row['high_if_trusted']:.2g}% if the "
+        f"pilot found every way to fail, and else at most {100 * row['high']:.2g}%."
+        for row in summary.to_pylist()
+        if row["metric"] == "collided" and 1.5 * (row["high_if_trusted"] or 1) < row["high"]
+    ]
+
+
 def counted(row: dict[str, Any]) -> list[str]:
     """The two policies whose frontiers are compared."""
     return [
@@ -37,7 +47,7 @@ def counted(row: dict[str, Any]) -> list[str]:
 
 def _lead(row: dict[str, Any]) -> str:
     ours, theirs = counted(row)
-    where = f"In {row['env']}, with at most {100 * row['collisions']:g}% collisions,"
+    where = f"In {row['env']}, with at most {100 * row['collisions']:g}% collisions or road exits,"
     if None in (row["estimate"], row["low"], row["high"]):
         return (
             f"{where} the difference between {ours} and {theirs} is not established: {row['n']} "
@@ -47,7 +57,7 @@ def _lead(row: dict[str, Any]) -> str:
     found = f"{where} {ours} gets {row['estimate']:+.1f} m {interval} further than {theirs}"
     found += f": {'established' if row['established'] else unsettled(row)}."
     if min(rates := (row["riskiest"], row["baseline_riskiest"])) < row["collisions"]:
-        found += " Their furthest settings collide in {:.3g}% and {:.3g}%.".format(
+        found += " Their furthest settings have those in {:.3g}% and {:.3g}%.".format(
             *(100 * rate for rate in rates)
         )
     return found

@@ -24,9 +24,11 @@ def faults(scenario_file: Path, solution_file: Path) -> list[str]:
     except Exception as error:
         return [f"unreadable ({type(error).__name__})"]
     tests = {
+        "a planning problem unsolved": lambda: official.solved_all_problems(problems, solution),
         "wrong start": lambda: official.starts_at_correct_state(solution, problems),
         "goal missed": lambda: official.goal_reached(scenario, problems, solution),
         "collision": lambda: not official.obstacle_collision(scenario, problems, solution),
+        "egos collide": lambda: not official.ego_collision(scenario, problems, solution),
         "off the road": lambda: not official.boundary_collision(scenario, problems, solution),
         "not drivable": lambda: all(
             verdict[0]

@@ -1,6 +1,5 @@
 """Reads a scenario file. Elements may stand in any order, so everything is sorted by id or time."""
 
-import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ from xml.etree.ElementTree import Element, ParseError, fromstring
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
+from rakempc.documents import decoded
 from rakempc.envs.commonroad import elements
 from rakempc.envs.commonroad.elements import Region, ScenarioError, child, interval, regions
 from rakempc.envs.commonroad.lanelets import read_lanelets
@@ -61,16 +61,14 @@ def read_bytes(path: Path) -> bytes:
 
 def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
     content = read_bytes(path) if content is None else content
-    try:
-        return _scenario(_parsed(_decoded(content)))
+    try:  # only names and comments hold more than ASCII, so another code page reads the same
+        return _scenario(_parsed(decoded(content, "replace").lstrip()))
     except DefusedXmlException:
         cause = "declares XML entities, whose expansion is refused"
     except ParseError as error:
         cause = f"is truncated or not well-formed XML ({error})"
-    except UnicodeDecodeError as error:
-        cause = f"is truncated or not {error.encoding} text, at byte {error.start}"
     except (ValueError, LookupError) as error:
-        cause = str(error)
+        cause = "is not text" if type(error) is LookupError else str(error)
     raise ScenarioError(f"{path.name}: {cause}")
 
 
@@ -81,20 +79,6 @@ def _parsed(text: str) -> Element:
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
     return root
-
-
-def _decoded(content: bytes) -> str:
-    """A byte-order mark outranks the declared encoding, which editors leave stale."""
-    if (marked := json.detect_encoding(content)) != "utf-8":
-        return content.decode(marked).lstrip()
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", content)
-    encoding = declared[1].decode() if declared else "utf-8"
-    if encoding.lower() not in ("utf-8", "utf-16"):
-        return content.decode(encoding).lstrip()
-    try:
-        return content.decode().lstrip()
-    except UnicodeDecodeError:  # as Windows saves it
-        return content.decode("cp1252").lstrip()
 
 
 def _scenario(root: Element) -> Scenario:

@@ -1,5 +1,6 @@
 """Builds one of highway-env's scenarios with continuous actions."""
 
+import importlib
 from typing import Any
 
 import gymnasium
@@ -32,19 +33,20 @@ def make_highway_env(
     delay: float = 0.0,
 ) -> SceneEnv:
     """`options` go to highway-env's own config. `destination` is a node of its road network."""
-    entry_point = str(gymnasium.spec(scenario).entry_point)
-    module = entry_point.partition(":")[0].removeprefix("highway_env.envs.")
+    base: Any
+    base, own = registered(scenario)
+    homes = (kind.__module__.removeprefix("highway_env.envs.") for kind in base.__mro__)
+    module = next((home for home in homes if home.endswith("_env")), "")
     if module in _CANNOT_DRIVE:
         raise ValueError(f"{scenario} cannot be driven: {_CANNOT_DRIVE[module]}")
-    base: Any = load_env_creator(entry_point)
-    if not hasattr(base, "default_config"):
-        raise ValueError(f"{scenario} is not from highway-env; give it an adapter of your own")
-    defaults, options = base.default_config(), options or {}
+    given = {"duration": duration, "destination": destination, "policy_frequency": policy_frequency}
+    # What it was registered with holds, unless the caller says otherwise.
+    options = {k: own[k] for k in TWINS if k in own and given[k] == TWINS[k]} | (options or {})
+    defaults = base.default_config() | own
     check_options(scenario, defaults, options)
-    ours = settled(
-        options, duration=duration, destination=destination, policy_frequency=policy_frequency
-    )
+    ours = settled(options, **given)
     config = {
+        **{key: value for key, value in own.items() if key != "spawn_probability"},
         "simulation_frequency": defaults["simulation_frequency"],
         "policy_frequency": ours["policy_frequency"],
         **options,
@@ -71,6 +73,26 @@ def make_highway_env(
     destination = ours["destination"] or defaults.get("destination", _OWN_DESTINATIONS.get(module))
     adapter = HighwayAdapter(vehicle, destination, speed_limit)
     return IsolatedEnv(inner, adapter, ours["duration"], render_mode, delay)
+
+
+def registered(scenario: str) -> tuple[Any, dict[str, Any]]:
+    """Its class, and the config that it was registered with. `module:Name-v0` imports it first."""
+    module, _, name = scenario.rpartition(":")
+    if module:
+        importlib.import_module(module)
+    spec = gymnasium.spec(name)
+    entry: Any = spec.entry_point
+    base = load_env_creator(entry) if isinstance(entry, str) else entry
+    if not hasattr(base, "default_config"):
+        raise ValueError(f"{scenario} is not from highway-env; give it an adapter of your own")
+    own = dict(spec.kwargs.get("config") or {})
+    if extra := sorted(spec.kwargs.keys() - {"config", "render_mode"}):
+        raise ValueError(f"{scenario} is registered with {extra[0]}, and only its config is used")
+    if spec.max_episode_steps:
+        whole = base.default_config() | own
+        longest = spec.max_episode_steps / whole["policy_frequency"]
+        own["duration"] = min(own.get("duration", longest), longest)
+    return base, own
 
 
 class _Watched(dict[str, Any]):

@@ -26,7 +26,9 @@ def check_options(scenario: str, defaults: dict[str, Any], options: dict[str, An
     _require_known(scenario, options, list({**defaults, "duration": None}))
     if "observation" in options:
         raise ValueError("the option observation has no effect: a policy sees the Scene")
-    fleet = {"controlled_vehicles": defaults.get("controlled_vehicles", 1)}
+    fleet = {
+        key: defaults.get(key, _ALWAYS[key][0]) for key in ("controlled_vehicles", "manual_control")
+    }
     for key, value in (fleet | options).items():
         if key in _ALWAYS and value != _ALWAYS[key][0]:
             raise ValueError(f"{scenario} cannot have {key}={value}: {_ALWAYS[key][1]}")

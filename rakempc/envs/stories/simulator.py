@@ -51,6 +51,7 @@ class TrafficVectorEnv(Episodes):
     step_count: Array
     collided: Array
     off_road: Array
+    bad_starts: Array  # (2, episodes): in a collision, and off the road
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class TrafficVectorEnv(Episodes):
         self.noise = noise
         self.render_mode = render_mode
         self.vehicle = Vehicle(delay=delay)
+        self.size = np.array([self.vehicle.length, self.vehicle.width])
         self.delay = Delay(self.vehicle, (num_envs,))
         self.steps = max(round(duration / self.vehicle.dt), 1)
         self.single_action_space = scene.action_space(self.vehicle)
@@ -117,6 +119,10 @@ class TrafficVectorEnv(Episodes):
         self.traffic, self.ego, self.errors, self.step_count = traffic, ego, errors, clock
         self.lanes, (self.collided, self.off_road) = np.array(setups[0].lanes), ends
         self.truth = {name: np.array([s.truth[name] for s in setups]) for name in setups[0].truth}
+        flags = np.array([self.touched().any(1), self._is_off_road()])
+        if len(rest):
+            flags[:, rest] = self.bad_starts[:, rest]
+        self.bad_starts = flags
         self._fix_what_lasts()
         return self._observe()
 
@@ -128,16 +134,17 @@ class TrafficVectorEnv(Episodes):
         advance = running * (self._distance(moved) - self._distance(self.ego))
         self.ego = np.where(running[:, None], moved, self.ego)
         self.step_count += 1
-        size = np.array([self.vehicle.length, self.vehicle.width])
-        hit = boxes.overlap(self.ego[:, None], size, self.traffic.state, self.traffic.size).any(1)
-        x, y, _ = self.course.local(*boxes.corners(self.ego, size).transpose(2, 0, 1))
-        left, right = self._edges(x)
+        hit = self.touched().any(1)
         self.collided = self.collided | (running & hit)
-        self.off_road = self.off_road | (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
+        self.off_road = self.off_road | self._is_off_road()
         observation, info = self._observe()
         reward = advance + _COLLISION_REWARD * (running & hit)
         truncated = self.step_count >= self.steps
         return observation, reward, self.collided | self.off_road, truncated, info
+
+    def touched(self) -> Array:
+        """(episodes, users): whom the ego overlaps."""
+        return boxes.overlap(self.ego[:, None], self.size, self.traffic.state, self.traffic.size)
 
     def render(self) -> tuple[Array, ...] | None:
         if self.render_mode is None:
@@ -200,6 +207,11 @@ class TrafficVectorEnv(Episodes):
     def _distance(self, ego: Array) -> Array:
         return self.course.local(ego[:, 0], ego[:, 1])[0]
 
+    def _is_off_road(self) -> Array:
+        x, y, _ = self.course.local(*boxes.corners(self.ego, self.size).transpose(2, 0, 1))
+        left, right = self._edges(x)
+        return (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
+
     def _edges(self, x: Array) -> tuple[Array, Array]:
         on_ramp = x < self.ramp_end[:, None] + _RAMP_TIP
         left = self.lanes[-1] + LANE / 2 + self.oncoming + self.shoulder
@@ -244,6 +256,8 @@ class TrafficVectorEnv(Episodes):
         info = {
             "collided": self.collided,
             "off_road": self.off_road,
+            "starts_in_collision": self.bad_starts[0],
+            "starts_off_road": self.bad_starts[1],
             "progress": distance - self.start,
             "true_states": true_states,
             "truth": self.truth,

@@ -30,16 +30,18 @@ _ESTIMATE = {
     **dict.fromkeys(intervals.Interval._fields, pa.float64()),
     "ess": pa.float64(),
 }
+_ERRORED = "_errored"
 _POINT = dict.fromkeys(("point", "env", "policy"), pa.string())
 
 
 def summary(
     run: Run | str | Path, metrics: Sequence[str] | None = None, by: str | None = None
 ) -> pa.Table:
-    """Wilson intervals for rates and bootstrap intervals for means and tails.
+    """With 95% intervals. An end that the episodes cannot support is infinite.
 
     `by` splits each point by a fact of the hidden truth, such as "wet". `ess` is the effective
-    sample size, and `events` that of the episodes in which a rate's event happened.
+    sample size, and `events` that of the episodes in which a rate's event happened. For a rare
+    one under importance sampling, `high_if_trusted` takes the proposal to have missed no cause.
     """
     run = as_run(run)
     metrics = metrics or list(run.metrics)
@@ -62,9 +64,14 @@ def summary(
             values, weights = _known(group, metric)
             row = _row(metric, weights, _interval(metric, values, weights, is_whole=not by))
             events = weighted.effective(values * weights) if metric.kind == RATE else None
+            if metric.is_rare and not by and (weights != 1).any():
+                row["high_if_trusted"] = weighted.rate(values, weights, trusting=True).high
             rows.append(dict(zip(keys, label, strict=True)) | row | {"events": events})
     types = {key: table.schema.field(key).type for key in keys}
-    return pa.Table.from_pylist(rows, pa.schema(types | _ESTIMATE | {"events": pa.float64()}))
+    return pa.Table.from_pylist(
+        rows,
+        pa.schema(types | _ESTIMATE | dict.fromkeys(("events", "high_if_trusted"), pa.float64())),
+    )
 
 
 def estimates(run: Run, metrics: Sequence[str]) -> dict[str, dict[str, float]]:
@@ -92,7 +99,9 @@ def paired(
     the default metrics the domain's main ones and the user's.
 
     The intervals are wide enough for that many `comparisons` to hold together. If a difference
-    is not `established`, about `needed` episodes would settle it.
+    is not `established`, about `needed` episodes would settle it. A difference is established only
+    if it also holds with the seeds that have `errors` counted against it. `scale` is the larger of
+    the two figures. `established_if_trusted` takes a proposal to have missed no way to fail.
     """
     run, confidence = as_run(run), evidence.confidence_for(comparisons)
     metrics = [*run.domain.outline.paired, *run.columns.metrics] if metrics is None else metrics
@@ -109,17 +118,15 @@ def paired(
             ours["seed"].to_numpy(), theirs["seed"].to_numpy(), return_indices=True
         )
         for metric in (run.metrics[name] for name in metrics):
-            values, weights = (
+            values, weights, errored = (
                 np.stack([values_of(ours, name)[i], values_of(theirs, name)[j]])
-                for name in (metric.name, "weight")
+                for name in (metric.name, "weight", _ERRORED)
             )
-            known = ~np.isnan(values).any(0)
-            interval = _difference(metric, values[:, known], weights[:, known], confidence)
-            row = _row(metric, min(weights[:, known], key=weighted.effective), interval)
-            row |= evidence.evidence(interval, row["n"], confidence)
+            row = _compared(metric, values, weights, errored, confidence)
             rows.append({"point": point, "baseline": baseline} | row)
+    more = {"errors": pa.int64(), "scale": pa.float64(), "established_if_trusted": pa.bool_()}
     names = {"point": pa.string(), "baseline": pa.string()}
-    return pa.Table.from_pylist(rows, pa.schema(names | _ESTIMATE | evidence.COLUMNS))
+    return pa.Table.from_pylist(rows, pa.schema(names | _ESTIMATE | evidence.COLUMNS | more))
 
 
 def rivals(run: Run) -> list[tuple[str, str]]:
@@ -153,18 +160,27 @@ def episodes_for(run: Run, metrics: Sequence[str], extra: Sequence[str] = ()) ->
     for name in metrics:
         if name not in run.metrics:
             raise ValueError(f"unknown metric {name!r}; did you mean {nearest(name, run.metrics)}?")
-    columns = list(dict.fromkeys(run.metrics[name].column for name in metrics))
+    wanted = [run.metrics[name] for name in dict.fromkeys(metrics)]
+    stored = list(dict.fromkeys(name for m in wanted for name in m.any_of or [m.column]))
     # Sorted, so that the bootstrap does not depend on the order in which episodes finished.
-    episodes = run.episodes([*_POINT, "seed", "error", "weight", *columns, *extra]).sort_by("seed")
+    episodes = run.episodes([*_POINT, "seed", "error", "weight", *stored, *extra]).sort_by("seed")
     if strays := set(episodes["point"].unique().to_pylist()) - set(run.points):
         raise Refusal(f"{run} holds episodes of {strays.pop()}, a point that its manifest lacks")
     errored = pc.is_valid(episodes["error"]).to_numpy()
-    for name in columns:
+    for name in stored:
         metric = run.metrics[name]
         values = errored if metric is ERROR else episodes[name].cast(pa.float64()).to_numpy()
         values = np.where(errored, _if_error(run, metric, episodes["point"], values), values)
         episodes = episodes.set_column(episodes.column_names.index(name), name, pa.array(values))
-    return episodes
+    for metric in (metric for metric in wanted if metric.any_of):
+        either = np.max([values_of(episodes, name) for name in metric.any_of], 0)
+        episodes = episodes.append_column(metric.name, pa.array(either))
+    return episodes.append_column(_ERRORED, pa.array(errored))
+
+
+def errored_in(episodes: pa.Table) -> np.ndarray:
+    """Of a table from `episodes_for`."""
+    return values_of(episodes, _ERRORED)
 
 
 def values_of(episodes: pa.Table, column: str) -> np.ndarray:
@@ -200,7 +216,7 @@ def _interval(
             else weighted.quantile(values, weights, level)
         )
     if metric.kind != RATE:
-        return intervals.bootstrap(values) if is_plain else weighted.mean(values, weights)
+        return intervals.mean(values) if is_plain else weighted.mean(values, weights)
     if is_plain:
         return intervals.wilson(values)
     if metric.is_rare:
@@ -208,18 +224,43 @@ def _interval(
     return weighted.share(values, weights)
 
 
+def _compared(
+    metric: Metric, values: np.ndarray, weights: np.ndarray, errored: np.ndarray, confidence: float
+) -> dict[str, Any]:
+    """Each array is (2, seeds)."""
+    known = ~np.isnan(values).any(0)
+    own = values[:, known], weights[:, known]
+    interval = _difference(metric, *own, confidence)
+    row = _row(metric, min(own[1], key=weighted.effective), interval)
+    row |= evidence.evidence(interval, row["n"], confidence)
+    row |= {"errors": int(errored.any(0).sum()), "established_if_trusted": row["established"]}
+    if metric.is_rare and (weights != 1).any():
+        trusted = weighted.paired_rates(*own, confidence, trusting=True)
+        row["established_if_trusted"] = trusted.low > 0 or trusted.high < 0
+    if row["errors"] and metric is not ERROR and row["established_if_trusted"]:
+        # Nobody knows what those would have come to, so each takes the least helpful value.
+        sign = np.sign(interval.estimate)
+        seen = (0, 1) if metric.kind == RATE else (np.nanmin(values), np.nanmax(values))
+        worst = np.where(errored, np.array(seen if sign > 0 else seen[::-1])[:, None], values)
+        known = ~np.isnan(worst).any(0)
+        _, low, high = _difference(metric, worst[:, known], weights[:, known], confidence)
+        if not min(sign * low, sign * high) > 0:
+            row |= {"established": False, "established_if_trusted": False, "needed": None}
+    if row["n"]:
+        row["scale"] = abs(np.average(own[0], 1, own[1])).max()
+    return row
+
+
 def _difference(
     metric: Metric, values: np.ndarray, weights: np.ndarray, confidence: float
 ) -> intervals.Interval:
-    is_plain = (weights == 1).all()
-    if metric.kind == RATE and is_plain:
+    if metric.kind == RATE and (weights == 1).all():
         return intervals.paired_rates(values[0], values[1], confidence)
-    if metric.is_rare:
-        return weighted.paired_rates(values, weights, confidence)
     if metric.kind == RATE:
-        return weighted.paired_rates(values, weights / weights.mean(1)[:, None], confidence)
-    if is_plain and confidence == intervals.CONFIDENCE:  # further out, resamples are too few
-        return intervals.bootstrap(values[0] - values[1])
+        mass = 1 if metric.is_rare or not weights.size else weights.mean(1)[:, None]
+        return weighted.paired_rates(values, weights / mass, confidence)
+    if values.shape[1] > 1 and np.array_equal(*values) and np.array_equal(*weights):
+        return intervals.Interval(0.0, 0.0, 0.0)
     return weighted.paired_means(values, weights, confidence)
 
 

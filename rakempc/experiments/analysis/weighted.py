@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from rakempc.experiments.analysis.intervals import CONFIDENCE, UNKNOWN, Interval
+from rakempc.experiments.analysis.intervals import CONFIDENCE, UNKNOWN, Interval, around
 
 
 def effective(weights: np.ndarray) -> float:
@@ -11,16 +11,20 @@ def effective(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
 
 
-def unseen(events: np.ndarray, weights: np.ndarray) -> float:
-    """The weight that one more event might have: the largest that one had, or else could have."""
-    return float((weights[events > 0] if events.any() else weights).max())
+def unseen(events: np.ndarray, weights: np.ndarray, trusting: bool = False) -> float:
+    """The weight that one more event might have. That is the largest of all, since it may be of a
+    kind that the proposal has missed. One that is `trusting` takes the largest that an event
+    had."""
+    return float((weights[events > 0] if trusting and events.any() else weights).max())
 
 
-def rate(events: np.ndarray, weights: np.ndarray, confidence: float = CONFIDENCE) -> Interval:
+def rate(
+    events: np.ndarray, weights: np.ndarray, confidence: float = CONFIDENCE, trusting: bool = False
+) -> Interval:
     """The unbiased mean of weight times event, with Fay and Feuer's gamma interval."""
     if not len(events):
         return UNKNOWN
-    found = _gamma(weights * events, unseen(events, weights), confidence)
+    found = _gamma(weights * events, unseen(events, weights, trusting), confidence)
     return Interval(*(min(value, 1.0) for value in found))
 
 
@@ -36,12 +40,12 @@ def rate_within(events: np.ndarray, weights: np.ndarray) -> Interval:
 
 
 def paired_rates(
-    events: np.ndarray, weights: np.ndarray, confidence: float = CONFIDENCE
+    events: np.ndarray, weights: np.ndarray, confidence: float = CONFIDENCE, trusting: bool = False
 ) -> Interval:
     """Both are (2, seeds). Newcombe's way to join the intervals of what each has in excess."""
     if not events.size:
         return UNKNOWN
-    difference, extra = np.subtract(*(weights * events)), unseen(events, weights)
+    difference, extra = np.subtract(*(weights * events)), unseen(events, weights, trusting)
     parts = np.maximum([difference, -difference], 0)
     more, fewer = (_gamma(part, extra, confidence) for part in parts)
     link = -np.corrcoef(parts)[0, 1] if parts.std(1).all() else 0.0
@@ -73,7 +77,7 @@ def mean(values: np.ndarray, weights: np.ndarray) -> Interval:
     """Divided by the sum of the weights, whose own noise would swamp that of the values."""
     if not len(values):
         return UNKNOWN
-    return _student(*_ratio(values, weights), effective(weights), CONFIDENCE)
+    return around(*_ratio(values, weights), effective(weights), CONFIDENCE)
 
 
 def paired_means(
@@ -83,7 +87,7 @@ def paired_means(
     if not values.size:
         return UNKNOWN
     (first, ours), (second, theirs) = map(_ratio, values, weights)
-    return _student(first - second, ours - theirs, min(map(effective, weights)), confidence)
+    return around(first - second, ours - theirs, min(map(effective, weights)), confidence)
 
 
 def quantile(values: np.ndarray, weights: np.ndarray, level: float) -> Interval:
@@ -92,14 +96,13 @@ def quantile(values: np.ndarray, weights: np.ndarray, level: float) -> Interval:
         return UNKNOWN
 
     def at(level: float) -> float:
-        level = min(max(level, 0), 1)
+        if not 0 < level < 1:
+            return np.copysign(np.inf, level - 0.5)
         return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
 
     estimate = at(level)
-    if len(values) < 2:
-        return UNKNOWN._replace(estimate=estimate)
-    below = share(1.0 * (values <= estimate), weights)
-    reach = max(below.high - below.estimate, below.estimate - below.low)
+    shares = [share(1.0 * side, weights) for side in (values < estimate, values <= estimate)]
+    reach = max(max(s.high - s.estimate, s.estimate - s.low) for s in shares)
     return Interval(estimate, at(level - reach), at(level + reach))
 
 
@@ -121,15 +124,3 @@ def _ratio(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
     """The weighted mean, and terms whose plain mean errs as it does."""
     found = float(np.average(values, weights=weights))
     return found, weights * (values - found) / weights.mean()
-
-
-def _student(estimate: float, influence: np.ndarray, count: float, confidence: float) -> Interval:
-    """Longer on the side to which the terms are skewed, as a few failures skew a mean."""
-    if count < 2:
-        return UNKNOWN._replace(estimate=estimate)
-    reach, spread = stats.t.ppf((1 + confidence) / 2, count - 1), influence.std()
-    skew = ((influence / spread) ** 3).mean() if spread else 0.0
-    shift = skew * (2 * reach**2 + 1) / (6 * np.sqrt(len(influence)))
-    error = spread / np.sqrt(len(influence) * (1 - 1 / count))
-    low, high = estimate + error * np.array([min(shift, 0) - reach, max(shift, 0) + reach])
-    return Interval(estimate, float(low), float(high))

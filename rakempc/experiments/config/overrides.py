@@ -1,12 +1,15 @@
 """Reads `key=value` words into overrides: a mapping of dotted keys to values or sweeps."""
 
 import itertools
+import math
 import os
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.overrides_parser import OverridesParser, create_functions
+from hydra.core.override_parser.types import ChoiceSweep, IntervalSweep
 from hydra.errors import HydraException
 
 from rakempc.experiments.config.groups import GROUPS, is_yaml, options_of
@@ -54,9 +57,30 @@ def parse_overrides(words: list[str], multirun: bool, config_dir: Path | None = 
     return overrides
 
 
+def parsed(text: str) -> Any:
+    """By Hydra's grammar, with a range of our own."""
+    functions = create_functions()
+    del functions.definitions["range"]
+    functions.register("range", _range)
+    return OverridesParser(functions).parse_override(f"key={text}")
+
+
+def _range(start: Any, stop: Any = None, step: Any = 1) -> Any:
+    """Hydra's counts in binary, so that it may pass its end, and `sort` changes its values."""
+    ends = [0, start, step] if stop is None else [start, stop, step]
+    if any(type(end) not in (int, float) for end in ends):
+        raise TypeError("a range takes numbers")
+    if not step or not all(abs(end) < math.inf for end in ends):
+        return IntervalSweep(start=0.0, end=0.0)  # which has no finite list of values either
+    first, last, stride = (Fraction(str(end)) for end in ends)
+    kind = int if all(type(end) is int for end in ends) else float
+    count = min(math.ceil((last - first) / stride), MAX_POINTS + 1)
+    return ChoiceSweep(list=[kind(first + k * stride) for k in range(count)])
+
+
 def parse_value(key: str, text: str, config_dir: Path | None = None) -> Any:
     try:
-        override = OverridesParser.create().parse_override(f"key={text}")
+        override = parsed(text)
     except (HydraException, RecursionError, ValueError):
         return text  # what it is not is said once its type is known
     if not override.is_sweep_override():

@@ -26,11 +26,21 @@ from rakempc.experiments.config.overrides import (
 )
 from rakempc.experiments.config.own_env import with_domain
 from rakempc.experiments.config.rules import Unused
+from rakempc.experiments.config.targets import is_env_id
 from rakempc.platform.errors import Refusal
 
 BENCHMARK_KEYS = ("cluster.batch", "cluster.actors")
 _SEED_KEYS = ("seed", "episodes")
-_RUN_KEYS = ("output", "label", "report", "retry_errors", "record", "domain", "metrics")
+_RUN_KEYS = (
+    "output",
+    "label",
+    "report",
+    "retry_errors",
+    "allow_changes",
+    "record",
+    "domain",
+    "metrics",
+)
 
 
 @dataclass
@@ -155,6 +165,13 @@ def name_of(config: CommonConfig, swept: list[str]) -> str:
     ]
     marks = [m for m in rules_of(config.domain).marks(config) if not any(m in p for p in parts)]
     return "-".join([config.env.name, config.policy.name, *marks, *parts])
+
+
+def targets_of(config: CommonConfig) -> list[str]:
+    """The classes, functions and registered ids that decide its episodes."""
+    names = [config.env._target_, config.policy._target_, *rules_of(config.domain).targets(config)]
+    registered = str(config.env.options.get("id"))
+    return list(filter(None, [*names, registered if is_env_id(registered) else None]))
 
 
 def merged(ranges: list[range]) -> list[range]:

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterable
 from functools import partial
+from importlib import import_module
 from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
@@ -100,7 +101,7 @@ def pickled(names: Iterable[str]) -> dict[str, bytes]:
     """Those that must travel to the actors as they are."""
     found = {}
     for name in names:
-        if (spec := _spec_of(name)) or name in _known or _is_main(name):
+        if (spec := spec_of(name)) or travels(name):
             try:
                 found[name] = cloudpickle.dumps(spec or resolve(name))
             except Exception as error:  # whatever its globals hold
@@ -112,13 +113,21 @@ def pickled(names: Iterable[str]) -> dict[str, bytes]:
 
 def adopt(pickles: dict[str, bytes]) -> None:
     for name, content in pickles.items():
-        known = resolve_name("gymnasium.registry") if is_env_id(name) else _known
-        known[name] = cloudpickle.loads(content)
+        found = cloudpickle.loads(content)
+        if is_env_id(name) and isinstance(found.entry_point, str):
+            # A package may skip registering its ids once it finds one of them there.
+            import_module(found.entry_point.partition(":")[0])
+        (resolve_name("gymnasium.registry") if is_env_id(name) else _known)[name] = found
+
+
+def travels(name: str) -> bool:
+    """Whether no other process could import it."""
+    return name in _known or _is_main(name)
 
 
 def modules_of(name: str) -> list[str]:
     """Where to begin the search for the files that it needs. Of `__main__`, what that imported."""
-    if spec := _spec_of(name):
+    if (spec := spec_of(name)) and ":" not in name:
         entry = spec.entry_point
         name = entry if isinstance(entry, str) else f"{getattr(entry, '__module__', 'gymnasium')}:"
     if not _is_main(name):
@@ -130,7 +139,7 @@ def modules_of(name: str) -> list[str]:
     return [home for home in homes if isinstance(home, str) and home != "__main__"]
 
 
-def _spec_of(name: str) -> Any:
+def spec_of(name: str) -> Any:
     """Of an id that this process has registered, which an actor may not have."""
     return resolve_name("gymnasium.registry").get(name) if is_env_id(name) else None
 

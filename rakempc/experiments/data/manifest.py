@@ -161,6 +161,9 @@ def _with_additions(manifest: dict[str, Any], additions: Additions) -> dict[str,
 def _damaged_additions(manifest: dict[str, Any]) -> list[str]:
     try:
         metrics_of(manifest)
+        "".join(
+            d for own in manifest.get("fingerprints_of_metrics", {}).values() for d in own.values()
+        )
     except (AttributeError, TypeError, ValueError):
         return ["its metrics"]
     logged = manifest.get("logged", {})
@@ -172,9 +175,11 @@ def _whole(entry: Any, domain: str) -> bool:
     try:
         config = domains.named(domain).with_added_keys(entry["config"])
         groups = set(SCHEMAS[domain].IDENTITY) & set(GROUPS)
+        texts = [*entry.get("given", ()), *entry.get("changes", ())]
+        texts += entry.get("fingerprint", {}).values()
         named = all(isinstance(config[group]["name"], str) for group in groups)
         named = named and config.get("domain", domains.DEFAULT) == domain
-        named = named and all(isinstance(key, str) for key in entry.get("given", ()))
+        named = named and all(isinstance(text, str) for text in texts)
         return named and all(range(start, stop) for start, stop in entry["seeds"])
     except (AttributeError, KeyError, TypeError, ValueError):
         return False
@@ -184,6 +189,7 @@ def _is_search(record: Any) -> bool:
     try:
         mappings = [values for trials in record["trials"].values() for values in trials]
         mappings += [record["goal"]["at_most"], record["goal"]["at_least"], record["spaces"]]
+        mappings += record.get("failed", {}).values()
         for winner in record["winners"].values():
             mappings.append({"file", "is_feasible"} <= winner.keys() and winner["values"])
         return all(isinstance(mapping, dict) for mapping in mappings)

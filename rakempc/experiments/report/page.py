@@ -12,10 +12,12 @@ from rakempc.experiments.analysis.statistics import paired, rivals, summary
 from rakempc.experiments.data.results import Run, as_run
 from rakempc.experiments.metric import ERROR
 from rakempc.experiments.report import figures, tables, winners
+from rakempc.experiments.report.caveats import fallback_shares, percent
 from rakempc.experiments.report.templates import templates
 from rakempc.experiments.report.verdict import Line, contests_of, verdict
 from rakempc.platform.errors import Refusal
 
+_MANY_FALLBACKS = 0.1
 Pairs = list[tuple[str, str]]
 
 
@@ -47,7 +49,18 @@ class Report:
             name: len(self.run.episodes(["seed"], _is_blank(name)))
             for name in self.run.columns.metrics
         }
-        return [
+        fallbacks = [
+            f"{point} did not follow a fresh plan at {percent(share)} of its steps, so its figures "
+            "are partly its fallback's."
+            for point, share in fallback_shares(self.run).items()
+            if share >= _MANY_FALLBACKS
+        ]
+        pooled = [
+            f"{point} pools episodes from before and after {' and '.join(names)} changed."
+            for point, entry in self.run.points.items()
+            if (names := entry.get("changes"))
+        ]
+        return [*pooled, *fallbacks] + [
             f"{name} has no value in {count} episode(s) that ran, and its figures leave them out."
             for name, count in lacking.items()
             if count
@@ -56,7 +69,9 @@ class Report:
     def remarks(self, outcomes: pa.Table) -> list[str]:
         """For the terminal, below the outcomes."""
         warnings = [f"warning: {sentence}" for sentence in self.warnings(outcomes)]
-        return list(filter(None, [self.run.oracle_notice, *warnings]))
+        return list(
+            filter(None, [self.run.oracle_notice, *warnings, *winners.failed_trials(self.run)])
+        )
 
     def differences(self) -> tables.Grid | None:
         """For the terminal too."""
@@ -71,7 +86,10 @@ class Report:
 
     def render(self) -> str:
         run, outline = self.run, self.run.domain.outline
-        outcomes = summary(run, [*outline.table, *run.columns.metrics, ERROR.name])
+        shown = [*outline.table, *run.columns.metrics, ERROR.name]
+        outcomes = summary(
+            run, [*shown, *(c.metric for c in outline.verdict if c.metric not in shown)]
+        )
         if not len(outcomes) and "tuning" in run.manifest:
             raise Refusal(f"{run} is a search that has not yet run its winners; rerun its command")
         if not len(outcomes):
@@ -95,7 +113,7 @@ class Report:
             comparisons=comparisons,
             scaling=figures.scaling(run, costs) if is_scaling else None,
             throughput=tables.throughput(costs) if run.is_benchmark else None,
-            outcomes=tables.outcomes(run, outcomes),
+            outcomes=tables.outcomes(run, outcomes.filter(pc.field("metric").isin(shown))),
             solve_times=figures.solve_times(run) if len(costs) and not is_scaling else None,
             costs=tables.costs(costs),
             packages=run.manifest.get("packages", {}),
@@ -108,7 +126,7 @@ class Report:
         found.append(run.oracle_notice)
         if errors := run.errors:
             found.append(f"{errors} episode(s) ended in an error. {run.domain.outline.errors}")
-        found += self.warnings(outcomes)
+        found += self.warnings(outcomes) + winners.failed_trials(run)
         if "trials_of" in run.manifest:
             found.append(
                 "These are a search's trials, on the seeds that it chose by, so the best are "

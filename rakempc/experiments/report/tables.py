@@ -48,10 +48,16 @@ def estimate(row: dict[str, Any], metric: Metric) -> tuple[str, str]:
         return "-", ""
     scale, unit = (100, "%") if metric.kind == RATE else (1, "")
     digits = 1 if unit else _digits_for(row) if metric.digits is None else metric.digits
-    if unit and (reach := max(abs(row[k] or 0) for k in ("estimate", "low", "high"))):
+    numbers = [row[key] for key in ("estimate", "low", "high")]
+    known = [number for number in numbers if is_known(number)]
+    if unit and (reach := min(filter(None, (abs(known[0]), max(map(abs, known)))), default=0)):
         digits = max(digits, 1 - math.floor(math.log10(scale * reach)) if reach < 3e-3 else 0)
-    value, low, high = (f"{scale * (row[k] or 0):.{digits}f}" for k in ("estimate", "low", "high"))
-    return value + unit, "" if row["low"] is None else f"[{low}, {high}]"
+    value, low, high = (f"{scale * n:.{digits}f}" if is_known(n) else "none" for n in numbers)
+    return value + unit, f"[{low}, {high}]" if len(known) > 1 else ""
+
+
+def is_known(end: float | None) -> bool:
+    return end is not None and math.isfinite(end)
 
 
 def outcomes(run: Run, summary: pa.Table) -> Grid:
@@ -82,7 +88,8 @@ def outcomes(run: Run, summary: pa.Table) -> Grid:
 
 def _digits_for(row: dict[str, Any]) -> int:
     """Two of the interval's width, and at least three of the estimate, but no more than seven."""
-    size, width = abs(row["estimate"]), (row["high"] or 0) - (row["low"] or 0)
+    known = [row[key] for key in ("estimate", "low", "high") if is_known(row[key])]
+    size, width = abs(row["estimate"]), max(known) - min(known)
     if not (size or width):
         return 0
     first = -math.floor(math.log10(max(size, width)))

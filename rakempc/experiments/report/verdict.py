@@ -1,13 +1,18 @@
 """Who is better at what, and by how much. It is established only if its interval excludes zero."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from rakempc.experiments.analysis import statistics
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.metric import ERROR, LOWER, Contest, Metric, contest_of
+from rakempc.experiments.metric import ERROR, LOWER, RATE, Contest, Metric, contest_of
+from rakempc.experiments.report.caveats import caveats
 from rakempc.experiments.report.tables import Grid, estimate
+
+_LEVEL = 0.02  # of a rate, or of the larger mean: an interval within it shows two to be level
 
 
 class Cell(NamedTuple):
@@ -23,6 +28,7 @@ class Line(NamedTuple):
     compared: str
     seeds: int
     cells: list[Cell]
+    caveats: Sequence[str] = ()
 
 
 def contests_of(run: Run) -> list[Contest]:
@@ -36,12 +42,17 @@ def verdict(run: Run, first: list[Line], paired: pa.Table, summary: pa.Table) ->
     for row in paired.to_pylist():
         pairs.setdefault((row["point"], row["baseline"]), {})[row["metric"]] = row
     contests = [(contest, run.metrics[contest.metric]) for contest in contests_of(run)]
-    blank = [Cell("", "")] * len(contests)
+    blank, known = [Cell("", "")] * len(contests), caveats(run)
+
+    def said(*points: str) -> list[str]:
+        return [f"{_short(run, p)} {', '.join(known[p])}" for p in points if p in known]
+
     lines = [line._replace(cells=(line.cells + blank)[: len(blank)]) for line in first]
     for points, rows in pairs.items():
         env, names = _env_of(run, points[0]), [_short(run, point) for point in points]
         cells = [lead(rows[c.metric], c, metric, names) for c, metric in contests]
-        lines.append(Line(env, " and ".join(names), max(r["n"] for r in rows.values()), cells))
+        seeds = max(row["n"] for row in rows.values())
+        lines.append(Line(env, " and ".join(names), seeds, cells, said(*points)))
     compared = {line.env.split()[0] for line in first}
     compared |= {point for points in pairs for point in points}
     figures = {(row["point"], row["metric"]): row for row in summary.to_pylist()}
@@ -49,7 +60,7 @@ def verdict(run: Run, first: list[Line], paired: pa.Table, summary: pa.Table) ->
         if not compared & {point, env := _env_of(run, point)}:
             cells = [_alone(figures[point, c.metric], c, metric) for c, metric in contests]
             name = f"{_short(run, point)} alone"
-            lines.append(Line(env, name, figures[point, ERROR.name]["n"], cells))
+            lines.append(Line(env, name, figures[point, ERROR.name]["n"], cells, said(point)))
     envs = list(dict.fromkeys(line.env for line in lines))
     return sorted(lines, key=lambda line: envs.index(line.env))
 
@@ -69,23 +80,38 @@ def differences(run: Run, pairs: list[tuple[str, str]]) -> Grid:
 def lead(row: dict[str, Any], contest: Contest, metric: Metric, names: list[str]) -> Cell:
     """`row` holds the first one's figure less the second one's."""
     if row["estimate"] is None:
-        return Cell("", "no common seeds")
+        return Cell("", "undetermined", "", "no seed has a value for both")
     is_first = (row["estimate"] > 0) != (metric.better == LOWER)
     if row["estimate"] < 0:
         low, high = (None if row[end] is None else -row[end] for end in ("high", "low"))
         row = row | {"estimate": -row["estimate"], "low": low, "high": high}
     value, interval = estimate(row, metric)
-    evidence = "established" if row["established"] else unsettled(row)
-    if not row["estimate"]:
-        return Cell("", f"level in {contest.title}", interval, "no difference established")
-    margin = contest.lead.replace("{}", value.rstrip("%"), 1)
-    return Cell(names[not is_first], margin, interval, evidence, bool(row["established"]))
+    better, margin = names[not is_first], contest.lead.replace("{}", value.rstrip("%"), 1)
+    if row["established"]:
+        return Cell(better, margin, interval, "established", True)
+    if row.get("errors") and _excludes_zero(row):
+        return Cell("", "undetermined", "", unsettled(row))
+    reach = max(abs(row[end]) for end in ("low", "high")) if row["low"] is not None else math.inf
+    is_narrow = reach <= _LEVEL * (1 if metric.kind == RATE else row.get("scale") or 0)
+    found = f"{better}: {margin} " if row["estimate"] else ""
+    word = "level" if is_narrow and not row.get("errors") else "undetermined"
+    return Cell("", word, found + interval, unsettled(row))
 
 
 def unsettled(row: dict[str, Any]) -> str:
-    if row["needed"] is None:
-        return "not established, and too small to say how many episodes would settle it"
-    return f"not established; about {row['needed']:,} episodes would settle it"
+    if row.get("errors") and _excludes_zero(row):
+        return f"not established, as it rests on {row['errors']} seed(s) with an error"
+    if row.get("established_if_trusted"):
+        return "not established, unless the pilot found every way to fail"
+    if row["needed"] is not None:
+        return f"not established; about {row['needed']:,} episodes would settle it"
+    return "not established" + ", and it is unclear how many episodes would settle it" * bool(
+        row["estimate"]
+    )
+
+
+def _excludes_zero(row: dict[str, Any]) -> bool:
+    return row["low"] is not None and (row["low"] > 0 or row["high"] < 0)
 
 
 def _alone(row: dict[str, Any], contest: Contest, metric: Metric) -> Cell:

@@ -33,6 +33,15 @@ def winners_grid(run: Run) -> Grid:
     return Grid(["point", "settings", *titles], rows)
 
 
+def failed_trials(run: Run) -> list[str]:
+    """A sentence for each study that has any."""
+    return [
+        f"{len(causes)} trial(s) of {study} could not run, such as trial {number}: {cause}"
+        for study, causes in run.manifest.get("tuning", {}).get("failed", {}).items()
+        for number, cause in list(causes.items())[:1]
+    ]
+
+
 def _kept(row: dict[str, Any] | None, metric: Metric, side: str, limit: float) -> tuple[str, str]:
     if row is None or row["low"] is None:
         return "not established", ""

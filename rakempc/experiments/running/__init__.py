@@ -2,7 +2,8 @@
 
 The `runner` goes through these in order:
 
-- `preflight` tries what the configs name. A `dry_run` stops after it.
+- `preflight` tries what the configs name, and `objections` what would mislead. A `dry_run` stops
+  after those.
 - `resume` finds what the folder lacks, with the `kept_defaults` of the command that began it, and
   gives old episodes the `new_columns`.
 - `actors` starts Ray and its pool.

@@ -10,6 +10,7 @@ from rakempc import domains
 from rakempc.conf.schema import CommonConfig
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.checks import DEVICE_OF
+from rakempc.experiments.config.points import targets_of
 from rakempc.experiments.running.backlog import Backlog
 from rakempc.experiments.running.progress import Progress
 from rakempc.platform import sources
@@ -63,7 +64,9 @@ def _pools(
     from rakempc.platform.supply import Supply
 
     cluster = teams[0][0].cluster
-    names = _targets_of([config for team in teams for config in team])
+    configs = [config for team in teams for config in team]
+    names = {name for config in configs for name in targets_of(config)}
+    names |= {str(metric._target_) for metric in configs[0].metrics.values()}
     # A Ray that the caller started may be this machine's, or a cluster.
     is_here = cluster.address is None
     if private and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
@@ -108,16 +111,6 @@ def _device_of(team: list[CommonConfig]) -> str | None:
             "so run them with two commands into the same output"
         )
     return next(filter(None, needed), None)
-
-
-def _targets_of(configs: list[CommonConfig]) -> set[str]:
-    names: list[str | None] = []
-    for config in configs:
-        names += [own._target_ for own in (config.env, config.policy, *config.metrics.values())]
-        names += domains.rules_of(config.domain).targets(config)
-        if targets.is_env_id(registered := str(config.env.options.get("id"))):
-            names.append(registered)
-    return set(filter(None, names))
 
 
 def _own_modules(names: set[str], progress: Progress) -> tuple[sources.Sources, ...]:

@@ -56,6 +56,7 @@ class Backlog:
         self.keys = {name: job.domain.compile_key(job.config) for name, job in self.jobs.items()}
         for name, job in self.jobs.items():
             self.queues.setdefault(self.keys[name], deque()).append(job)
+        self.actors = 0  # that are up
         self.retries: deque[Chunk] = deque()
         self.running: Counter[Hashable] = Counter()
         self.waiting = self.unassigned = sum(len(job.seeds) for job in jobs)
@@ -65,7 +66,7 @@ class Backlog:
         return self.waiting == 0
 
     def take(self, held: set[Hashable], actors: int) -> Chunk | None:
-        chunk = self.retries.popleft() if self.retries else None
+        chunk = self._retry_for(held)
         while chunk is None and self.queues:
             # First what the actor has compiled, then what the fewest others are working on.
             key = min(
@@ -95,22 +96,46 @@ class Backlog:
             self.progress.warn(warning)
 
     def failed(self, chunk: Chunk, failure: Failure) -> None:
-        """A failed chunk is run again one episode at a time, which finds the one to blame."""
+        """A failed chunk is run again one episode at a time, which finds the one to blame. If its
+        actor was bad it first gets another go as it is, but only one, since it may break actors."""
         self.running[self.keys[chunk.labels["point"]]] -= 1
-        name = chunk.labels["point"]
-        if len(chunk.seeds) > 1:
+        name, chunk = chunk.labels["point"], replace(chunk, failed_on=failure.actor)
+        if failure.is_actors_fault and not chunk.was_excused:
+            self.progress.warn(f"{name}: {failure.message}; replacing its actor")
+            self.retries.append(replace(chunk, was_excused=True))
+        elif len(chunk.seeds) > 1:
             self.progress.warn(f"{name}: {failure.message}; running its episodes one by one")
             for k, seed in enumerate(chunk.seeds):
-                self.retries.append(replace(chunk, seeds=[seed], files=chunk.files[k : k + 1]))
+                own = replace(chunk, seeds=[seed], files=chunk.files[k : k + 1], was_excused=False)
+                self.retries.append(own)
         elif chunk.attempt < chunk.config.cluster.retries:
             self.progress.warn(f"{name}: {failure.message}; trying again")
-            self.retries.append(replace(chunk, attempt=chunk.attempt + 1))
+            is_known = not failure.is_actors_fault
+            self.retries.append(
+                replace(chunk, attempt=chunk.attempt + 1, is_known_to_fail=is_known)
+            )
         else:
             self._give_up(self.jobs[name], chunk.seeds[0], failure)
 
+    def probe_from(self, chunk: Chunk) -> tuple[Hashable, Chunk]:
+        first = replace(chunk, seeds=chunk.seeds[:1], files=chunk.files[:1], is_kept=False)
+        return chunk.labels["point"], first
+
+    def is_known_to_fail(self, chunk: Chunk) -> bool:
+        return chunk.is_known_to_fail
+
     def tick(self, actors: int) -> None:
+        self.actors = actors
         self.writer.flush_if_due()
         self.progress.show_actors(actors)
+
+    def _retry_for(self, held: set[Hashable]) -> Chunk | None:
+        """Not one that this actor failed, while there is another to try it."""
+        for k, chunk in enumerate(self.retries):
+            if not chunk.attempt or chunk.failed_on not in held or self.actors < 2:
+                del self.retries[k]
+                return chunk
+        return None
 
     def _cut(self, job: Job, actors: int, on_a_gpu: bool = False) -> Chunk | None:
         """Whole batches, smaller towards the end of the run so that all actors finish together."""

@@ -1,5 +1,6 @@
 """The unit of work that passes between the driver and an actor."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ class Chunk:
     is_kept: bool = True  # the steps of a warm-up, a timed round or a pilot are dropped
     tilts: list[Any] | None = None  # the proposal that its episodes are drawn from
     destination: Destination | None = None  # by default, the one that the actor began with
+    failed_on: Hashable = None  # the last actor, which another should relieve
+    was_excused: bool = False  # once, as its actor was to blame
+    is_known_to_fail: bool = False
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ import yaml
 from rakempc import domains
 from rakempc.experiments.config.keys import flattened
 from rakempc.experiments.config.points import Point
-from rakempc.experiments.data.manifest import extended
+from rakempc.experiments.data.manifest import extended, read_manifest
+from rakempc.experiments.running.objections import object_to
 from rakempc.experiments.running.preflight import preflight
 from rakempc.experiments.running.resume import remainder
 from rakempc.platform.store import Store
@@ -14,7 +15,9 @@ from rakempc.platform.store import Store
 def describe(points: list[Point]) -> None:
     additions, domain = preflight(points), domains.named(points[0].config.domain)
     left = sum(point.episodes for point in points)
-    if output := points[0].config.output:
+    output = points[0].config.output
+    object_to(points, read_manifest(Store(output)) if output else None)
+    if output:
         work = remainder(Store(output), points, additions)
         points, left = work.points, work.episodes
         manifest = work.manifest

@@ -43,6 +43,16 @@ def add_columns(store: Store, before: Manifest, manifest: Manifest) -> None:
     store.rewrite("steps", partial(widened, columns.steps, {}), columns.steps)
 
 
+def forget_metrics(store: Store, names: list[str]) -> None:
+    def blanked(table: pa.Table) -> pa.Table:
+        for name in names:
+            blank = pa.nulls(len(table), table[name].type)
+            table = table.set_column(table.column_names.index(name), name, blank)
+        return table
+
+    store.rewrite("episodes", blanked)
+
+
 def fill_in_metrics(
     store: Store, columns: Columns, metrics: Mapping[str, MetricConfig]
 ) -> list[str]:

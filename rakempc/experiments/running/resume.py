@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from rakempc import __version__, domains
 from rakempc.experiments.config.points import Point
+from rakempc.experiments.data.fingerprints import Fingerprints, changed
 from rakempc.experiments.data.manifest import (
     NO_ADDITIONS,
     Additions,
@@ -20,7 +21,7 @@ from rakempc.experiments.data.manifest import (
 from rakempc.experiments.data.schemas import Columns
 from rakempc.experiments.running.backlog import Job
 from rakempc.experiments.running.kept_defaults import continued
-from rakempc.experiments.running.new_columns import add_columns
+from rakempc.experiments.running.new_columns import add_columns, forget_metrics
 from rakempc.platform.errors import Refusal
 from rakempc.platform.store import DATASETS, PILOT, TIMINGS, Store
 
@@ -64,6 +65,9 @@ def remainder(store: Store, points: list[Point], additions: Additions = NO_ADDIT
                 f"record=all: {len(bare)} finished episode(s) have no recording and are not run "
                 "again; `rakempc replay` runs one again, or choose another output"
             )
+    ran = store.read("episodes", domain.episodes, ["point"], pc.field("error").is_null())
+    with_results, prints = set(ran["point"].unique().to_pylist()), Fingerprints(store.folder.root)
+    notes += _with_metrics_fingerprints(manifest, config.metrics, prints)
     for point in points:
         done = (
             seeds_of[point.name].values.to_numpy() if point.name in seeds_of else np.zeros(0, int)
@@ -73,6 +77,16 @@ def remainder(store: Store, points: list[Point], additions: Additions = NO_ADDIT
             _require_unchanged(
                 point.name, before["points"][point.name].get("files", {}), known, done
             )
+        entry, now = manifest["points"][point.name], prints.of(point.config, point.identity)
+        if (names := changed(entry.get("fingerprint", {}), now)) and point.name in with_results:
+            if not config.allow_changes:
+                raise Refusal(
+                    f"{' and '.join(names[:3])} changed since point {point.name} ran, so its "
+                    "episodes may no longer be alike. Choose another output, or set "
+                    "allow_changes=true to go on and pool them"
+                )
+            entry["changes"] = sorted({*entry.get("changes", ()), *names})
+        entry["fingerprint"] = now
         files = {known[path.name][0]: path for path in point.files}
         wanted = np.concatenate([np.arange(seeds.start, seeds.stop) for seeds in point.seeds])
         if len(missing := wanted[~np.isin(wanted, done)]):
@@ -95,7 +109,25 @@ def prepare(store: Store, work: Remainder, retry_errors: bool) -> None:
         is_older = work.before.get("packages", {}).get("rakempc") != __version__
         if (is_older and work.jobs) or Columns.of(work.manifest) != Columns.of(work.before):
             add_columns(store, work.before, work.manifest)
+        old, new = (m.get("fingerprints_of_metrics", {}) for m in (work.before, work.manifest))
+        if stale := [name for name in old if changed(old[name], new[name])]:
+            forget_metrics(store, stale)
     store.write_manifest(work.manifest)
+
+
+def _with_metrics_fingerprints(
+    manifest: dict[str, Any], metrics: dict[str, Any], prints: Fingerprints
+) -> list[str]:
+    """A metric follows from the stored steps, so one whose code has changed is computed again."""
+    before = manifest.get("fingerprints_of_metrics", {})
+    now = {name: prints.of_target(metric._target_) for name, metric in metrics.items()}
+    if now:
+        manifest["fingerprints_of_metrics"] = before | now
+    return [
+        f"{names[0]} has changed, so metrics.{name} is computed again for every episode"
+        for name in now
+        if (names := changed(before.get(name, {}), now[name]))
+    ]
 
 
 def _require_unchanged(

@@ -18,6 +18,7 @@ from rakempc.experiments.running.actors import Actors
 from rakempc.experiments.running.backlog import Backlog
 from rakempc.experiments.running.chunk import Destination
 from rakempc.experiments.running.new_columns import fill_in_metrics
+from rakempc.experiments.running.objections import object_to
 from rakempc.experiments.running.preflight import preflight
 from rakempc.experiments.running.resume import Remainder, prepare, remainder
 from rakempc.platform.errors import Refusal, StorageError
@@ -29,6 +30,7 @@ from rakempc.platform.writer import Writer
 def run_points(points: list[Point]) -> Run:
     additions = preflight(points)
     store = store_for(points[0].config)
+    object_to(points, read_manifest(store))
     with writing(store):
         work = remainder(store, points, additions)
         with Actors(store, [job.config for job in work.jobs]) as actors:

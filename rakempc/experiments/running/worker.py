@@ -26,7 +26,7 @@ from rakempc.mpc.policy import Policy
 from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device
-from rakempc.platform.folder import Folder, ParquetBuffer, as_parquet
+from rakempc.platform.folder import PATIENCE_SECONDS, Folder, ParquetBuffer, as_parquet
 from rakempc.platform.memory import forget_peak, keep_freed_memory, peak_memory_mb
 from rakempc.platform.store import RECORDINGS
 from rakempc.platform.writer import new_part
@@ -131,6 +131,7 @@ class Worker:
         if not self.folder:
             return content
         part = new_part()
+        self.watchdog.feed(4 * PATIENCE_SECONDS)  # a busy store is no hung episode
         self.folder.make(dataset)
         self.folder.write(f"{dataset}/{part}", content)
         return part

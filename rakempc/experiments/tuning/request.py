@@ -16,6 +16,7 @@ from rakempc.experiments.config.keys import flattened, lookup
 from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_value
 from rakempc.experiments.config.own_env import with_domain
 from rakempc.experiments.config.points import Point, load_overrides, point_for, points_of
+from rakempc.experiments.domain import Domain
 from rakempc.experiments.running.preflight import preflight
 from rakempc.experiments.tuning.goal import budget_in, goal_in
 from rakempc.experiments.tuning.space import dimension_of, is_interval
@@ -61,14 +62,20 @@ class Request:
         self.swept = list(axes)
         self.composer = Composer(self.overrides, config_dir)
         self.studies: list[Study] = []
-        self.probes: list[Point] = []  # each study at the ends of its space
+        self._by_study: dict[str, list[Point]] = {}  # at the ends of its space, and as it stands
         for values in itertools.product(*axes.values()):
             self._add_study(dict(zip(axes, values, strict=True)))
+        self.probes = [probe for own in self._by_study.values() for probe in own]
         self.config: CommonConfig = self.probes[0].config
         self._check_as_a_whole()
-        self.additions, domain = preflight(self.probes), domains.named(self.config.domain)
-        metrics = {**domain.metrics, **{metric.name: metric for metric in self.additions.metrics}}
-        self.goal = goal_in(own, metrics, domain.outline)
+        domain = domains.named(self.config.domain)
+        self.probes = [probe for own in self._by_study.values() for probe in _runnable(domain, own)]
+        self.additions = preflight(self.probes)
+        self.metrics = {
+            **domain.metrics,
+            **{metric.name: metric for metric in self.additions.metrics},
+        }
+        self.goal = goal_in(own, self.metrics, domain.outline)
 
     def trial(self, study: Study, number: int, values: Values) -> Point:
         """On the seeds that all trials have in common."""
@@ -102,13 +109,16 @@ class Request:
             key: dimension.extremes[0] if dimension.param_of(now) is None else now
             for (key, dimension), now in zip(space.items(), study.start.values(), strict=True)
         }
+        probes = self._by_study[study.name] = []
         for key, dimension in space.items():
             for value in dimension.extremes:
                 try:
-                    self.probes.append(self.trial(study, 0, inside | {key: value}))
+                    probes.append(self.trial(study, 0, inside | {key: value}))
                 except Refusal as refusal:
                     is_whole = "whole number" in str(refusal) and isinstance(value, float)
                     raise Refusal(f"{refusal}{'; write int(interval(...))' * is_whole}") from None
+        with suppress(Refusal):  # its values may be refused together
+            probes.append(self.trial(study, 0, inside))
 
     def _check_as_a_whole(self) -> None:
         for key in self.space:
@@ -123,6 +133,21 @@ class Request:
         pilot = lookup(self.config, "sampling.pilot") or 0
         if pilot > (self.budget.fresh_episodes or MAX_POINTS**2):
             raise Refusal("sampling.pilot: must be at most tune.fresh_episodes")
+
+
+def _runnable(domain: Domain, probes: list[Point]) -> list[Point]:
+    """A user's part may refuse some values, which then only fails those trials. It must take
+    one."""
+    found, refusals = [], []
+    for probe in probes:
+        try:
+            domain.check_values(probe)
+            found.append(probe)
+        except Refusal as refusal:
+            refusals.append(refusal)
+    if not found:
+        raise refusals[-1]
+    return found
 
 
 def _parted(overrides: Overrides) -> tuple[Overrides, Overrides]:

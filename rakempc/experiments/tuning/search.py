@@ -7,25 +7,33 @@ import json
 import math
 from typing import Any
 
+import pyarrow.compute as pc
+
+from rakempc import domains
 from rakempc.experiments.analysis.statistics import estimates
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.config.shown import experiment_file
 from rakempc.experiments.data.manifest import blank_manifest, read_manifest
 from rakempc.experiments.data.results import Run, file_name
+from rakempc.experiments.metric import ERROR
 from rakempc.experiments.running.actors import Actors
+from rakempc.experiments.running.objections import object_to
 from rakempc.experiments.running.resume import remainder
 from rakempc.experiments.running.runner import complete, store_for, writing
+from rakempc.experiments.tuning.former import TUNED, retire_former_winners
 from rakempc.experiments.tuning.request import Request
 from rakempc.experiments.tuning.study import Study, Trial, winners
 from rakempc.platform.errors import Refusal
 from rakempc.platform.store import MANIFEST, Store
 
-SEARCH, TUNED = "search", "tuned"
+SEARCH = "search"
+_MOST_ERRORS = 0.5  # of the episodes of a trial that has run
 
 
 def tune(request: Request) -> Run:
     """The Run holds the winners, on seeds that the search never saw."""
     store = store_for(request.config)
+    object_to(request.probes, read_manifest(store), is_search=True)
     with writing(store), Actors(store, [point.config for point in request.probes]) as actors:
         search = _Search(request, store, actors)
         search.run_trials()
@@ -36,6 +44,8 @@ def tune(request: Request) -> Run:
 
 
 def describe(request: Request) -> None:
+    output = request.config.output
+    object_to(request.probes, read_manifest(Store(output)) if output else None, is_search=True)
     for study in request.studies:
         print(f"{study.name}: searches {', '.join(study.space)}")
     fresh = request.on_fresh_seeds(request.probes[0]).episodes
@@ -56,6 +66,9 @@ class _Search:
         self.points: dict[str, list[Point | None]] = {name: [] for name in self.values}
         self.distinct: dict[str, Point] = {}  # a config that comes up again is not run again
         self.found: dict[str, dict[str, float]] = {}
+        self.errors: dict[str, str] = {}  # one of each point's
+        self.known = self.record.get("failed", {})  # they may run now, and so are found anew
+        self.record["failed"] = {s: own for s, own in self.known.items() if s not in self.values}
 
     def choose_trials(self) -> bool:
         """The next few of every study, if any are left."""
@@ -82,7 +95,10 @@ class _Search:
             work.manifest["trials_of"] = list(self.record["trials"])
             reached, trials = max(map(len, self.values.values())), self.request.budget.trials
             complete(self.inner, work, self.actors, f"up to trial {reached} of {trials}: ")
-            self.found = estimates(Run(self.inner.folder.location), self.request.goal.metrics)
+            run = Run(self.inner.folder.location)
+            self.found = estimates(run, [*self.request.goal.metrics, ERROR.name])
+            errors = run.episodes(["point", "error"], pc.field("error").is_valid()).to_pydict()
+            self.errors = dict(zip(errors["point"], errors["error"], strict=True))
 
     def confirm(self) -> None:
         request, points, files = self.request, {}, {}
@@ -94,7 +110,9 @@ class _Search:
                 request.goal, self._trials(study), request.budget.winners
             )
             if not numbers:
-                raise Refusal(f"{study.name}: no trial gave {', '.join(request.goal.metrics)}")
+                self._save()
+                cause = next(iter(self.record["failed"][study.name].values()))
+                raise Refusal(f"{study.name}: none of its trials could run: {cause}")
             for number in numbers:
                 trial: Any = self.points[study.name][number]
                 point, values = request.on_fresh_seeds(trial), self.values[study.name][number]
@@ -109,22 +127,45 @@ class _Search:
         for file, text in files.items():
             self.store.folder.write(file, text.encode())
         self._save()
+        retire_former_winners(self.store)
 
     def _point(self, study: Study, number: int) -> Point | None:
-        """None if values that are fine one by one are refused together."""
+        """None if its values are refused, by us or by a user's part."""
         try:
             point = self.request.trial(study, number, self.values[study.name][number])
+            if (key := json.dumps(point.identity)) not in self.distinct:
+                domains.named(point.config.domain).check_values(point)
         except Refusal as refusal:
-            self.actors.progress.warn(f"trial {number} of {study.name} is left out: {refusal}")
+            self._fail(study, number, str(refusal))
             return None
-        return self.distinct.setdefault(json.dumps(point.identity), point)
+        return self.distinct.setdefault(key, point)
 
     def _trials(self, study: Study) -> list[Trial]:
-        found = (self.found.get(point.name) if point else None for point in self.points[study.name])
-        return [
-            Trial(values, metrics if metrics and math.isfinite(sum(metrics.values())) else None)
-            for values, metrics in zip(self.values[study.name], found, strict=True)
-        ]
+        trials = []
+        for number, point in enumerate(self.points[study.name]):
+            found = self.found.get(point.name) if point else None
+            if point and found and (why := self._why_useless(point, found)):
+                self._fail(study, number, why)
+                found = None
+            trials.append(Trial(self.values[study.name][number], found))
+        return trials
+
+    def _why_useless(self, point: Point, found: dict[str, float]) -> str | None:
+        """A few errors are fine, as long as each of the goal's metrics counts them against it."""
+        goal, metrics = self.request.goal, self.request.metrics
+        wishes = [(name, True) for name in (*goal.maximize, *goal.at_least)]
+        wishes += [(name, False) for name in (*goal.minimize, *goal.at_most)]
+        are_punished = all(metrics[name].punishes_errors(is_more) for name, is_more in wishes)
+        if found[ERROR.name] > _MOST_ERRORS * are_punished:
+            return f"{found[ERROR.name]:.0%} of its episodes ended in {self.errors[point.name]}"
+        lacking = [name for name in goal.metrics if not math.isfinite(found[name])]
+        return f"it has no {lacking[0]}" if lacking else None
+
+    def _fail(self, study: Study, number: int, cause: str) -> None:
+        causes = self.record["failed"].setdefault(study.name, {})
+        if str(number) not in causes and str(number) not in self.known.get(study.name, {}):
+            self.actors.progress.warn(f"trial {number} of {study.name} could not run: {cause}")
+        causes[str(number)] = cause
 
     def _count(self) -> int:
         return sum(map(len, self.values.values()))

@@ -3,11 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from optuna import distributions
 
-from rakempc.experiments.config.overrides import Axis, parse_value
+from rakempc.experiments.config.overrides import MAX_POINTS, Axis, parse_value, parsed
 from rakempc.platform.errors import Refusal
 
 _FORMS = "interval(low, high), tag(log, interval(...)), int(interval(...)) or choice(a, b, ...)"
@@ -59,10 +58,12 @@ def dimension_of(key: str, given: Any) -> Dimension:
         axis = parse_value(key, given) if isinstance(given, str) else given
         if not isinstance(axis, Axis) or len(axis.values) < 2:
             raise Refusal(f"tune.space.{key}: expected {_FORMS}, got {given!r}")
+        if len(axis.values) > MAX_POINTS:
+            raise Refusal(f"tune.space.{key}: has more than the limit of {MAX_POINTS} values")
         numbers = list(range(len(axis.values)))
         return Dimension(distributions.CategoricalDistribution(numbers), axis.values)
     try:
-        found: Any = OverridesParser.create().parse_override(f"key={given}").value()
+        found = parsed(given.replace(" ", "").replace("int(", "float(")).value()
         ends = found.start, found.end
     except (HydraException, ValueError):
         raise Refusal(f"{key}: expected {_FORMS}, got {given!r}") from None
@@ -70,5 +71,7 @@ def dimension_of(key: str, given: Any) -> Dimension:
     if not (-math.inf < ends[0] < ends[1] < math.inf) or (is_log and ends[0] <= 0):
         raise Refusal(f"{key}: must go from low to high{', above 0' * is_log}, got {given}")
     if is_whole:
-        return Dimension(distributions.IntDistribution(int(ends[0]), int(ends[1]), is_log), [])
+        if (low := math.ceil(ends[0])) >= (high := math.floor(ends[1])):
+            raise Refusal(f"{key}: {given} holds fewer than two whole numbers")
+        return Dimension(distributions.IntDistribution(low, high, is_log), [])
     return Dimension(distributions.FloatDistribution(float(ends[0]), float(ends[1]), is_log), [])

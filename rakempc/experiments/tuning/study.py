@@ -14,6 +14,7 @@ from rakempc.experiments.config.overrides import Overrides
 from rakempc.experiments.tuning.goal import Goal
 from rakempc.experiments.tuning.space import Dimension
 
+_FAR = 1e9
 Values = dict[str, Any]  # of the searched keys
 
 
@@ -43,15 +44,21 @@ class Study:
         study = optuna.create_study(sampler=sampler, directions=["minimize"] * objectives)
         optuna.logging.set_verbosity(level)
         space = {key: dimension.distribution for key, dimension in self.space.items()}
+        # A trial that could not run is the worst of all, and far beyond a limit of its own.
+        losses = [goal.losses(found) for _, found in trials if found is not None]
+        worst = np.max(losses or [[0.0] * objectives], 0).tolist()
+        limits = goal.excesses(dict.fromkeys(goal.metrics, 0.0))
         for values, found in trials:
-            if found is not None:
-                trial = optuna.trial.create_trial(
-                    params=self._params(values),
-                    distributions=space,
-                    values=goal.losses(found),
-                    constraints=goal.excesses(found) or None,
-                )
-                study.add_trial(trial)
+            excesses = dict.fromkeys(limits, 0.0) if found is None else goal.excesses(found)
+            if len(losses) < len(trials):
+                excesses["could not run"] = _FAR * (found is None)
+            trial = optuna.trial.create_trial(
+                params=self._params(values),
+                distributions=space,
+                values=worst if found is None else goal.losses(found),
+                constraints=excesses or None,
+            )
+            study.add_trial(trial)
         asked = [study.ask(space).params for _ in range(count)]
         chosen = [{key: self.space[key].value_of(p[key]) for key in space} for p in asked]
         if not trials:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.envs.scene import Scene
+from rakempc.envs.scene import Kind, Scene
 from rakempc.mpc.branch import checks as branch_checks
 from rakempc.mpc.parts import PartError
 from rakempc.mpc.policies.controller import Controller, Structure
@@ -20,11 +20,13 @@ from rakempc.solvers.backends.choice import KERNELS
 
 
 def try_parts(policy: TreePolicy, scene: Scene) -> None:
-    """Raises a PartError for wrong shapes, and for probabilities that do not add up."""
+    """Raises a PartError for wrong shapes, for probabilities that do not add up, and for a
+    predictor that gives NaN in every episode."""
     with jax.enable_x64(True):
         scene, lineup = policy.begin(scene), policy.lineup
         given = policy.prediction and policy.prediction.first
         controller, branched = _traced(policy.structure(scene))
+        is_finite = []
         for k in range(len(scene.ego)):
             one, futures = jax.tree.map(partial(_row, k), (scene, given))
             if not futures or not lineup.branching.is_ours:
@@ -34,6 +36,12 @@ def try_parts(policy: TreePolicy, scene: Scene) -> None:
             if not lineup.branching.is_ours:
                 with lineup.branching.blamed("branch"):
                     branch_checks.require_probabilities(one, branching, controller.topology.tree)
+            if (present := one.users.kind != Kind.EMPTY).any():
+                arrays = (*futures.tracks, futures.by_slot)
+                is_finite.append(all(np.isfinite(np.asarray(a)[present]).all() for a in arrays))
+        with lineup.predictor.blamed("predict_batch" if given else "predict"):
+            if len(is_finite) > 1 and not any(is_finite):
+                raise PartError("its futures hold NaN or infinity, at the start of every episode")
 
 
 def _row(k: int, array: Any) -> Any:
