@@ -65,9 +65,7 @@ def read_document(path: Path, example: str = "env: cut_in") -> dict[Any, Any]:
             content = file.read(MAX_FILE_BYTES + 1)
         if len(content) > MAX_FILE_BYTES:
             raise DocumentError(f"is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-        text = _BEFORE_VALUE.sub(
-            lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), decoded(content)
-        )
+        text = _as_yaml(content)
         documents = [d for d in yaml.load_all(text, _Loader) if d is not None]
         if len(documents) != 1 or not isinstance(documents[0], dict):
             raise DocumentError(f"must hold one mapping of keys to values, such as `{example}`")
@@ -90,6 +88,27 @@ def read_document(path: Path, example: str = "env: cut_in") -> dict[Any, Any]:
         if mark and text[mark.index : mark.index + 1] == "\t":
             cause = f"line {mark.line + 1}: has a tab, where YAML allows only spaces"
     raise DocumentError(f"{path}: {cause}")
+
+
+def key_lines(path: Path) -> dict[str, int]:
+    """Of a file that `read_document` has read: the line of each key, as in `a.b[0].c`."""
+
+    def lines(node: Any, above: str) -> Iterator[tuple[str, int]]:
+        for k, part in enumerate(node.value if isinstance(node.value, list) else ()):
+            if isinstance(part, tuple):
+                first, value = part
+                key = f"{above}.{' '.join(str(first.value).split())}"
+            else:
+                first, value, key = part, part, f"{above}[{k}]"
+            yield key[1:], first.start_mark.line + 1
+            yield from lines(value, key)
+
+    roots = yaml.compose_all(_as_yaml(path.read_bytes()), _Loader)
+    return dict(pair for root in roots for pair in lines(root, ""))
+
+
+def _as_yaml(content: bytes) -> str:
+    return _BEFORE_VALUE.sub(lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), decoded(content))
 
 
 def decoded(content: bytes, errors: str = "strict") -> str:

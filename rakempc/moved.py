@@ -80,7 +80,6 @@ MOVED = (
         "rakempc.mpc.ocp": "rakempc.mpc.plan.driving",
         "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",
         "rakempc.envs.simulator": "rakempc.envs.stories.simulator",
-        "rakempc.envs.traffic": "rakempc.envs.stories.traffic",
         "rakempc.experiments.report.replay": "rakempc.driving.replay.write",
         "rakempc.experiments.replay.again": "rakempc.driving.replay.rerun",
         "rakempc.experiments.bench.twin": "rakempc.bench.casadi_driving",
@@ -93,6 +92,7 @@ MOVED = (
 )
 # Names that left a module which is still there, with their new home.
 _LEFT = {
+    "rakempc.envs.traffic": ("rakempc.envs.stories.traffic", "Traffic"),
     "rakempc.experiments.analysis.statistics": (
         "rakempc.driving.metrics",
         "RATES RARE MEANS TAILS",

@@ -18,6 +18,7 @@ from rakempc.bench.larger import larger_rows
 from rakempc.bench.loop import loop_rows
 from rakempc.bench.reactor import HAS_DO_MPC, reactor_rows
 from rakempc.bench.timing import HAS_CASADI
+from rakempc.bench.traffic import traffic_rows
 from rakempc.bench.tree_lqr import lqr_rows
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.console import plain_console
@@ -45,6 +46,7 @@ SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "kernel": kernel_rows,
     "host": host_rows,
     "loop": loop_rows,
+    "traffic": traffic_rows,
     "driver": driver_rows,
 }
 _NATIVE_SUITES = ("batch", "backends", "kernel", "host")
@@ -103,7 +105,7 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
         console.print("casadi is not installed, so IPOPT, Fatrop and HPIPM are left out")
     if not HAS_DO_MPC and "reactor" in (names or SUITES):
         console.print("do-mpc is not installed, so it is left out (pip install do-mpc)")
-    for name, suite in SUITES.items():  # in this order: only the last three use the compile cache
+    for name, suite in SUITES.items():  # in this order: only the last four use the compile cache
         if name in obstacles or name not in (names or SUITES.keys() - {"driver"}):
             continue
         rows = []

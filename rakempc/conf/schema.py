@@ -64,6 +64,7 @@ class PolicyConfig(OwnPolicyConfig):
     branching: PartConfig = field(default_factory=lambda: PartConfig("relevance"))
     vehicle: PartConfig = field(default_factory=lambda: PartConfig("kinematic"))
     terms: dict[str, PartConfig] = field(default_factory=dict)
+    seen_users: int = 8  # the road users in its Scene
 
 
 # For a policy with a `_target_`, these are options like any others.

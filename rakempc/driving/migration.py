@@ -16,6 +16,7 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
         "branching": {"name": "relevance", "_target_": None, "options": {}},
         "vehicle": {"name": "kinematic", "_target_": None, "options": {}},
         "terms": {},
+        "seen_users": 8,
         "weights": {"discomfort": 0.0, "arrival": 80.0},
         "model": {
             "likely_share": 0.4,

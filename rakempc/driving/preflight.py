@@ -1,21 +1,23 @@
 """Tries what a driving config names: its targets, its parts, its env or a lone scenario file."""
 
 import json
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from rakempc.conf.schema import Config, HighwayConfig, TrafficConfig
-from rakempc.driving.config.parts import kind_of, parts_of, story_document
+from rakempc.driving.config.parts import drivers_of, kind_of, parts_of, place_of, story_document
 from rakempc.driving.episodes.factory import make_envs, make_part, make_policy
 from rakempc.envs import Scene, Vehicle
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.envs.motion.delay import delay_steps
-from rakempc.envs.stories import STORIES
-from rakempc.envs.stories.catalogue import document_of
+from rakempc.envs.scene import USER_SLOTS
+from rakempc.envs.stories import STORIES, StoryError
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.groups import require_name
@@ -33,7 +35,9 @@ _DRAWS = 500
 def preflight(points: list[Point]) -> None:
     tried = set()
     for point in points:
-        if (key := json.dumps(asdict(point.config.env))) not in tried:
+        if (
+            key := json.dumps([asdict(point.config.env), point.config.policy.seen_users])
+        ) not in tried:
             tried.add(key)
             _check_env(point)
         check_values(point)
@@ -54,21 +58,45 @@ def undrivable(points: list[Point]) -> list[str]:
         if isinstance(env := point.config.env, TrafficConfig) and (env.story or env.options)
     }
     for point in stories.values():
-        story = story_document(point.config.env)
-        trial = TrafficVectorEnv(_DRAWS, story, duration=0)
-        info = trial.reset(seed=(first := point.config.seed))[1]
-        names = list((document_of(story) if isinstance(story, str) else story).get("users") or ())
-        troubles = {
-            f"inside users.{name}": hits
-            for name, hits in zip(names, trial.touched().T, strict=True)
-        }
-        for where, hits in (troubles | {"off the road": info["starts_off_road"]}).items():
-            if hits.any():
-                found.append(
-                    f"env: {point.config.env.name} cannot be driven, as the ego starts {where} in "
-                    f"{hits.sum()} of {_DRAWS} draws, such as seed {first + hits.argmax()}"
-                )
+        env, first = point.config.env, point.config.seed
+        starts = dict[str, tuple[str, list[int]]]()  # by where: the key to blame, and the seeds
+        with _blaming_the_story(env):
+            trial = TrafficVectorEnv(_DRAWS, story_document(env), 0, resolve=_stand_in)
+            info = trial.reset(seed=first)[1]
+        for k, user in zip(*np.nonzero(trial.touched()), strict=True):
+            name = trial.setups[k].users[user].name
+            key = name if name.startswith("traffic") and "[" in name else f"users.{name}"
+            starts.setdefault(f"inside {key}", (key, []))[1].append(first + k)
+        if (off_road := info["starts_off_road"]).any():
+            starts["off the road"] = "ego.y", (first + np.flatnonzero(off_road)).tolist()
+        found += [
+            f"{place_of(env, key)}: {env.name} cannot be driven, as the ego starts {where} in "
+            f"{len(seeds)} of {_DRAWS} draws, such as seed {seeds[0]}"
+            for where, (key, seeds) in starts.items()
+        ]
     return found
+
+
+@contextmanager
+def _blaming_the_story(env: TrafficConfig) -> Iterator[None]:
+    try:
+        yield
+    except StoryError as error:
+        raise Refusal(f"{place_of(env, error.key)}: {error}") from error.__cause__
+
+
+def _stand_in(name: str) -> Any:
+    """For a driver in Python, which has no say in where anybody starts and may be slow to build."""
+    return lambda **options: SimpleNamespace(drive=lambda view: view.suggested)
+
+
+def _try_drivers(point: Point) -> None:
+    """Those in Python are built, and drive a few steps."""
+    with _blaming_the_story(point.config.env):
+        envs = make_envs(point.config, 1)
+        envs.reset(seed=point.config.seed)
+        for _ in range(3):
+            envs.step(np.zeros((1, 2)))
 
 
 def check_values(point: Point) -> None:
@@ -111,7 +139,7 @@ def _try_parts(point: Point) -> None:
         with closing(make_envs(point.config, 3, files)) as envs:
             scene = Scene.of(envs.reset(seed=point.seeds[0].start)[0])
     except Exception:  # its episodes will say why
-        envs = TrafficVectorEnv(3)
+        envs = TrafficVectorEnv(3, seen_users=point.config.policy.seen_users)
         scene = Scene.of(envs.reset(seed=0)[0])
     try:
         policy: Any = make_policy(point.config)
@@ -125,6 +153,8 @@ def _check_env(point: Point) -> None:
     env = point.config.env
     if isinstance(env, TrafficConfig) and not env.story:
         require_name("env.name", env.name, list(STORIES))
+    if drivers_of(env):
+        _try_drivers(point)
     try:
         if isinstance(env, HighwayConfig):
             envs = make_envs(point.config, 1)
@@ -134,6 +164,11 @@ def _check_env(point: Point) -> None:
             make_envs(point.config, 1, [(point.files[0], read_bytes(point.files[0]))])
         elif isinstance(env, TrafficConfig):
             delay_steps(Vehicle(delay=env.delay))
+        elif env._target_ and point.config.policy.seen_users != USER_SLOTS:
+            with closing(make_envs(point.config, 1)) as envs:
+                envs.reset(seed=point.config.seed)
+    except Refusal:
+        raise
     except ScenarioError as error:
         raise Refusal(f"env.path: {error}") from None
     except Exception as error:  # highway-env has no error class of its own

@@ -28,12 +28,14 @@ __all__ = [
     "fill_slots",
 ]
 
+# As in their configs. The rest last for 8 s.
+_DURATIONS = {"dense_merge": 14.0, "jam": 20.0, "overtake": 16.0, "crowd": 16.0, "reveal": 10.0}
 for _story in STORIES:
     gymnasium.register(
         f"rakempc/{_story.title().replace('_', '')}-v0",
         entry_point="rakempc.envs.stories.simulator:TrafficEnv",
         vector_entry_point="rakempc.envs.stories.simulator:TrafficVectorEnv",
-        kwargs={"story": _story},
+        kwargs={"story": _story, "duration": _DURATIONS.get(_story, 8.0)},
     )
 gymnasium.register("rakempc/Highway-v0", entry_point="rakempc.envs.highway:make_highway_env")
 gymnasium.register("rakempc/CommonRoad-v0", entry_point="rakempc.envs.commonroad.env:CommonRoadEnv")

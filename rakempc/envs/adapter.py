@@ -7,9 +7,10 @@ import gymnasium
 
 from rakempc.envs import scene
 from rakempc.envs.motion.delay import Delay
-from rakempc.envs.scene import Array, Scene, Vehicle
+from rakempc.envs.scene import USER_SLOTS, Array, Scene, Vehicle
+from rakempc.envs.slots import Request, requesting
 from rakempc.envs.view.render import render
-from rakempc.envs.view.sights import Shape
+from rakempc.envs.view.sights import Shape, user_rows
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         duration: float = 60.0,
         render_mode: str | None = None,
         delay: float = 0.0,
+        seen_users: int = USER_SLOTS,
     ) -> None:
         self.vehicle = adapter.vehicle._replace(delay=delay)
         self.delay = Delay(self.vehicle)
@@ -61,8 +63,13 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         self.adapter = adapter
         self.render_mode = render_mode
         self.steps = max(round(duration / adapter.vehicle.dt), 1)
-        self.observation_space = scene.observation_space()
+        self.show(seen_users)
         self.action_space = scene.action_space(adapter.vehicle)
+
+    def show(self, seen_users: int) -> None:
+        """From now on, a Scene holds that many road users."""
+        self.request = Request(scene.checked_slots(seen_users))
+        self.observation_space = scene.observation_space(seen_users)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -98,7 +105,9 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         return self._offered("shapes")
 
     def everyone(self) -> Array | None:
-        return self._offered("everyone")
+        if (rows := self._offered("everyone")) is None and self.request.offered is not None:
+            return user_rows(self.request.offered)
+        return rows
 
     def close(self) -> None:
         self.inner.close()
@@ -108,6 +117,12 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         return method and method(self.inner.unwrapped)
 
     def _observe(self, observation: Any) -> tuple[Any, dict[str, Any]]:
-        seen = self.adapter.scene(self.inner.unwrapped, observation)
+        with requesting(self.request.slots) as self.request:
+            seen = self.adapter.scene(self.inner.unwrapped, observation)
+        if self.request.slots not in (USER_SLOTS, len(seen.users.id)):
+            raise ValueError(
+                f"the adapter's Scene holds {len(seen.users.id)} road users, and not the "
+                f"{self.request.slots} that were asked for. `fill_slots` would obey"
+            )
         self.scene = seen._replace(vehicle=seen.vehicle._replace(delay=self.vehicle.delay))
         return self.scene.observation(), asdict(self.adapter.outcome(self.inner.unwrapped))

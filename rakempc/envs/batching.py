@@ -120,5 +120,9 @@ class FirstOf(gymnasium.Env[Any, Any]):
         actions = np.tile(action, (self.envs.num_envs, 1))
         return tuple(member(part, 0) for part in self.envs.step(actions))
 
+    def everyone(self) -> Array | None:
+        offered = getattr(self.envs.unwrapped, "everyone", None)
+        return offered()[0] if offered else None
+
     def close(self) -> None:
         self.envs.close()

@@ -14,7 +14,8 @@ from gymnasium import spaces
 
 ROAD_POINTS = 80
 EGO_POINT = 2  # the sample of the road that lies beside the ego
-USER_SLOTS = 8
+USER_SLOTS = 8  # the road users that a Scene holds, unless more or fewer are asked for
+MAX_USERS = 128
 PATHS = 3
 PATH_POINTS = 16
 STOP_LINES = 2
@@ -97,12 +98,12 @@ class Road(NamedTuple):
 
 
 class Users(NamedTuple):
-    id: Array  # (USER_SLOTS,) stable over time
+    id: Array  # (slots,) stable over time
     kind: Array
-    state: Array  # (USER_SLOTS, 4) x, y, heading, speed
-    size: Array  # (USER_SLOTS, 2) length, width
-    paths: Array  # (USER_SLOTS, PATHS, PATH_POINTS, 2) lanes on the map that it could follow
-    lanes: Array  # (USER_SLOTS, 2) offset of the lane to its left and right, or zero
+    state: Array  # (slots, 4) x, y, heading, speed
+    size: Array  # (slots, 2) length, width
+    paths: Array  # (slots, PATHS, PATH_POINTS, 2) lanes on the map that it could follow
+    lanes: Array  # (slots, 2) offset of the lane to its left and right, or zero
 
 
 class Scene(NamedTuple):
@@ -173,23 +174,29 @@ def path_distances(speed: Array) -> Array:
     return np.multiply.outer(12 + LOOK_AHEAD * np.abs(speed), _PATH_SHARES)
 
 
-def blank_scene() -> Scene:
+def checked_slots(slots: int) -> int:
+    if not (isinstance(slots, int | np.integer) and 1 <= slots <= MAX_USERS):
+        raise ValueError(f"a Scene holds from 1 to {MAX_USERS} road users, not {slots!r}")
+    return int(slots)
+
+
+def blank_scene(slots: int = USER_SLOTS) -> Scene:
     road = Road(np.zeros((ROAD_POINTS, 2)), *np.zeros((5, ROAD_POINTS)), 0.0, 0.0)  # type: ignore[call-arg]
-    return Scene(np.zeros(4), Vehicle(), road, empty_slots())
+    return Scene(np.zeros(4), Vehicle(), road, empty_slots(slots))
 
 
-def empty_slots() -> Users:
+def empty_slots(slots: int = USER_SLOTS) -> Users:
     shapes = (), (), (4,), (2,), (PATHS, PATH_POINTS, 2), (2,)
-    return Users(*(np.zeros((USER_SLOTS, *shape)) for shape in shapes))
+    return Users(*(np.zeros((slots, *shape)) for shape in shapes))
 
 
-def observation_space() -> spaces.Space[Any]:
+def observation_space(slots: int = USER_SLOTS) -> spaces.Space[Any]:
     def space(value: Any) -> spaces.Space[Any]:
         if isinstance(value, dict):
             return spaces.Dict({key: space(part) for key, part in value.items()})
         return spaces.Box(-1e15, 1e15, value.shape, np.float64)
 
-    return space(blank_scene().observation())
+    return space(blank_scene(slots).observation())
 
 
 def action_space(vehicle: Vehicle) -> spaces.Box:

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rakempc.envs.scene import USER_SLOTS, Kind, Scene
+from rakempc.envs.scene import Kind, Scene
 from rakempc.mpc.settings import Model
 from rakempc.solvers.backends.passes import each
 
 
 def joint_sizes(scene: Scene) -> Array:
-    """(2, USER_SLOTS): each user's length and width, with the ego's added."""
+    """(2, slots): each user's length and width, with the ego's added."""
     return (scene.users.size + jnp.array([[scene.vehicle.length, scene.vehicle.width]])).T
 
 
 def duty_of_care(scene: Scene, model: Model) -> Array:
-    """(USER_SLOTS,) the share of the collision penalty that each user counts for."""
+    """(slots,) the share of the collision penalty that each user counts for."""
     x, y, heading, _ = scene.users.state.T
     dx, dy = x - scene.ego[0], y - scene.ego[1]
     cos, sin = jnp.cos(heading), jnp.sin(heading)
@@ -37,7 +37,7 @@ def faded(late: Array, model: Model) -> Array:
 
 def by_track(of_users: Array, tracks: int) -> Array:
     """A row for each track, from a row for each slot. A slot's tracks are consecutive."""
-    return of_users[np.arange(tracks) // (tracks // USER_SLOTS)]
+    return of_users[np.arange(tracks) // (tracks // len(of_users))]
 
 
 def each_track(scene: Scene, function: Callable[..., Any], *rows: Any) -> Any:

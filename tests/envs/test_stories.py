@@ -80,7 +80,11 @@ def test_a_straight_road_keeps_the_sign_of_a_zero_as_the_first_release_did():
         ("    x:", "    kind: lorry\n    x:", "users.lead.kind: must be one of"),
         ("    x:", "    x: 1\n    x:", "x is given twice"),
         ("    x:", "\tx:", "has a tab"),
-        ("users:", "users:\n" + "".join(f"  u{k}: {{x: 1}}\n" for k in range(8)), "Scene holds 8"),
+        (
+            "users:",
+            "users:\n  many: {x: 99, count: 128}",
+            "there are 129, but a story may have 128",
+        ),
         (STORY, "- a", "must hold one mapping"),
     ],
     ids=lambda value: value[:16],

@@ -4,8 +4,17 @@ import math
 from dataclasses import asdict
 
 from rakempc.conf.schema import IMPORTANCE, PLAIN, CommonRoadConfig, Config
+from rakempc.driving.config.parts import kind_of
 from rakempc.experiments.config.checks import Range, require_all, require_range
-from rakempc.mpc.settings import INTENTS, MAX_DEPTH, MAX_NODES, MAX_SLOTS, MAX_STEPS, MODES
+from rakempc.mpc.settings import (
+    BRANCHING_KINDS,
+    INTENTS,
+    MAX_DEPTH,
+    MAX_NODES,
+    MAX_SLOTS,
+    MAX_STEPS,
+    MODES,
+)
 from rakempc.platform.errors import Refusal
 
 _RANGES: dict[str, Range] = {
@@ -15,6 +24,7 @@ _RANGES: dict[str, Range] = {
     "env.speed_limit": (0, 40, False),
     "env.policy_frequency": (1, 1000, True),
     "policy.alpha": (0, 1, False),
+    "policy.seen_users": (1, 128, True),
     "policy.weights.acceleration": (0, math.inf, False),
     "policy.model.switch_time": (0, math.inf, False),
     "policy.model.velocity_noise": (0, math.inf, False),
@@ -97,6 +107,11 @@ def _check_tree(config: Config) -> None:
         raise Refusal(
             f"tree.branch_times: must increase from above 0 to "
             f"at most tree.horizon={tree.horizon:g}, got {times}"
+        )
+    if kind_of(config.policy) in BRANCHING_KINDS and tree.depth > config.policy.seen_users:
+        raise Refusal(
+            f"tree.depth: branches on {tree.depth} road users, "
+            f"but policy.seen_users is {config.policy.seen_users}"
         )
     if tree.max_nodes <= tree.steps:
         raise Refusal(

@@ -6,11 +6,15 @@ from typing import Any
 
 from rakempc.conf.schema import Config, PartConfig, PolicyConfig, TrafficConfig
 from rakempc.experiments.config.groups import nearest, require_name
+from rakempc.experiments.config.keys import flattened
 from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.platform.errors import Refusal
 
 ORACLE = "oracle"
 OURS = {"predictor": ("intents", ORACLE), "branching": ("relevance",), "vehicle": ("kinematic",)}
+_FILES: dict[
+    str, str
+] = {}  # from which this process read each story, as a config has its text only
 
 
 def kind_of(policy: PolicyConfig) -> str | None:
@@ -70,11 +74,35 @@ def settle_story(env: Any, config_dir: Path | None) -> None:
         raise Refusal(f"env.story: {error}") from None
     if story not in STORIES:
         env.story = json.dumps(document)
+        _FILES[env.story] = story
     try:
         catalogue.story_of(story_document(env))
     except StoryError as error:
-        source = "env.story" if story.startswith("{") else story
-        raise Refusal(f"{source}{' with env.options' * bool(env.options)}: {error}") from None
+        raise Refusal(f"{place_of(env, error.key)}: {error}") from None
+
+
+def place_of(env: TrafficConfig, key: str) -> str:
+    """Where the user wrote that key of the story: the file and its line, as far as known."""
+    from rakempc.envs.stories.catalogue import line_of
+
+    story = _FILES.get(env.story or "", env.story or env.name)
+    source = "env.story" if story.startswith("{") else story
+    is_option = any(
+        f"{key}:".startswith((f"{k}:", f"{k}.", f"{k}[")) for k, _ in flattened(env.options)
+    )
+    line = None if is_option else line_of(key, story)
+    return source + " with env.options" * bool(env.options) + f": line {line}" * bool(line)
+
+
+def drivers_of(env: Any) -> tuple[str, ...]:
+    """The names of a story's drivers in Python."""
+    if not isinstance(env, TrafficConfig) or "driver" not in f"{env.story}{env.options}":
+        return ()
+    from rakempc.envs.stories.catalogue import document_of
+    from rakempc.envs.stories.reader import drivers_in
+
+    story = story_document(env)
+    return drivers_in(document_of(story) if isinstance(story, str) else story)
 
 
 def story_document(env: TrafficConfig) -> Any:

@@ -9,7 +9,14 @@ from omegaconf import OmegaConf
 from rakempc.conf.schema import CommonRoadConfig, Config, HighwayConfig
 from rakempc.driving.config.checks import check
 from rakempc.driving.config.files import scenario_files
-from rakempc.driving.config.parts import ORACLE, kind_of, parts_of, settle_parts, settle_story
+from rakempc.driving.config.parts import (
+    ORACLE,
+    drivers_of,
+    kind_of,
+    parts_of,
+    settle_parts,
+    settle_story,
+)
 from rakempc.driving.config.sampling import require_small_pilot, settle_sampling
 from rakempc.experiments.config.groups import options_of
 from rakempc.experiments.config.keys import PART, assign, escaped, lookup
@@ -18,7 +25,10 @@ from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import absolute_path
 
-_FOR_EVERY_POLICY = ("policy.name", "policy._target_", "policy.kind", "solver.deadline_ms")
+_FOR_EVERY_POLICY = (
+    *("policy.name", "policy._target_", "policy.kind", "policy.seen_users"),
+    "solver.deadline_ms",
+)
 # The policies that a key does something for, unless that is all of our MPC policies.
 _ONLY_FOR = {
     "policy.alpha": ("cvar",),
@@ -56,7 +66,7 @@ class DrivingRules(Rules):
 
     def targets(self, config: Config) -> list[str | None]:
         parts = [part._target_ for part in parts_of(config.policy).values()]
-        return [*parts, getattr(config.env, "scenario", None)]
+        return [*parts, *drivers_of(config.env), getattr(config.env, "scenario", None)]
 
     def has_effect(self, key: str, config: Config, searched: list[str]) -> bool:
         if key.partition(".")[0] not in ("policy", "tree", "solver") or key in _FOR_EVERY_POLICY:
@@ -68,6 +78,8 @@ class DrivingRules(Rules):
         owner = part[1] if part and part[2] not in (None, "name", "_target_") else None
         if owner and owner not in searched and not lookup(config, f"{owner}._target_"):
             return False
+        if (key, kind) == ("tree.depth", "nominal"):
+            return not searched  # it moves only the times of its steps, which is not worth a search
         kinds = (kinds for own, kinds in _ONLY_FOR.items() if f"{key}.".startswith(f"{own}."))
         return kind in next(kinds, KINDS)
 

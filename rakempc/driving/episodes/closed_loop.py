@@ -8,10 +8,12 @@ from typing import Any, TypeGuard
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from rakempc.driving.episodes.near_users import near_enough
 from rakempc.driving.episodes.tape import Tape
 from rakempc.envs import Scene, Vehicle
 from rakempc.envs.batching import member
 from rakempc.envs.scene import EGO_POINT
+from rakempc.envs.view.world import everyone_in
 from rakempc.experiments.episodes.loop import ClosedLoop, Hooks, run_in_turns, stacked
 from rakempc.mpc import Policy, TreePolicy
 from rakempc.mpc.policies.kernel_program import kernel_program
@@ -20,7 +22,8 @@ from rakempc.mpc.policies.program import compiled_program
 
 @dataclass(frozen=True)
 class Trace:
-    """Arrays of (time, episode, ...). `states` has one more time than `decisions`."""
+    """Arrays of (time, episode, ...). `states` has one more time than `decisions`. Its road
+    users are those of the whole world that could decide a metric, in no lasting order."""
 
     states: dict[str, np.ndarray]
     decisions: dict[str, np.ndarray]
@@ -65,11 +68,12 @@ class DrivingLoop(ClosedLoop):
 
     def observe(self, observation: Any, info: Any) -> Scene:
         scene, self.info = Scene.of(observation), info
-        self.states.append(_state(scene, info))
+        everyone = everyone_in(self.envs, scene, info.get("true_states"))
+        self.states.append(_state(scene, info, near_enough(everyone, scene)))
         if self.tape:
             if self.controls:
                 self.tape.note_plans(self.active)
-            self.tape.look(scene, self.active)
+            self.tape.look(scene, self.active, everyone)
         return scene
 
     def set_up(self) -> None:
@@ -96,7 +100,7 @@ class DrivingLoop(ClosedLoop):
         return self.controls[-1]
 
     def trace(self) -> Trace:
-        logs = stacked(self.states), stacked(self.rows) | {"control": np.stack(self.controls)}
+        logs = _stacked(self.states), stacked(self.rows) | {"control": np.stack(self.controls)}
         seconds = self.solving, self.simulating, self.setup
         has_goal = getattr(self.envs, "has_goal", False)
         return Trace(*logs, self.steps, self.info, self.seen, *seconds, has_goal)
@@ -111,14 +115,23 @@ def _programs_made() -> int:
     return compiled_program.cache_info().misses + kernel_program.cache_info().misses
 
 
-def _state(scene: Scene, info: dict[str, Any]) -> dict[str, np.ndarray]:
+def _stacked(states: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The number of road users differs from step to step."""
+    rows = [state["users"] for state in states]
+    episodes, _, fields = rows[0].shape
+    users = np.zeros((len(rows), episodes, max(own.shape[1] for own in rows), fields))
+    for place, own in zip(users, rows, strict=True):
+        place[:, : own.shape[1]] = own
+    parts = {"kinds": users[..., 1], "users": users[..., 2:6], "sizes": users[..., 6:]}
+    return stacked([{k: v for k, v in state.items() if k != "users"} for state in states]) | parts
+
+
+def _state(scene: Scene, info: dict[str, Any], users: np.ndarray) -> dict[str, np.ndarray]:
     road = scene.road
     # Copies, so that a view does not keep the whole observation alive.
     return {
         "ego": scene.ego.copy(),
-        "users": np.array(info.get("true_states", scene.users.state)),
-        "sizes": scene.users.size.copy(),
-        "kinds": scene.users.kind.copy(),
+        "users": users,
         "in_junction": np.array(info.get("in_junction", np.zeros(len(scene.ego), bool))),
         "road": np.c_[
             road.centre[:, EGO_POINT],

@@ -20,6 +20,7 @@ from rakempc.conf.schema import (
 )
 from rakempc.driving.config.parts import ORACLE, kind_of, parts_of, story_document
 from rakempc.envs.batching import FirstOf, Lockstep
+from rakempc.envs.scene import USER_SLOTS
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.own_env import make_env
@@ -32,6 +33,7 @@ from rakempc.mpc.policies.idm_policy import IdmPolicy
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
+from rakempc.platform.errors import Refusal
 from rakempc.solvers import PRESETS
 from rakempc.solvers.backends.tracing import default_platform
 
@@ -47,17 +49,13 @@ def make_envs(
     tilts: Sequence[Any] | None = None,
 ) -> VectorEnv[Any, Any, Any]:
     """With `tilts`, a story is drawn from that proposal."""
-    env = config.env
+    env, seen = config.env, config.policy.seen_users
     if isinstance(env, TrafficConfig):
-        story = story_document(env)
-        return TrafficVectorEnv(count, story, env.duration, env.noise, tilts=tilts, delay=env.delay)
+        settings = env.duration, env.noise, None, tilts, env.delay, seen
+        return TrafficVectorEnv(count, story_document(env), *settings, resolve=targets.resolve)
     if isinstance(env, CommonRoadConfig):
-        return Lockstep(
-            [
-                partial(_make, "rakempc/CommonRoad-v0", path=path, content=content, delay=env.delay)
-                for path, content in files
-            ]
-        )
+        make = partial(_make, "rakempc/CommonRoad-v0", delay=env.delay, seen_users=seen)
+        return Lockstep([partial(make, path=path, content=content) for path, content in files])
     if isinstance(env, HighwayConfig):
         from rakempc.envs.highway.options import TWINS
 
@@ -66,12 +64,19 @@ def make_envs(
         }
         # In a run of version 0.1.0 a key may disagree with highway-env's option of that name.
         options |= {key: env.options[key] for key in TWINS if key in env.options}
-        return Lockstep([partial(_make, "rakempc/Highway-v0", **options)] * count)
-    return Lockstep([partial(_single, env)] * count)
+        return Lockstep([partial(_make, "rakempc/Highway-v0", seen_users=seen, **options)] * count)
+    return Lockstep([partial(_single, env, seen)] * count)
 
 
-def _single(config: EnvConfig) -> Any:
+def _single(config: EnvConfig, seen_users: int) -> Any:
     env = make_env(config)
+    if seen_users != USER_SLOTS:
+        if not hasattr(inner := getattr(env, "unwrapped", env), "show"):
+            raise Refusal(
+                f"policy.seen_users: {config._target_} makes its Scenes itself, so their size "
+                "cannot be set. A SceneEnv's can"
+            )
+        inner.show(seen_users)
     return FirstOf(env) if isinstance(env, VectorEnv) else env
 
 
@@ -148,6 +153,7 @@ def compile_key(config: Config) -> Hashable:
         kind_of(policy) == "cvar",
         *(_compiled_for(key, part) for key, part in parts_of(policy).items()),
         physics,
+        policy.seen_users,
         solver.method,
         solver.backend,
         solver.tolerance,

@@ -29,8 +29,9 @@ def recording_of(
     """`chosen` marks the episodes."""
     last, onlooker = trace.steps, tape.onlooker
     episode, step = np.nonzero(chosen[:, None] & (np.arange(last.max() + 1) <= last[:, None]))
-    members, slots = np.flatnonzero(chosen).tolist(), np.array(tape.slots)[step, episode]
-    kinds, ego = trace.states["kinds"][step, episode].astype(int), trace.states["ego"]
+    members, ego = np.flatnonzero(chosen).tolist(), trace.states["ego"]
+    slots, kinds = np.array(tape.slots)[step, :, episode].swapaxes(0, 1)
+    kinds = kinds.astype(int)
     users = [onlooker.users[t][k] for t, k in zip(step.tolist(), episode.tolist(), strict=True)]
     columns = {
         "point": point,
@@ -51,9 +52,13 @@ def recording_of(
 
 
 def _users(users: list[np.ndarray], in_sight: np.ndarray) -> pa.Array:
-    counts = np.fromiter(map(len, users), int)
-    fields = dict(zip(USER_FIELDS, np.concatenate(users).T, strict=True))
-    seen = (in_sight.repeat(counts, axis=0) == fields["id"][:, None]).any(1)
+    rows, moment = np.concatenate(users), np.arange(len(users)).repeat(list(map(len, users)))
+    if not (is_there := rows[:, 1] != Kind.EMPTY).all():
+        rows, moment = rows[is_there], moment[is_there]
+    counts = np.bincount(moment, minlength=len(users))
+    fields, seen = dict(zip(USER_FIELDS, rows.T.copy(), strict=True)), np.zeros(len(rows), bool)
+    for slot in in_sight.T:
+        seen |= slot.repeat(counts) == fields["id"]
     named = {"id": fields["id"].astype(int), "kind": _KINDS.take(fields["kind"].astype(int))}
     return _lists("users", counts, fields | named | {"seen": seen})
 

@@ -26,13 +26,13 @@ class Tape:
     def begin(self, envs: Any, policy: Any, is_bounded: bool) -> None:
         """If it `is_bounded`, a long episode with a large tree keeps only its last plans."""
         self.onlooker, self.policy, self.is_bounded = onlooker_of(envs), policy, is_bounded
-        self.slots = list[np.ndarray]()  # by step and episode: who is in each
+        self.slots = list[np.ndarray]()  # by step: the id and the kind of whoever is in each
         self.planned = 0  # steps that have come into the ring
         self.on_card = deque[tuple[Any, np.ndarray]]()  # the later steps' plans, and who was active
 
-    def look(self, scene: Scene, active: np.ndarray) -> None:
-        self.onlooker.look(scene, active)
-        self.slots.append(scene.users.id.copy())
+    def look(self, scene: Scene, active: np.ndarray, everyone: np.ndarray) -> None:
+        self.onlooker.look(scene, active, everyone)
+        self.slots.append(np.array([scene.users.id, scene.users.kind]))
 
     def note_plans(self, active: np.ndarray) -> None:
         if not isinstance(self.policy, TreePolicy):

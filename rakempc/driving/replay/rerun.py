@@ -10,6 +10,7 @@ import numpy as np
 from rakempc import __version__
 from rakempc.conf.schema import Config
 from rakempc.driving.columns import STEPS
+from rakempc.driving.config.parts import drivers_of
 from rakempc.driving.episodes.closed_loop import drive
 from rakempc.driving.episodes.factory import make_envs, make_policy
 from rakempc.driving.episodes.metrics import episode_metrics
@@ -55,7 +56,7 @@ def retraced(run: Run, log: Episode, config: Config, seconds: float) -> Episode 
     imports = "other_vehicles_type" in config.env.options or ":" in getattr(
         config.env, "scenario", ""
     )
-    if config.env._target_ or imports:
+    if config.env._target_ or imports or drivers_of(config.env):
         return None
     controls = np.column_stack(log.steps.select(["acceleration", "steering"]).columns)
     episode = _driven(run, log.row["point"], log.row["seed"], config, _Repeating(controls, seconds))

@@ -15,7 +15,7 @@ from rakempc.envs.commonroad.reader import read_scenario
 from rakempc.envs.commonroad.traffic_rules import Warden
 from rakempc.envs.geometry import boxes
 from rakempc.envs.motion.delay import delay_steps
-from rakempc.envs.scene import Array, RoadUser, Scene
+from rakempc.envs.scene import USER_SLOTS, Array, RoadUser, Scene
 from rakempc.envs.slots import fill_slots
 from rakempc.envs.view.render import render
 from rakempc.envs.view.sights import LIGHT_FIELDS, Shape, user_rows
@@ -35,6 +35,7 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         content: bytes | None = None,
         render_mode: str | None = None,
         delay: float = 0.0,
+        seen_users: int = USER_SLOTS,
     ) -> None:
         self.scenario = read_scenario(Path(path), content)
         self.mission = Mission(self.scenario)
@@ -46,8 +47,13 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self.leeway = (
             max(self.scenario.lanes.beyond_edge(self.scenario.ego[:2]), 0) + boxes.OVERHANG
         )
-        self.observation_space = scene.observation_space()
+        self.show(seen_users)
         self.action_space = scene.action_space(self.vehicle)
+
+    def show(self, seen_users: int) -> None:
+        """From now on, a Scene holds that many road users."""
+        self.slots = scene.checked_slots(seen_users)
+        self.observation_space = scene.observation_space(seen_users)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -118,7 +124,7 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         road = self.mission.road(self.step_count, self.s, ego[3])
         road = road._replace(stop_lines=self.warden.ahead(self.step_count, self.s))
         users = self._users()
-        slots = fill_slots(ego, road, users, lanes.with_paths)
+        slots = fill_slots(ego, road, users, lanes.with_paths, self.slots)
         self.scene = Scene(ego, self.car.vehicle, road, slots)
         touched, is_off_road = self._touched(users), self._is_off_road()
         self.excused &= touched

@@ -11,6 +11,7 @@ from rakempc.envs.adapter import SceneEnv
 from rakempc.envs.highway.adapter import HighwayAdapter
 from rakempc.envs.highway.isolation import IsolatedEnv, driver_constants
 from rakempc.envs.highway.options import TWINS, action_config, check_options, settled, vehicle_of
+from rakempc.envs.scene import USER_SLOTS
 
 _IDLE = 1
 # By the module that they are in.
@@ -31,6 +32,7 @@ def make_highway_env(
     options: dict[str, Any] | None = None,
     render_mode: str | None = None,
     delay: float = 0.0,
+    seen_users: int = USER_SLOTS,
 ) -> SceneEnv:
     """`options` go to highway-env's own config. `destination` is a node of its road network."""
     base: Any
@@ -72,7 +74,7 @@ def make_highway_env(
             raise ValueError(f"the option {unread[0]} has no effect: {scenario} does not read it")
     destination = ours["destination"] or defaults.get("destination", _OWN_DESTINATIONS.get(module))
     adapter = HighwayAdapter(vehicle, destination, speed_limit)
-    return IsolatedEnv(inner, adapter, ours["duration"], render_mode, delay)
+    return IsolatedEnv(inner, adapter, ours["duration"], render_mode, delay, seen_users)
 
 
 def registered(scenario: str) -> tuple[Any, dict[str, Any]]:

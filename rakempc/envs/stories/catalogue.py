@@ -4,19 +4,20 @@ import json
 import os
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rakempc.documents import DocumentError, read_document
+from rakempc.documents import DocumentError, key_lines, read_document
+from rakempc.envs.stories.flows import populated
 from rakempc.envs.stories.reader import read_story
 from rakempc.envs.stories.script import Setup, Story, StoryError
 
 _FOLDER = Path(__file__).parent
-_TRIALS = 200
+_TRIALS, _TRIALS_WITH_TRAFFIC = 200, 40
 
 
 def document_of(story: str | os.PathLike[str]) -> dict[str, Any]:
@@ -41,7 +42,22 @@ def story_of(story: Story | Mapping[str, Any] | str | os.PathLike[str]) -> Story
     if isinstance(story, str) and story in STORIES:
         return STORIES[story]
     document = story if isinstance(story, Mapping) else document_of(story)
-    return _checked(json.dumps(document))
+    try:
+        return _checked(json.dumps(document))
+    except StoryError as error:
+        if line := line_of(error.key, story):
+            raise StoryError(f"{story}: line {line}: {error}", error.key) from None
+        raise
+
+
+def line_of(key: str, story: Any) -> int | None:
+    """If the story is a file. A key that the file lacks has the line of its section."""
+    text = os.fspath(story) if isinstance(story, str | os.PathLike) else ""
+    if not text.lower().endswith((".yaml", ".yml")):
+        return None
+    lines = key_lines(Path(os.path.expanduser(text)))
+    found = [own for own in lines if f"{key}:".startswith((f"{own}:", f"{own}.", f"{own}["))]
+    return lines[max(found, key=len)] if found else None
 
 
 def draw(story: Story | str, rng: np.random.Generator, overrides: Mapping[str, Any]) -> Setup:
@@ -91,5 +107,12 @@ def _checked(text: str) -> Story:
     for trial in range(_TRIALS):
         odds_of_high = (0, 1, 0.5, 0.5)[trial % 4]
         truth = {name: list(o)[rng.integers(len(o))] for name, o in story.odds.items()}
-        story.tell(lambda *ends, p=odds_of_high: ends[rng.random() < p], truth)
+        u = partial(_an_end, rng, odds_of_high)
+        setup = story.tell(u, truth)
+        if setup.flows and trial < _TRIALS_WITH_TRAFFIC:
+            populated(setup, lambda name, u=u: u)  # type: ignore[misc]
     return story
+
+
+def _an_end(rng: np.random.Generator, odds_of_high: float, low: float, high: float) -> float:
+    return high if rng.random() < odds_of_high else low

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rakempc.envs.geometry.route import Route
 from rakempc.envs.scene import Array
@@ -26,6 +27,8 @@ class Course:
         steps = _SPACING * np.stack([np.cos(turned), np.sin(turned)], 1)
         points = np.cumsum(steps, 0) - steps - (_RUN_OUT, 0)
         self.route = Route(points, left=1, right=-1, speed_limit=_ANY_SPEED)
+        self.samples = KDTree(self.route.line.points)
+        self.curvatures = np.gradient(self.route.heading, self.route.line.distance)
 
     def world(self, s: Array, offset: Array) -> tuple[Array, Array, Array]:
         """x, y and the road's heading."""
@@ -40,8 +43,7 @@ class Course:
         if self.is_straight:
             return x, y, 0 * x
         line = self.route.line
-        squared = (x[..., None] - line.points[:, 0]) ** 2 + (y[..., None] - line.points[:, 1]) ** 2
-        k = squared.argmin(-1)
+        k = self.samples.query(np.nan_to_num(np.stack([x, y], -1)))[1] % len(line.points)
         dx, dy, heading = x - line.points[k, 0], y - line.points[k, 1], self.route.heading[k]
         cos, sin = np.cos(heading), np.sin(heading)
         return line.distance[k] - _RUN_OUT + cos * dx + sin * dy, cos * dy - sin * dx, heading
@@ -51,6 +53,9 @@ class Course:
         if self.is_straight:
             return limit + 0 * s
         return np.minimum(limit, self._along(s, self.route.speed))
+
+    def curvature(self, s: Array) -> Array:
+        return 0 * s if self.is_straight else self._along(s, self.curvatures)
 
     def _along(self, s: Array, values: Array) -> Array:
         return np.interp(s + _RUN_OUT, self.route.line.distance, values)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rakempc.envs.scene import Kind
+from rakempc.envs.scene import USER_SLOTS, Kind
 
 LANE = 3.5
 Uniform = Callable[[float, float], float]
@@ -14,7 +14,12 @@ Odds = dict[str, dict[Any, float]]  # for each hidden fact, the probability of e
 
 
 class StoryError(ValueError):
-    """A story cannot be read or played."""
+    """A story cannot be read or played. `key` is the one to blame, if the message does not begin
+    with it."""
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key or message
 
 
 class Bend(NamedTuple):
@@ -53,6 +58,18 @@ class ScriptedUser:
     shift_rate: float = 2.0
     heading: float = np.nan  # in degrees, if it goes straight across the map and not along the road
     blocks_view: bool = False
+    # The rest is for a vehicle that reacts.
+    reacts: bool = False
+    desired_speed: float = np.nan
+    courtesy: float = 0.0
+    eagerness: float = 0.0
+    reaction: float = 0.3
+    lapses: float = 0.0
+    lapse_time: float = 0.0
+    # These are no numbers, and come last.
+    name: str = ""
+    role: Any = None  # its Role, if it has phases or a driver in Python
+    phases: tuple[dict[str, Any], ...] = ()  # what was drawn for each
 
 
 @dataclass
@@ -67,6 +84,17 @@ class Setup:
     oncoming_lanes: int = 0
     shoulder: float = 0.0
     bends: tuple[Bend, ...] = ()
+    flows: tuple[Any, ...] = ()  # a Flow for each part of `traffic`, whose vehicles are yet to draw
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is a few scripted users. All of those are compared with each other, and their
+        noise comes from the episode's one generator, as the first stories must keep it."""
+        return (
+            len(self.users) <= USER_SLOTS
+            and not self.flows
+            and not any(user.reacts or user.role for user in self.users)
+        )
 
 
 class Story(NamedTuple):

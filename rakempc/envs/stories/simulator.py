@@ -1,8 +1,10 @@
 """Stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
 import math
-from collections.abc import Sequence
+import random
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import Any
 
 import gymnasium
@@ -15,14 +17,18 @@ from rakempc.envs.batching import Episodes, Seeds, chosen_for_reset, episode_see
 from rakempc.envs.geometry import boxes
 from rakempc.envs.motion import bicycle
 from rakempc.envs.motion.delay import Delay
-from rakempc.envs.scene import Array, Kind, Road, Scene, Users, Vehicle
-from rakempc.envs.stories import sight
+from rakempc.envs.scene import USER_SLOTS, Array, Kind, Road, Scene, Users, Vehicle
+from rakempc.envs.stories import choice, reactive, sight
 from rakempc.envs.stories.catalogue import draw, story_of
 from rakempc.envs.stories.course import course_of
+from rakempc.envs.stories.flows import populated
+from rakempc.envs.stories.perception import of_slots, users_in
 from rakempc.envs.stories.proposal import Proposal
 from rakempc.envs.stories.script import LANE
 from rakempc.envs.stories.surface import own_lane, road_shapes
 from rakempc.envs.stories.traffic import Traffic
+from rakempc.envs.traffic import streams
+from rakempc.envs.traffic.occupancy import NOBODY
 from rakempc.envs.view.render import render
 from rakempc.envs.view.sights import Shape
 
@@ -31,6 +37,7 @@ _NOISE = np.array([0.05, 0.05, 0.005, 0.05])
 _COLLISION_REWARD = -100.0
 _RAMP_TIP = 2.0  # metres that are paved beyond its end
 _IN_SIGHT, _OVERSPEED = 100.0, 10.0
+_NO_USERS = Users(*[0.0] * len(Users._fields))
 
 
 class TrafficVectorEnv(Episodes):
@@ -47,7 +54,8 @@ class TrafficVectorEnv(Episodes):
     }
     traffic: Traffic
     ego: Array
-    errors: Array
+    errors: Array  # of a small story, for all its steps
+    slots: Array  # (episodes, slots): the user in each, or NOBODY
     step_count: Array
     collided: Array
     off_road: Array
@@ -62,10 +70,14 @@ class TrafficVectorEnv(Episodes):
         render_mode: str | None = None,
         tilts: Sequence[Any] | None = None,
         delay: float = 0.0,
+        seen_users: int = USER_SLOTS,
+        resolve: Callable[[str], Any] = resolve_name,
     ) -> None:
         """`story` is the name of one of ours, the path of a file, or what such a file holds. With
-        `tilts` it is drawn from that proposal, and `info` has each episode's `weight`."""
-        self.num_envs = num_envs
+        `tilts` it is drawn from that proposal, and `info` has each episode's `weight`. `resolve`
+        finds the drivers that it names."""
+        self.num_envs, self.resolve = num_envs, resolve
+        self.seen_users = scene.checked_slots(seen_users)
         self.story, self.script = story, story_of(story)
         self.proposal = None if tilts is None else Proposal(self.script, tilts)
         self.weights = np.ones(num_envs)
@@ -78,10 +90,11 @@ class TrafficVectorEnv(Episodes):
         self.single_action_space = scene.action_space(self.vehicle)
         self.generators: list[Any] = [None] * num_envs
         self.setups: list[Any] = [None] * num_envs
+        self.keys: list[list[int]] = [[]] * num_envs  # of each user's random stream
 
     @cached_property
     def single_observation_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
-        return scene.observation_space()
+        return scene.observation_space(self.seen_users)
 
     def reset(
         self, *, seed: Seeds = None, options: dict[str, Any] | None = None
@@ -94,13 +107,12 @@ class TrafficVectorEnv(Episodes):
             if seeds[k] is not None or self.generators[k] is None:
                 self.generators[k] = np_random(seeds[k])[0]
             self._draw(k, (options or {}).get("truth", {}))
-            noise.append(
-                self.generators[k].normal(size=(self.steps + 1, len(self.setups[k].users), 4))
-            )
+            noise.append(self._draw_the_rest(k))
         setups = self.setups
         self.course = course_of(setups[0].bends)
         self.oncoming, self.shoulder = LANE * setups[0].oncoming_lanes, setups[0].shoulder
-        traffic = Traffic([setup.users for setup in setups], self.course)
+        self.all_fit = len(setups[0].users) <= self.seen_users and not setups[0].flows
+        traffic = self._traffic()
         ego, self.grip, self.ramp_end, self.speed_limit = (
             np.array([getattr(setup, name) for setup in setups], float)
             for name in ("ego", "grip", "ramp_end", "speed_limit")
@@ -110,10 +122,11 @@ class TrafficVectorEnv(Episodes):
         ego = np.stack([x, y, ego[:, 2] + heading, ego[:, 3]], 1)
         errors, ends = np.zeros((count, *noise[0].shape)), np.zeros((2, count), bool)
         errors[chosen], clock = self.noise * _NOISE * np.stack(noise), np.zeros(count, int)
+        slots = np.full((count, self.seen_users), NOBODY)
         if len(rest := np.setdiff1d(np.arange(count), chosen, assume_unique=True)):
             traffic.go_on_as(self.traffic, rest)
-            fresh = ego, errors, clock, *ends
-            old = self.ego, self.errors, self.step_count, self.collided, self.off_road
+            fresh = ego, errors, clock, slots, *ends
+            old = self.ego, self.errors, self.step_count, self.slots, self.collided, self.off_road
             for new, running in zip(fresh, old, strict=True):
                 new[rest] = running[rest]
         self.traffic, self.ego, self.errors, self.step_count = traffic, ego, errors, clock
@@ -123,7 +136,9 @@ class TrafficVectorEnv(Episodes):
         if len(rest):
             flags[:, rest] = self.bad_starts[:, rest]
         self.bad_starts = flags
+        self.slots = slots
         self._fix_what_lasts()
+        self._look(chosen)
         return self._observe()
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
@@ -131,20 +146,22 @@ class TrafficVectorEnv(Episodes):
         actions = self.delay.arriving(actions)
         self.traffic.step(self.step_count[:, None] * self.vehicle.dt, self.ego, self.vehicle)
         moved = bicycle.drive(self.ego, actions, self.vehicle, self.grip)
-        advance = running * (self._distance(moved) - self._distance(self.ego))
-        self.ego = np.where(running[:, None], moved, self.ego)
+        self.ego, before = np.where(running[:, None], moved, self.ego), self.place[0]
         self.step_count += 1
+        self._look(slice(None))
         hit = self.touched().any(1)
         self.collided = self.collided | (running & hit)
         self.off_road = self.off_road | self._is_off_road()
         observation, info = self._observe()
-        reward = advance + _COLLISION_REWARD * (running & hit)
+        reward = running * (self.place[0] - before) + _COLLISION_REWARD * (running & hit)
         truncated = self.step_count >= self.steps
         return observation, reward, self.collided | self.off_road, truncated, info
 
     def touched(self) -> Array:
         """(episodes, users): whom the ego overlaps."""
-        return boxes.overlap(self.ego[:, None], self.size, self.traffic.state, self.traffic.size)
+        traffic = self.traffic
+        hit = boxes.overlap(self.ego[:, None], self.size, traffic.state, traffic.size)
+        return hit & (traffic.script.kind != Kind.EMPTY)
 
     def render(self) -> tuple[Array, ...] | None:
         if self.render_mode is None:
@@ -171,17 +188,15 @@ class TrafficVectorEnv(Episodes):
         ]
 
     def everyone(self) -> Array:
-        """(episodes, users, USER_FIELDS), hidden or not."""
-        traffic = self.traffic
-        known = (
-            self.scene.users.id[:, : traffic.size.shape[1], None],
-            traffic.script.kind[..., None],
-        )
-        return np.concatenate([*known, traffic.state, traffic.size], axis=-1)
+        """(episodes, users, USER_FIELDS), seen or not. Rows of the kind EMPTY are padding."""
+        traffic, kind = self.traffic, self.traffic.script.kind[..., None]
+        ids = np.broadcast_to(np.arange(1, kind.shape[1] + 1)[:, None], kind.shape)
+        return np.concatenate([ids, kind, traffic.state, traffic.size], axis=-1)
 
     def unhidden(self, seen: Scene) -> Scene:
-        """For the oracle: the Scene with every road user, as it truly is."""
-        return seen._replace(users=self._users(self.traffic.state))
+        """For the oracle: the Scene as if nobody were hidden, and without noise."""
+        slots = self._slots_of_all()
+        return seen._replace(users=self._users(slots, np.zeros((*slots.shape, 4))))
 
     def foresee(self, times: Array, plan: Array) -> Array:
         """For the oracle: (episodes, slots, times, 4) states, if the ego follows the `plan`, which
@@ -192,9 +207,9 @@ class TrafficVectorEnv(Episodes):
         states = self.traffic.foreseen(
             self.step_count[:, None] * self.vehicle.dt, egos, self.vehicle
         )
+        states = np.moveaxis(of_slots(np.moveaxis(states, 0, 2), self._slots_of_all()), 2, 0)
         states[..., 2] = np.unwrap(states[..., 2], axis=0)
-        states = _resampled(clock, states, times).transpose(1, 2, 0, 3)
-        return np.pad(states, ((0, 0), (0, scene.USER_SLOTS - states.shape[1]), (0, 0), (0, 0)))
+        return _resampled(clock, states, times).transpose(1, 2, 0, 3)
 
     def _draw(self, k: int, truth: dict[str, Any]) -> None:
         if self.proposal is None:
@@ -204,8 +219,29 @@ class TrafficVectorEnv(Episodes):
         else:
             self.setups[k], self.weights[k] = self.proposal.draw(self.generators[k])
 
-    def _distance(self, ego: Array) -> Array:
-        return self.course.local(ego[:, 0], ego[:, 1])[0]
+    def _draw_the_rest(self, k: int) -> Array:
+        """Returns a small story's noise. Any other gets its traffic and its users' streams."""
+        setup, generator = self.setups[k], self.generators[k]
+        self.is_small = setup.is_small
+        if self.is_small:
+            return generator.normal(size=(self.steps + 1, len(setup.users), 4))
+        # Not from the generator itself, so that it does not depend on how much the story drew.
+        key = int(generator.spawn(1)[0].integers(2**63))
+        self.setups[k] = populated(
+            setup, lambda name: random.Random(streams.key_of(key, name)).uniform
+        )
+        names = (user.name or str(n) for n, user in enumerate(self.setups[k].users))
+        self.keys[k] = [streams.key_of(key, name) for name in names]
+        return np.zeros((0, 0, 4))
+
+    def _traffic(self) -> Traffic:
+        casts = [setup.users for setup in self.setups]
+        if self.is_small:
+            return Traffic(casts, self.course)
+        keys = np.zeros((self.num_envs, max(map(len, casts))), np.uint64)
+        for row, own in zip(keys, self.keys, strict=True):
+            row[: len(own)] = own
+        return Traffic(casts, self.course, reactive.lanes_of(self.setups), keys, self.resolve)
 
     def _is_off_road(self) -> Array:
         x, y, _ = self.course.local(*boxes.corners(self.ego, self.size).transpose(2, 0, 1))
@@ -220,20 +256,15 @@ class TrafficVectorEnv(Episodes):
     def _fix_what_lasts(self) -> None:
         """The parts of the observation that no step changes."""
         spacing, self.distances = scene.road_distances(self.speed_limit)
-        ones = np.ones(self.num_envs)
-        road = Road(None, None, None, None, None, None, spacing, LANE * ones)
-        users = Users(*(np.zeros((self.num_envs, *field.shape)) for field in scene.empty_slots()))
-        count = self.traffic.size.shape[1]
-        users.id[:, :count] = np.arange(1, count + 1)
-        users.kind[:, :count] = self.traffic.script.kind
-        users.size[:, :count] = self.traffic.size
-        self.scene = Scene(self.ego, self.vehicle, road, users).whole()
+        road = Road(None, None, None, None, None, None, spacing, np.full(self.num_envs, LANE))
+        self.scene = Scene(self.ego, self.vehicle, road, None).whole()  # type: ignore[arg-type]
 
-    def _observe(self) -> tuple[Any, dict[str, Any]]:
-        distance = self._distance(self.ego)
-        s = distance[:, None] + self.distances
+    def _look(self, moved: Array) -> None:
+        """Finds the road ahead, and for the episodes that `moved` who is in each slot."""
+        self.place = self.course.local(self.ego[:, 0], self.ego[:, 1])[:2]
+        s, traffic = self.place[0][:, None] + self.distances, self.traffic
         (left, right), (x, y, heading) = self._edges(s), self.course.world(s, 0 * s)
-        road = self.scene.road._replace(
+        self.road = self.scene.road._replace(
             centre=np.stack([x, y], -1),
             heading=heading,
             left=left,
@@ -241,56 +272,52 @@ class TrafficVectorEnv(Episodes):
             oncoming=left - (self.oncoming + self.shoulder),
             speed=self.course.speed(s, self.speed_limit[:, None]),
         )
-        state = self.traffic.state
-        users = self._users(
-            state + self.errors[np.arange(self.num_envs), np.minimum(self.step_count, self.steps)]
-        )
-        true_states = users.state.copy()
-        true_states[:, : state.shape[1]] = state
-        if (blocks_view := self.traffic.script.blocks_view > 0).any():
-            unseen = np.zeros(users.id.shape, bool)
-            unseen[:, : state.shape[1]] = sight.hidden(
-                self.ego, state, self.traffic.size, blocks_view
-            )
-            users = Users(*(np.where(unseen.T, 0, field.T).T for field in users))
+        if not self.all_fit:
+            self.unimportance = choice.unimportance(traffic, self.ego, self.place, self.road)
+            self.slots[moved] = choice.chosen(self.unimportance, self.slots, traffic, self.ego)[
+                moved
+            ]
+            return
+        self.slots = self._slots_of_all()
+        if (blocks_view := traffic.script.blocks_view > 0).any():
+            hidden = sight.hidden(self.ego, traffic.state, traffic.size, blocks_view)
+            self.slots[:, : hidden.shape[1]][hidden] = NOBODY
+
+    def _slots_of_all(self) -> Array:
+        """As they would be if nobody were hidden."""
+        if not self.all_fit:
+            return choice.chosen(self.unimportance, self.slots, self.traffic, None)
+        users = np.arange(self.seen_users)
+        return np.tile(np.where(users < self.traffic.x.shape[1], users, NOBODY), (self.num_envs, 1))
+
+    def _observe(self) -> tuple[Any, dict[str, Any]]:
+        traffic, slots = self.traffic, self.slots
+        if self.is_small:
+            step = np.minimum(self.step_count, self.steps)
+            errors = of_slots(self.errors[np.arange(self.num_envs), step], slots)
+        else:
+            errors = streams.noise(of_slots(traffic.keys, slots), self.step_count[:, None])
+            errors *= self.noise * _NOISE
         info = {
             "collided": self.collided,
             "off_road": self.off_road,
             "starts_in_collision": self.bad_starts[0],
             "starts_off_road": self.bad_starts[1],
-            "progress": distance - self.start,
-            "true_states": true_states,
+            "progress": self.place[0] - self.start,
+            "true_states": of_slots(traffic.state, self._slots_of_all() if self.all_fit else slots),
             "truth": self.truth,
         }
         if self.proposal:
             info["weight"] = self.weights.copy()
-        # The road's samples are new, and need not be copied as the rest is.
-        lasting = road._replace(**dict.fromkeys(Road._fields[:6], 0.0))
-        observation = Scene(self.ego, self.scene.vehicle, lasting, users).observation()
-        observation["road"] |= dict(zip(Road._fields[:6], road, strict=False))
+        # The road's samples and the users are new, and need not be copied as the rest is.
+        lasting = self.road._replace(**dict.fromkeys(Road._fields[:6], 0.0))
+        observation = Scene(self.ego, self.scene.vehicle, lasting, _NO_USERS).observation()
+        observation["road"] |= dict(zip(Road._fields[:6], self.road, strict=False))
+        observation["users"] = self._users(slots, errors)._asdict()
         return observation, info
 
-    def _users(self, state: Array) -> Users:
-        """Paths and neighbouring lanes come from the map and the observed position alone."""
-        users, count = self.scene.users, state.shape[1]
-        kind = self.traffic.script.kind
-        x, y, _ = self.course.local(state[..., 0], state[..., 1])
-        users.state[:, :count] = state
-        lane = np.rint(y / LANE).clip(0, len(self.lanes) - 1)
-        narrow = self.traffic.size[..., 1] < 1  # cyclists keep no lane centre
-        line = np.where(narrow | (kind != Kind.VEHICLE), y, LANE * lane)
-        ahead = scene.path_distances(state[..., 3])
-        path = np.stack(self.course.world(x[..., None] + ahead, line[..., None])[:2], -1)
-        users.paths[:, :count] = path[:, :, None]
-        to_road = np.maximum(-0.8 - y, 0)
-        users.lanes[:, :count, 0] = np.where(narrow, to_road, LANE * (lane + 1 < len(self.lanes)))
-        users.lanes[:, :count, 1] = -LANE * (lane > 0)
-        if not (ways := self.traffic.ways).follows.all():
-            direction = np.stack([ways.cos, ways.sin], -1)[:, :, None]
-            straight = state[:, :, None, :2] + ahead[..., None] * direction
-            users.paths[:, :count][~ways.follows] = straight[~ways.follows][:, None]
-            users.lanes[:, :count][~ways.follows] = 0
-        return users
+    def _users(self, slots: Array, errors: Array) -> Users:
+        return users_in(self.traffic, slots, errors, len(self.lanes), self.setups[0].oncoming_lanes)
 
 
 def _resampled(times: Array, values: Array, at: Array) -> Array:
@@ -311,6 +338,14 @@ class TrafficEnv(gymnasium.Env[Any, Array]):
         self.render_mode = render_mode
         self.observation_space = self.batch.single_observation_space
         self.action_space = self.batch.single_action_space
+
+    def show(self, seen_users: int) -> None:
+        """From the next reset on, a Scene holds that many road users."""
+        self.batch.seen_users = scene.checked_slots(seen_users)
+        self.observation_space = scene.observation_space(seen_users)
+
+    def everyone(self) -> Array:
+        return self.batch.everyone()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

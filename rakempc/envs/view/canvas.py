@@ -69,7 +69,7 @@ class Canvas:
                 self.line(np.reshape(ends, (2, 2)), SIGNAL_COLOURS[signal], 0.6)
 
     def users(self, rows: Array) -> None:
-        for row in rows:
+        for row in rows[rows[:, 1] != Kind.EMPTY]:
             self.fill(boxes.corners(row[2:6], row[6:]), COLOURS[Kind(int(row[1]))])
 
     def _dashes(self, line: Polyline) -> Array:

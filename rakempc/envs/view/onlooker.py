@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Array, Road, Scene, Users
-from rakempc.envs.view.sights import LIGHT_FIELDS, Shape, lights_along, shapes_along, users_in
+from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Array, Road, Scene
+from rakempc.envs.view.sights import LIGHT_FIELDS, Shape, lights_along, shapes_along
 
 _NO_LIGHTS = np.zeros((0, len(LIGHT_FIELDS)))
 
@@ -16,8 +16,8 @@ class Onlooker:
     def __init__(self, envs: Any) -> None:
         self.envs, self.users = envs, list[Any]()  # by step and episode
 
-    def look(self, scene: Scene, active: Array) -> None:
-        self.users.append(self.envs.everyone())
+    def look(self, scene: Scene, active: Array, everyone: Array) -> None:
+        self.users.append(everyone)
 
     def shapes(self, episode: int) -> list[Shape]:
         return self.envs.shapes(episode)
@@ -34,17 +34,13 @@ class OnlookerOfEach(Onlooker):
         self.roads = [list[Road]() for _ in envs]
         self.seen_lights = [dict[int, Array]() for _ in envs]
 
-    def look(self, scene: Scene, active: Array) -> None:
-        users = {}
+    def look(self, scene: Scene, active: Array, everyone: Array) -> None:
         for k in np.flatnonzero(active).tolist():
-            if (found := self._offered(k, "everyone")) is None:
-                found = users_in(Users(*(field[k] for field in scene.users)))
-            users[k] = found
             if not callable(getattr(self.envs[k], "lights", 0)) and scene.road.stop_lines[k].any():
                 self.seen_lights[k][len(self.users)] = lights_along(_road_of(scene, k))
             if not self.roads[k] or _has_moved_on(self.roads[k][-1], scene.ego[k]):
                 self.roads[k].append(_road_of(scene, k))
-        self.users.append(users)
+        super().look(scene, active, everyone)
 
     def shapes(self, episode: int) -> list[Shape]:
         return self._offered(episode, "shapes") or [

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.envs.scene import USER_SLOTS, Array, Scene
+from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.branch.topology import Topology
 from rakempc.mpc.parts import PartError, require_shape
 from rakempc.mpc.predict.interface import Futures
@@ -49,7 +49,8 @@ class Branching(NamedTuple):
         # A number that is no scenario's loses its future, and the root's probability shows it.
         reached = mass @ passes * (held.sum() / mass.sum())
         weights = held @ passes / (mass @ passes)[None]
-        return Branching(reached, jnp.broadcast_to(weights, (USER_SLOTS, *weights.shape)))
+        slots = len(futures.tracks.x)
+        return Branching(reached, jnp.broadcast_to(weights, (slots, *weights.shape)))
 
 
 class BranchingRule(Protocol):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rakempc.envs.scene import USER_SLOTS, Scene
+from rakempc.envs.scene import Scene
 from rakempc.mpc.branch.interface import LEAST_PROBABILITY, Branching, Prospects
 from rakempc.mpc.branch.timing import told_after
 from rakempc.mpc.branch.topology import Topology
@@ -22,12 +22,11 @@ class MostRelevant:
         topology, modes = prospects.topology, prospects.modes
         odds = modes.probability
         stakes = _stakes(prospects, futures.by_slot)
-        foremost = lax.top_k(
-            duty_of_care(scene, prospects.model) * (1e-6 + stakes.sum(1)), prospects.depth
-        )[1]
+        relevance = duty_of_care(scene, prospects.model) * (1e-6 + stakes.sum(1))
+        foremost = lax.top_k(relevance, min(prospects.depth, len(odds)))[1]
         levels = foremost[: len(topology.layout.branch_stages)]
         times = [_time_to_tell(scene, futures, prospects, stakes, user) for user in levels]
-        is_foremost = (foremost[:, None] == np.arange(USER_SLOTS)[None]).any(0)
+        is_foremost = (foremost[:, None] == np.arange(len(odds))[None]).any(0)
         is_likely = odds >= prospects.model.likely_share * odds.max(1)[:, None]
         lasting = modes.spread(is_foremost[:, None] | is_likely)
         # To hedge now against the far end of an unlikely future costs ground and gains no safety.
@@ -90,7 +89,7 @@ def _condition(
             allowed = (ranks[user][:, None] == np.arange(MODES)[None]).astype(float) @ possible
             floored = jnp.maximum(odds[user], LEAST_PROBABILITY)
             share = allowed @ floored / floored.sum()
-            is_user = (user == np.arange(USER_SLOTS))[:, None]
+            is_user = (user == np.arange(len(odds)))[:, None]
             reached, given = (
                 reached * share,
                 jnp.where(is_user, allowed * odds[user] / share, given),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rakempc.envs.scene import USER_SLOTS, Scene
+from rakempc.envs.scene import Scene
 from rakempc.mpc.branch.topology import Topology
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
@@ -59,11 +59,11 @@ def build_walls(
 
     clearance, planes = each_track(scene, of_track, obstacles(scene, context), context.tracks)
     tracks = np.arange(len(track_weights), dtype=np.int32)
-    each_has = np.int32(len(tracks) // USER_SLOTS)
+    each_has = np.int32(len(tracks) // (slots := len(scene.users.id)))
     users = tracks // each_has
     mode = None if modes.index is None else users * MODES + modes.index.ravel()
     if mode is not None:
-        pooled = modes.spread(modes.pooled(track_weights.reshape(USER_SLOTS, each_has, -1)))
+        pooled = modes.spread(modes.pooled(track_weights.reshape(slots, each_has, -1)))
         track_weights = jnp.where(track_weights > 0, pooled.reshape(track_weights.shape), 0)
 
     def at_node(branch: Array, stage: Array, weights: Array) -> Walls:

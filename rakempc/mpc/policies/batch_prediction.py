@@ -49,7 +49,7 @@ class BatchPrediction:
         plan[late > 0, 0] = scene.ego[late > 0]
         with self.part.blamed("predict_batch"):
             answer = self.part.instance.predict_batch(own, self.memory, outlook)
-            futures, self.memory = unpacked(answer, self.steps, (len(plan),))
+            futures, self.memory = unpacked(answer, scene, self.steps)
             futures = jax.tree.map(lambda array: np.asarray(array, float), futures)
             given = Given(futures.probability.shape[-1], futures.is_joint)
             if self.given not in (None, given):

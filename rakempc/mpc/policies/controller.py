@@ -1,5 +1,6 @@
 """One replan of one episode as a pure function: predict, branch, plan, solve, fall back."""
 
+import inspect
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ class Structure(NamedTuple):
     backend: str = "auto"
     parts: Lineup = Lineup.of()
     has_rear_axle: bool = False
+    users: int = USER_SLOTS  # in a Scene
 
 
 class Numbers(NamedTuple):
@@ -57,7 +59,7 @@ class Memory(NamedTuple):
     started: Array
     predictor: Any
     modes: Array  # the probabilities of each slot's, as last predicted
-    foreseen: Array  # (2, USER_SLOTS, MODES, steps) x and y of each mode's likeliest future
+    foreseen: Array  # (2, slots, MODES, steps) x and y of each mode's likeliest future
     grip: Grip
     speed: Array
     sent: Array  # the last few controls, newest first; NaN before the first
@@ -109,7 +111,7 @@ class Controller:
         """Like those that a replan must be given, if its predictor runs outside it."""
         if not isinstance(given := self.parts.predictor, Given):
             return None
-        shape = USER_SLOTS, given.futures, self.structure.layout.steps
+        shape = self.structure.users, given.futures, self.structure.layout.steps
         return Futures(Tracks(*np.zeros((5, *shape))), np.zeros(shape[given.is_joint : 2]))
 
     def branched(
@@ -221,7 +223,7 @@ class Controller:
     ) -> tuple[Futures, Any]:
         with (part := self.parts.predictor).blamed("predict"):
             answer = part.with_numbers(numbers.parts.predictor).predict(scene, memory, outlook)
-            futures, remembered = predict_checks.unpacked(answer, len(outlook.dt))
+            futures, remembered = predict_checks.unpacked(answer, scene, len(outlook.dt))
             predict_checks.require_same_memory(memory, remembered)
             return jax.tree.map(lambda array: jnp.asarray(array, float), futures), remembered
 
@@ -249,12 +251,13 @@ class Controller:
             x, u = jnp.zeros((1, self.statement.states)), jnp.zeros((1, 2))
             return Solver(self.neutral).guess(x, u, params).multipliers
 
-        blank = self._blank_memory(0, 0), blank_scene(), self.blank_numbers(), self.blank_futures()
+        scene = blank_scene(self.structure.users)
+        blank = self._blank_memory(0, 0), scene, self.blank_numbers(), self.blank_futures()
         found = jax.eval_shape(multipliers, *blank)
         return found[-2].shape[1] + self.structure.cvar, found[-1].shape[1]
 
     def _blank_memory(self, node_rows: int, edge_rows: int) -> Memory:
-        steps, cvar = self.structure.layout.steps, self.structure.cvar
+        steps, cvar, users = self.structure.layout.steps, self.structure.cvar, self.structure.users
         x, u, *rows = (
             np.zeros((self.topology.tree.size, k))
             for k in (self.statement.states + cvar, 2 + cvar, node_rows, edge_rows)
@@ -264,9 +267,9 @@ class Controller:
         multipliers: Any = (x, x, u, *rows)
         return Memory(
             started=zero,
-            predictor=first_memory(self.parts.predictor),
-            modes=zeros((USER_SLOTS, MODES)),
-            foreseen=zeros((2, USER_SLOTS, MODES, steps)),
+            predictor=first_memory(self.parts.predictor, users),
+            modes=zeros((users, MODES)),
+            foreseen=zeros((2, users, MODES, steps)),
             grip=Grip(zero, zero),
             speed=zero,
             sent=zeros((MAX_DELAY_STEPS + 1, 2)) + np.nan,
@@ -278,11 +281,13 @@ class Controller:
         )
 
 
-def first_memory(predictor: Any) -> Any:
+def first_memory(predictor: Any, slots: int) -> Any:
     if isinstance(predictor, Given) or not predictor.has("start"):
         return None
     with predictor.blamed("start"), jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: np.asarray(jnp.asarray(a)), predictor.instance.start())
+        start = predictor.instance.start
+        first = start(slots=slots) if "slots" in inspect.signature(start).parameters else start()
+        return jax.tree.map(lambda a: np.asarray(jnp.asarray(a)), first)
 
 
 def _cruising(scene: Scene, road: RoadTable, dt: Array) -> Array:

@@ -16,12 +16,12 @@ class Insight(NamedTuple):
     parents: np.ndarray
     states: np.ndarray
     probability: np.ndarray
-    beliefs: np.ndarray  # (MODES, USER_SLOTS)
+    beliefs: np.ndarray  # (MODES, slots)
     of_intents: bool = True  # else the beliefs are of another predictor's modes
     stages: Any = None  # (nodes,) how deep each lies
     dt: Any = None  # (steps,) of the plan
-    futures: Any = None  # (2, USER_SLOTS, MODES, steps) x and y of one future for each mode
-    odds: Any = None  # (USER_SLOTS, MODES) that the plan gave each mode
+    futures: Any = None  # (2, slots, MODES, steps) x and y of one future for each mode
+    odds: Any = None  # (slots, MODES) that the plan gave each mode
 
 
 class Glimpses:

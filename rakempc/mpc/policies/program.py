@@ -26,7 +26,7 @@ class PackedReplan:
         self.controller = Controller(structure)
         blank = self.controller.blank_memory()
         self.memory = Packing(blank)
-        self.scene = Packing((blank_scene(), self.controller.blank_futures()))
+        self.scene = Packing((blank_scene(structure.users), self.controller.blank_futures()))
         self.numbers = Packing(self.controller.blank_numbers())
         self.blank = self.memory.pack(blank)
         packings = self.memory, self.scene, self.numbers

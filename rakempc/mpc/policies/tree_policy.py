@@ -100,7 +100,7 @@ class TreePolicy:
     def structure(self, scene: Scene) -> Structure:
         substeps = int(np.max(scene.vehicle.substeps))
         solver = self.method, self.settings, self._asked
-        rest = self._compiled, bool(np.any(scene.vehicle.rear_axle))
+        rest = self._compiled, bool(np.any(scene.vehicle.rear_axle)), scene.users.id.shape[-1]
         return Structure(self.layout, self.kind == "cvar", substeps, *solver, *rest)
 
     def tell_oracle(self, simulator: Any) -> None:
@@ -134,7 +134,8 @@ class TreePolicy:
                 "use backend 'auto' or 'cuda-emulated'"
             )
         scene, count = self.begin(scene), len(scene.ego)
-        first = first_memory(self._compiled.predictor)  # it may depend on the part's numbers
+        # It may depend on the part's numbers.
+        first = first_memory(self._compiled.predictor, scene.users.id.shape[-1])
         self.glimpsed = None
         self.program = self._kernel(scene, first) or self._other_program(scene, on_cpu)
         self.backend = self.program.backend

@@ -15,14 +15,14 @@ _TAIL = 4.0  # degrees of freedom of the Student likelihood: no driver is exactl
 
 
 class Belief(NamedTuple):
-    id: Array  # (USER_SLOTS,)
-    probability: Array  # (INTENTS, USER_SLOTS)
-    velocity: Array  # (2, INTENTS, USER_SLOTS) that each intent expects at the next step
+    id: Array  # (slots,)
+    probability: Array  # (INTENTS, slots)
+    velocity: Array  # (2, INTENTS, slots) that each intent expects at the next step
 
     @staticmethod
-    def blank() -> "Belief":
-        shape = (INTENTS, USER_SLOTS)
-        return Belief(jnp.full(USER_SLOTS, -1.0), jnp.zeros(shape), jnp.zeros((2, *shape)))
+    def blank(slots: int = USER_SLOTS) -> "Belief":
+        shape = (INTENTS, slots)
+        return Belief(jnp.full(slots, -1.0), jnp.zeros(shape), jnp.zeros((2, *shape)))
 
 
 def update(
@@ -44,7 +44,7 @@ def update(
     posterior = _after(dt, belief.probability[:, slot], prior, model) * fit * (prior > 0)
     posterior = jnp.where(known, normalized(posterior), prior)
     expected = jnp.stack([tracks.speed[:, 0] * part[:, 0] for part in (tracks.cos, tracks.sin)])
-    expected = expected.reshape(2, USER_SLOTS, INTENTS).mT
+    expected = expected.reshape(2, -1, INTENTS).mT
     return Belief(users.id, posterior, seen + dt / first * (expected - seen))
 
 

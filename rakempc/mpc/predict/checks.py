@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.envs.scene import USER_SLOTS, Array, Kind, Scene
+from rakempc.envs.scene import Array, Kind, Scene
 from rakempc.mpc.parts import TOLERANCE, PartError, require_shape, require_type
 from rakempc.mpc.predict.interface import Futures, Tracks
 
 
-def unpacked(answer: Any, steps: int, batch: tuple[int, ...] = ()) -> tuple[Futures, Any]:
+def unpacked(answer: Any, scene: Scene, steps: int) -> tuple[Futures, Any]:
+    *batch, slots = scene.users.id.shape
     if type(answer) not in (tuple, list) or len(answer) != 2:
         raise PartError(f"expected (Futures, memory), got {type(answer).__name__}")
     futures, memory = answer
@@ -20,11 +21,9 @@ def unpacked(answer: Any, steps: int, batch: tuple[int, ...] = ()) -> tuple[Futu
     shape, lead = np.shape(futures.tracks.x), "episodes, " * len(batch)
     count = max(shape[-2], 1) if len(shape) > 1 else 1
     for name, field in futures.tracks._asdict().items():
-        require_shape(
-            name, field, f"({lead}slots, futures, steps)", (*batch, USER_SLOTS, count, steps)
-        )
+        require_shape(name, field, f"({lead}slots, futures, steps)", (*batch, slots, count, steps))
     meaning = f"({lead}slots, futures) or, for joint futures, ({lead}futures)"
-    shapes = (*batch, USER_SLOTS, count), (*batch, count)
+    shapes = (*batch, slots, count), (*batch, count)
     require_shape("probability", futures.probability, meaning, *shapes)
     return futures, memory
 

@@ -8,8 +8,8 @@ from rakempc.mpc.settings import INTENTS
 
 
 class IntentPredictor:
-    def start(self) -> belief.Belief:
-        return belief.Belief.blank()
+    def start(self, slots: int = USER_SLOTS) -> belief.Belief:
+        return belief.Belief.blank(slots)
 
     def predict(
         self, scene: Scene, memory: belief.Belief, outlook: Outlook
@@ -19,5 +19,5 @@ class IntentPredictor:
         believed = belief.update(
             memory, scene.users, tracks, prior, (scene.vehicle.dt, dt[0]), model
         )
-        by_slot = Tracks(*(field.reshape(USER_SLOTS, INTENTS, -1) for field in tracks))
+        by_slot = Tracks(*(field.reshape(-1, INTENTS, len(dt)) for field in tracks))
         return Futures(by_slot, belief.forecast(believed, prior, model).T), believed

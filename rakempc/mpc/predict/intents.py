@@ -1,6 +1,6 @@
 """What each road user may mean to do, and how likely that is before it is observed.
 
-Arrays here have the shape (INTENTS, USER_SLOTS). The intents are:
+Arrays here have the shape (INTENTS, slots). The intents are:
 
 | intent | vehicle                                       | pedestrian       |
 | 0      | keeps its lane and speed                      | keeps walking    |
@@ -35,7 +35,7 @@ _KERB_REACH = 7.0  # pedestrians further than this from the route are not expect
 
 
 class Intents(NamedTuple):
-    paths: Array  # (INTENTS, USER_SLOTS, PATH_POINTS, 2)
+    paths: Array  # (INTENTS, slots, PATH_POINTS, 2)
     offset: Array  # from the path, that it steers for
     speed: Array  # that it aims at
     rate: Array

@@ -72,7 +72,8 @@ class Futures(NamedTuple):
 class Predictor(Protocol):
     """In JAX, for one episode. It becomes part of the compiled program.
 
-    An optional `start()` returns its first memory: arrays, or a pytree of them. Else that is None.
+    An optional `start()` or `start(slots)` returns its first memory: arrays, or a pytree of them.
+    Else that is None.
     """
 
     def predict(self, scene: Scene, memory: Any, outlook: Outlook) -> tuple[Futures, Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.envs.scene import USER_SLOTS, Array
+from rakempc.envs.scene import Array
 from rakempc.mpc.predict.interface import Futures
 from rakempc.mpc.settings import MODES
 from rakempc.solvers.backends.passes import each
@@ -17,7 +17,7 @@ class Modes(NamedTuple):
 
     def spread(self, values: Array) -> Array:
         """Gives each future its mode's value: from (slots, MODES, ...) to (slots, futures, ...)."""
-        return values if self.index is None else values[np.arange(USER_SLOTS)[:, None], self.index]
+        return values if self.index is None else values[np.arange(len(values))[:, None], self.index]
 
     def pooled(self, values: Array) -> Array:
         """Sums over each mode's futures: from (slots, futures, k) to (slots, MODES, k)."""

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.envs.motion import idm
-from rakempc.envs.scene import PATH_POINTS, USER_SLOTS, Scene
+from rakempc.envs.scene import PATH_POINTS, Scene
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.predict.intents import Intents, possible_intents
 from rakempc.mpc.predict.interface import Tracks
-from rakempc.mpc.settings import INTENTS, Model
+from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import by_track, each_track, joint_sizes
 
 _LANE_GAIN, _LANE_SPEED, _LANE_RATE = 1.5, 2.0, 2.5
@@ -24,9 +24,7 @@ def predict(
     """Return the tracks, as (slots * INTENTS, steps), and each intent's prior."""
     intents = possible_intents(scene, road, model)
     rows = jax.tree.map(lambda field: field.swapaxes(0, 1).reshape(-1, *field.shape[2:]), intents)
-    users = (
-        by_track(a, USER_SLOTS * INTENTS) for a in (scene.users.state, joint_sizes(scene).T / 2)
-    )
+    users = (by_track(a, intents.prior.size) for a in (scene.users.state, joint_sizes(scene).T / 2))
     return each_track(scene, partial(_track, plan=plan, dt=dt), rows, *users), intents.prior
 
 

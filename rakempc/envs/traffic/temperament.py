@@ -1,0 +1,38 @@
+"""How drivers differ. None of it can be observed, except in what they do."""
+
+from typing import NamedTuple
+
+from rakempc.envs.scene import Array
+
+
+class Temperament(NamedTuple):
+    """A number for one driver, or an array for many."""
+
+    desired_speed: Array
+    headway: Array  # seconds behind its leader
+    speed_rate: Array  # its acceleration from rest
+    shift_speed: Array  # across the road, when it changes lane
+    courtesy: Array  # at 1 it lets anybody in, and at 0 only one who forces it
+    eagerness: Array  # to change to a faster lane. At 0 it changes only when it must
+    reaction: Array  # seconds from one look at the road to the next
+    lapses: Array  # of attention, in a minute
+    lapse_time: Array  # their mean length in seconds
+
+    @staticmethod
+    def of(temper: float, alertness: float, speed_limit: float) -> "Temperament":
+        """Both go from 0 to 1: from calm to pushy, and from slow to quick."""
+
+        def between(calm: float, pushy: float) -> float:
+            return calm + temper * (pushy - calm)
+
+        return Temperament(
+            desired_speed=speed_limit * between(0.85, 1.15),
+            headway=between(1.8, 0.9),
+            speed_rate=between(1.2, 2.4),
+            shift_speed=between(0.9, 1.5),
+            courtesy=between(1, 0),
+            eagerness=between(0.4, 1.6),
+            reaction=1.0 - 0.6 * alertness,
+            lapses=1.0,
+            lapse_time=1.5,
+        )
