@@ -133,8 +133,8 @@ def _parser() -> argparse.ArgumentParser:
         "suites",
         nargs="*",
         metavar="SUITE",
-        help="lqr, driving, batch, fatrop, larger, reactor, backends, census, kernel, host, loop "
-        "(default: all these), driver",
+        help="lqr, driving, batch, fatrop, larger, reactor, backends, census, kernel, host, loop, "
+        "traffic (default: all these), driver",
     )
     bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")
     bench.add_argument("--quick", action="store_true", help="the smallest size only")

@@ -6,9 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config.compose import build_config
@@ -16,6 +14,8 @@ from rakempc.experiments.domain import CPU_BATCH
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.experiments.running.worker import Worker
 from rakempc.platform.actor import Watchdog
+from rakempc.platform.folder import as_parquet
+from rakempc.platform.memory import keep_freed_memory
 
 _TURNS, _LANES, _SPACING = 9, 3, 25.0
 
@@ -29,12 +29,15 @@ def three_lanes(users: int, reactive: bool) -> dict[str, Any]:
         stretch = {"from": -behind, "to": _SPACING * each - behind}
         return story | {"traffic": {"density": 1000 / _SPACING, **stretch}}
     x = f"{_SPACING} * (index + uniform(0.4, 0.6)) - {behind}"
-    rows = {f"in_{k}": {"count": each, "x": x, "y": 3.5 * k, "speed": [11, 13]} for k in range(_LANES)}
+    rows = {
+        f"in_{k}": {"count": each, "x": x, "y": 3.5 * k, "speed": [11, 13]} for k in range(_LANES)
+    }
     return story | {"users": rows}
 
 
 def traffic_rows(quick: bool) -> Iterator[dict[str, Any]]:
     turns, batch = (1, 4) if quick else (_TURNS, CPU_BATCH)
+    keep_freed_memory()  # as an actor does
     watchdog = Watchdog(3600)
     worker = Worker(watchdog, None)
 
@@ -44,8 +47,10 @@ def traffic_rows(quick: bool) -> Iterator[dict[str, Any]]:
         seeds, began = list(range(turn * batch, (turn + 1) * batch)), time.perf_counter()
         result = worker(Chunk(config, seeds, {"point": "bench"}, []))
         for table in filter(None, (result.steps, result.recordings)):
-            pq.write_table(table, pa.BufferOutputStream())
-        sums = {n: pc.sum(result.episodes[f"{n}_s"]).as_py() for n in ("simulator", "solver", "compile")}
+            as_parquet(table)
+        sums = {
+            n: pc.sum(result.episodes[f"{n}_s"]).as_py() for n in ("simulator", "solver", "compile")
+        }
         sums["whole"] = time.perf_counter() - began - sums["compile"]
         return {name: 1e3 * seconds / len(result.steps) for name, seconds in sums.items()}
 
@@ -62,8 +67,8 @@ def traffic_rows(quick: bool) -> Iterator[dict[str, Any]]:
         yield row(case, "a step with 120 users; peer: with 12", _in_turns(stories, turns, batch))
     bends = ([{"at": 20, "radius": radius, "degrees": 180}] for radius in (1e4, 1e3))
     few = three_lanes(6, False)
-    stories = tuple(few | {"road": few["road"] | {"bends": own}} for own in bends)
-    yield row("one bend", "a step on 31 km; peer: on 3.1 km", _in_turns(stories, turns, batch))
+    roads = tuple(few | {"road": few["road"] | {"bends": own}} for own in bends)
+    yield row("one bend", "a step on 31 km; peer: on 3.1 km", _in_turns(roads, turns, batch))
     many, modes = three_lanes(126, True), ("none", "failures", "all")
     times = [{mode: run(many, turn, mode)["whole"] for mode in modes} for turn in range(turns)]
     for mode in modes[1:]:

@@ -33,6 +33,8 @@ def test_the_quick_benchmark(tmp_path):
     assert ours["peer_ms"] == peers[0]["ms"]
     assert peers[-1]["control_gap_p99"] < 1e-5
     assert rows["loop"][-1]["control_gap_p50"] < 1e-2
+    traffic = pq.read_table(tmp_path / "traffic.parquet").to_pylist()
+    assert [row["ms"] > 0 < row["peer_ms"] for row in traffic] == [True] * 7
     assert (tmp_path / "lqr.png").stat().st_size > 0
 
 

@@ -110,7 +110,7 @@ def _checked(text: str) -> Story:
         u = partial(_an_end, rng, odds_of_high)
         setup = story.tell(u, truth)
         if setup.flows and trial < _TRIALS_WITH_TRAFFIC:
-            populated(setup, lambda name, u=u: u)  # type: ignore[misc]
+            populated(setup, lambda names, u=u: [u] * len(names))  # type: ignore[misc]
     return story
 
 

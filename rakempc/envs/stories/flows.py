@@ -1,17 +1,23 @@
 """A story's `traffic`: fills stretches of lanes with reactive drivers, at a density."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from rakempc.envs.scene import MAX_USERS, Kind, Vehicle
+import numpy as np
+
+from rakempc.envs.scene import MAX_USERS, Array, Kind, Vehicle
 from rakempc.envs.stories.roles import VEHICLE_KEYS, Role, Vocabulary
 from rakempc.envs.stories.script import LANE, ScriptedUser, Setup, StoryError, Uniform
 from rakempc.envs.stories.sections import PLACE, Range, Section, mapping_at, refuse_misspelt, split
-from rakempc.envs.traffic import following
+from rakempc.envs.traffic import following, streams
 
+Streams = Callable[[list[str]], list[Uniform]]  # for each of these names
+_DRAWN_AT_ONCE = 16
 _KEYS: dict[str, Range] = {"density": (0, 200), "from": PLACE, "to": PLACE, "spread": (0, 1)}
 _BEHIND, _AHEAD, _SPREAD = 100.0, 200.0, 0.5
 _RAMP, _ONCOMING = "ramp", "oncoming"
@@ -69,17 +75,15 @@ class Flow(NamedTuple):
             )
         return start, min(end, setup.ramp_end - _END_OF_RAMP) if lane < 0 else end
 
-    def vehicles(
-        self, setup: Setup, lane: int, stream_of: Callable[[str], Uniform]
-    ) -> list[ScriptedUser]:
+    def vehicles(self, setup: Setup, lane: int, streams_of: Streams) -> list[ScriptedUser]:
         """In the order of x. Each is drawn from its own stream, the length of its gap too."""
         role, (start, end) = self.reader.role, self.stretch(setup, lane)
         count = max(round(self.values["density"] * (end - start) / 1000), 0)
         if count > MAX_USERS:
             raise _too_many(count)
         spread, users, shares = self.values.get("spread", _SPREAD), [], []
-        for k in range(count):
-            u = stream_of(name := f"{role.path}[{lane}][{k}]")
+        names = [f"{role.path}[{lane}][{k}]" for k in range(count)]
+        for k, (name, u) in enumerate(zip(names, streams_of(names), strict=True)):
             luck, place = -math.log(max(u(0, 1), 1e-3)), u(0, 1)
             drawn = role.one(name, u, setup.truth, self.known | {"index": k})
             users.append(user := role.cast(drawn, setup))
@@ -100,7 +104,20 @@ class Flow(NamedTuple):
         return users
 
 
-def populated(setup: Setup, stream_of: Callable[[str], Uniform]) -> Setup:
+def own_streams(episode_key: int, names: list[str]) -> list[Uniform]:
+    def block(keys: Array, k: int) -> Array:
+        steps = k * _DRAWN_AT_ONCE + np.arange(_DRAWN_AT_ONCE)
+        return streams.uniform(keys[:, None], steps, streams.TRAITS).tolist()
+
+    def stream(row: int) -> Uniform:
+        shares = (share for k in itertools.count() for share in blocks(k)[row])
+        return lambda low, high: low + (high - low) * next(shares)
+
+    blocks = cache(partial(block, streams.keys_of(episode_key, names)))
+    return [stream(row) for row in range(len(names))]
+
+
+def populated(setup: Setup, streams_of: Streams) -> Setup:
     """With the vehicles of its flows after its named users."""
     by_lane, stretches = dict[int, list[ScriptedUser]](), list[tuple[int, float, float, str]]()
     for flow in setup.flows:
@@ -110,7 +127,7 @@ def populated(setup: Setup, stream_of: Callable[[str], Uniform]) -> Setup:
                 if own == lane and max(start, low) < min(end, high):
                     raise StoryError(f"{flow.reader.path}: fills a stretch that {other} fills too")
             stretches.append((lane, start, end, flow.reader.path))
-            by_lane.setdefault(lane, []).extend(flow.vehicles(setup, lane, stream_of))
+            by_lane.setdefault(lane, []).extend(flow.vehicles(setup, lane, streams_of))
     if (count := len(setup.users) + sum(map(len, by_lane.values()))) > MAX_USERS:
         raise _too_many(count)
     x, y, _, speed = setup.ego
@@ -151,7 +168,9 @@ def _fitted(
                 limits = user.reaction + 0.3, user.braking, leader.braking
                 safe = following.safe_speed(room + _LEAST_GAP, leader.speed, *limits, _SCALARS)
                 user.speed = min(user.speed, safe, max(room, 0) / (0.8 * user.headway + 1e-9))
-            if not all(direction * (b.x - user.x) > 0 or is_clear(b, user) for b in there):
+            if there and not all(
+                direction * (b.x - user.x) > 0 or is_clear(b, user) for b in there
+            ):
                 continue
             kept.append(user)
         leader = user

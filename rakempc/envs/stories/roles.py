@@ -18,7 +18,7 @@ from rakempc.envs.stories.sections import (
     refuse_misspelt,
     whole_number,
 )
-from rakempc.envs.traffic import Temperament
+from rakempc.envs.traffic.temperament import traits_of
 
 SCRIPTED, REACTIVE = "scripted", "reactive"
 _CUE = {**dict.fromkeys(("cue_gap", "too_late_gap"), PLACE), "cue_time": (0, 1e4)}
@@ -99,6 +99,7 @@ class Role:
         if name:
             self.section.require("x", *used & {"heading"})
         self._refuse_idle_keys()
+        self.fixed["reacts"] = self.reacts
         if self.phases or self.is_in_python:
             self.fixed["role"] = self
 
@@ -125,8 +126,7 @@ class Role:
         values: dict[str, Any] = self.fixed | drawn.values
         if self.reacts:
             temper, alertness = values.pop("temper", drawn.nature[0]), drawn.nature[1]
-            traits = Temperament.of(temper, alertness, setup.speed_limit)
-            values = traits._asdict() | values | {"reacts": True}
+            values = traits_of(temper, alertness, setup.speed_limit) | values
         user = ScriptedUser(**values, name=drawn.name, phases=drawn.phases)
         if self.reacts and self.name:
             self._require_lanes(user, setup)

@@ -1,9 +1,8 @@
 """Stories as gymnasium environments: a vector env, and a single env that wraps it."""
 
 import math
-import random
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pkgutil import resolve_name
 from typing import Any
 
@@ -21,7 +20,7 @@ from rakempc.envs.scene import USER_SLOTS, Array, Kind, Road, Scene, Users, Vehi
 from rakempc.envs.stories import choice, reactive, sight
 from rakempc.envs.stories.catalogue import draw, story_of
 from rakempc.envs.stories.course import course_of
-from rakempc.envs.stories.flows import populated
+from rakempc.envs.stories.flows import own_streams, populated
 from rakempc.envs.stories.perception import of_slots, users_in
 from rakempc.envs.stories.proposal import Proposal
 from rakempc.envs.stories.script import LANE
@@ -90,7 +89,7 @@ class TrafficVectorEnv(Episodes):
         self.single_action_space = scene.action_space(self.vehicle)
         self.generators: list[Any] = [None] * num_envs
         self.setups: list[Any] = [None] * num_envs
-        self.keys: list[list[int]] = [[]] * num_envs  # of each user's random stream
+        self.keys: list[Any] = [None] * num_envs  # of each user's random stream
 
     @cached_property
     def single_observation_space(self) -> gymnasium.Space[Any]:  # type: ignore[override]
@@ -227,11 +226,9 @@ class TrafficVectorEnv(Episodes):
             return generator.normal(size=(self.steps + 1, len(setup.users), 4))
         # Not from the generator itself, so that it does not depend on how much the story drew.
         key = int(generator.spawn(1)[0].integers(2**63))
-        self.setups[k] = populated(
-            setup, lambda name: random.Random(streams.key_of(key, name)).uniform
-        )
+        self.setups[k] = populated(setup, partial(own_streams, key))
         names = (user.name or str(n) for n, user in enumerate(self.setups[k].users))
-        self.keys[k] = [streams.key_of(key, name) for name in names]
+        self.keys[k] = streams.keys_of(key, names)
         return np.zeros((0, 0, 4))
 
     def _traffic(self) -> Traffic:

@@ -27,7 +27,7 @@ class Drivers:
     # What changes in an episode. The last axis of each is the driver.
     STATE = (
         *("lane", "old_lane", "asked", "waited", "held", "crawled", "since_change"),
-        *("lapse_left", "gaps", "speeds", "safe_speed"),
+        *("is_alerted", "lapse_left", "gaps", "speeds", "safe_speed"),
     )
 
     def __init__(self, lanes: Lanes, episode: Array, y: Array, width: Array, keys: Array) -> None:
@@ -40,6 +40,7 @@ class Drivers:
         self.lane = lanes.nearest(y)  # that it is in, or is changing to
         self.direction, self.old_lane = lanes.direction[self.lane], self.lane.copy()
         self.asked = np.full(count, NO_LANE)
+        self.is_alerted = np.zeros(count, bool)  # by one who sets off into the gap ahead of it
         self.waited, self.held, self.crawled = np.zeros((3, count))  # in seconds
         self.lapse_left, self.safe_speed = np.zeros((2, count))
         self.since_change = _REST * self.first_look  # or all would set off at once
@@ -58,11 +59,12 @@ class Drivers:
         self.crawled = (self.crawled + dt) * lane_changes.is_crawling(speed)
         self.waited = (self.waited + dt) * (self.asked != NO_LANE)
         self._take_turns(speed, dt)
+        was_alerted = self.is_alerted
         changed = self._change_lanes(around, traits, wish, is_attentive, step, dt)
 
         period = look_period(traits.reaction, dt)
         looks = (step + (self.first_look * period).astype(int)) % period == 0
-        looks = (looks & is_attentive) | (step == 0)
+        looks = ((looks | was_alerted) & is_attentive) | (step == 0)
         looks[changed] = True
         self._look(around, np.flatnonzero(looks), traits)
 
@@ -115,10 +117,11 @@ class Drivers:
         rows = np.flatnonzero(may & is_due & is_attentive & (self.since_change > _REST * ~must))
         lane, target, asked = self.lane[rows], target[rows], self.asked[rows]
         own = wish[rows], self.crawled[rows], Temperament(*(trait[rows] for trait in traits))
-        goes, asks = lane_changes.consider(around.of_some(rows), lane, target, *own)
+        goes, asks, follower = lane_changes.consider(around.of_some(rows), lane, target, *own)
         asked = np.where(goes | (asked == target), NO_LANE, asked)
         self.asked[rows] = np.where(asks & (asked == NO_LANE), target, asked)
         self.lane[rows[goes]] = target[goes]
+        self.is_alerted = np.isin(around.me, follower[goes], kind="table")
         return rows[goes]
 
     def _look(self, everybody: Surroundings, rows: Array, traits: Temperament) -> None:
@@ -130,10 +133,11 @@ class Drivers:
         gap[(kind == Kind.PEDESTRIAN) & (gap < 0)] = FAR  # to stop would be to stand in their way
         end = around.until_end(old_lane)[None]
         limits = bodies.delay[me], bodies.braking[me]
-        self.safe_speed[rows] = np.minimum(
+        safe = np.minimum(
             following.safe_speed(gap, speed, *limits, bodies.braking[leaders]).min(0),
             following.safe_speed(end[0], 0, *limits, 0),
         )
+        self.safe_speed[rows] = following.after_braking(around.speed, safe, *limits)
         # It stops well short of what it will have to drive round, until it has set off to do so.
         room = _ROOM_TO_PULL_OUT * (lane == old_lane)
         gap -= room * (kind == Kind.STATIC) + _ROOM_FOR_ONCOMING * (speed < -1)
@@ -148,9 +152,13 @@ class Drivers:
         limit, rows = np.full(len(self.lane), np.inf), np.flatnonzero(self.asked != NO_LANE)
         if len(rows):
             around = everybody.of_some(rows)
-            (gap,), (speed,) = around.gap_and_speed(around.around(self.asked[rows], (0,)))
+            beside = around.around(self.asked[rows], (0, -1))
+            gap, speed = around.gap_and_speed(beside)
+            gap[1] = around.bodies.gap(around.me, beside[1], -around.direction)
             is_beside = gap < following.STANDSTILL_GAP + around.speed
-            limit[rows[is_beside & (around.speed > np.maximum(speed - 2, 2))]] = -_MATCHING
+            is_beside[1] &= ~around.is_driver[beside[1]]  # a driver behind will make room itself
+            slows = (is_beside & (around.speed > np.maximum(speed - 2, 2))).any(0)
+            limit[rows[slows]] = -_MATCHING
         return limit
 
 

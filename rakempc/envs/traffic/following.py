@@ -27,9 +27,21 @@ def acceleration(speed: Array, gap: Array, leader_speed: Array, traits: Temperam
 
 
 def safe_speed(
-    gap: Array, leader_speed: Array, delay: Array, braking: Array, leader_braking: Array, xp: Any = np
+    gap: Array,
+    leader_speed: Array,
+    delay: Array,
+    braking: Array,
+    leader_braking: Array,
+    xp: Any = np,
 ) -> Array:
     """One who comes the other way is taken to stop too, a second later than the driver."""
     stopping = leader_speed * abs(leader_speed) / (2 * xp.maximum(leader_braking, braking) + 1e-9)
     room = gap - _LEAST_GAP + stopping + xp.minimum(leader_speed, 0) * (delay + 1)
     return xp.sqrt((braking * delay) ** 2 + 2 * braking * xp.maximum(room, 0)) - braking * delay
+
+
+def after_braking(speed: Array, safe: Array, delay: Array, braking: Array) -> Array:
+    """One who is above the safe speed uses up room while it slows, and so must slow to less."""
+    room, early = safe * delay + safe**2 / (2 * braking + 1e-9), speed - braking * delay
+    lowered = (early + np.sqrt(np.maximum(early**2 - 2 * speed**2 + 4 * braking * room, 0))) / 2
+    return np.where(speed > safe, np.clip(lowered, 0, safe), safe)

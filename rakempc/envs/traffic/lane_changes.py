@@ -18,6 +18,7 @@ LEADERS = 0, 1
 ANY_LANE = -1
 _ENOUGH_DESIRE = 0.365
 _SIGHT, _SIGHT_TIME = 60.0, 8.0  # the further of these is as far ahead as a driver cares
+_DETOUR = 0.1  # as blocked as each lane counts that must be crossed on the way
 _CRAWLING = 2.0
 _PATIENCE = 15.0  # seconds of crawling beside a faster lane, that add 1 to the desire
 _LEAST_GAP, _ROOM_TO_PULL_OUT = 1.0, 4.0
@@ -26,6 +27,7 @@ _LEAST_GAP, _ROOM_TO_PULL_OUT = 1.0, 4.0
 class Verdict(NamedTuple):
     goes: Array
     asks: Array  # it has no gap, but a reason to be let in
+    follower: Array  # whom it would have
 
 
 def consider(
@@ -43,17 +45,19 @@ def consider(
     speed_there, blocked_there = _prospects(around, target, beside[:-1], traits)
     gain = (speed_there - speed) / np.maximum(0.35 * traits.desired_speed, 3)
     impatience = (speed_there > speed + 1) * (traits.eagerness > 0) * crawled / _PATIENCE
-    need = 2 * (blocked - blocked_there)
+    need = 2 * (blocked - _beyond(around, lane, target, blocked_there, traits))
     is_told = wish != ANY_LANE
     need = np.where(is_told, np.where((wish - lane) * (target - lane) > 0, 1, -FAR), need)
-    desire = np.where(is_told, 0, traits.eagerness * gain + impatience) + need
+    must = need > _ENOUGH_DESIRE  # however slow it is over there
+    desire = need + np.where(must, 0, traits.eagerness * gain) + impatience
     # In a standing queue, only its head has room to pull out.
     is_queued = around.is_driver[leaders[0]] & (around.speed < 1)
     is_queued &= around.gap_and_speed(leaders[0])[0] < _ROOM_TO_PULL_OUT
     wants = (desire > _ENOUGH_DESIRE) & (need >= 0) & ~is_queued
-    fits = _fits(around, beside, traits.headway * (1 - 0.6 * np.minimum(desire, 1)))
-    has_reason = (need > _ENOUGH_DESIRE) | (crawled > 0)
-    return Verdict(wants & fits, wants & ~fits & has_reason)
+    fits, headway = np.zeros_like(wants), traits.headway * (1 - 0.6 * np.minimum(desire, 1))
+    if wants.any():
+        fits[wants] = _fits(around.of_some(wants), beside[:, wants], headway[wants])
+    return Verdict(wants & fits, wants & ~fits & (must | (crawled > 0)), beside[-1])
 
 
 def is_crawling(speed: Array) -> Array:
@@ -72,6 +76,24 @@ def _prospects(
     promised = np.minimum(speed + share * (desired - speed), desired).min(0)
     end = np.minimum(np.where(kind == Kind.STATIC, gap, FAR).min(0), around.until_end(lane))
     return promised, np.clip(1 - end / sight, 0, 1)
+
+
+def _beyond(
+    around: Surroundings, lane: Array, target: Array, blocked: Array, traits: Temperament
+) -> Array:
+    """How `blocked` the target lane counts for, if it may be the way to a free one beyond it."""
+    lanes, rows, found = around.lanes, np.flatnonzero(blocked > 0), blocked.copy()
+    for further in range(1, len(lanes.direction)):
+        own = target[rows] + further * (target[rows] - lane[rows])
+        is_open = (own >= 0) & (own < len(lanes.direction))
+        is_open[is_open] = lanes.direction[own[is_open]] == around.direction[rows[is_open]]
+        if not len(rows := rows[is_open]):
+            break
+        some, own = around.of_some(rows), own[is_open]
+        theirs = Temperament(*(trait[rows] for trait in traits))
+        there = _prospects(some, own, some.around(own, LEADERS), theirs)[1]
+        found[rows] = np.minimum(found[rows], there + _DETOUR * further)
+    return found
 
 
 def _fits(around: Surroundings, beside: Array, headway: Array) -> Array:

@@ -9,7 +9,7 @@ from rakempc.envs.traffic.occupancy import NOBODY, Occupancy, spread
 
 FAR = 1e4  # metres to a leader that is not there
 # Seconds for which others expect a movement across the road to go on.
-_DRIFT_ON_FOOT, _DRIFT = 2.5, 0.5
+_DRIFT_OF_ONE_WHO_CROSSES, _DRIFT = 4.5, 0.5
 
 
 class Lanes(NamedTuple):
@@ -44,7 +44,8 @@ class Bodies(NamedTuple):
     delay: Array  # the longest that it takes to begin braking
 
     def drifted(self) -> Array:
-        return self.y + self.vy * np.where(self.kind == Kind.PEDESTRIAN, _DRIFT_ON_FOOT, _DRIFT)
+        crosses = (self.kind == Kind.PEDESTRIAN) | (abs(self.vy) > abs(self.vx) + 1)
+        return self.y + self.vy * np.where(crosses, _DRIFT_OF_ONE_WHO_CROSSES, _DRIFT)
 
     def gap(self, me: Array, other: Array, direction: Array) -> Array:
         """From my front to the other's nearer end, in that direction."""

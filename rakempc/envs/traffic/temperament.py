@@ -18,21 +18,18 @@ class Temperament(NamedTuple):
     lapses: Array  # of attention, in a minute
     lapse_time: Array  # their mean length in seconds
 
-    @staticmethod
-    def of(temper: float, alertness: float, speed_limit: float) -> "Temperament":
-        """Both go from 0 to 1: from calm to pushy, and from slow to quick."""
 
-        def between(calm: float, pushy: float) -> float:
-            return calm + temper * (pushy - calm)
-
-        return Temperament(
-            desired_speed=speed_limit * between(0.85, 1.15),
-            headway=between(1.8, 0.9),
-            speed_rate=between(1.2, 2.4),
-            shift_speed=between(0.9, 1.5),
-            courtesy=between(1, 0),
-            eagerness=between(0.4, 1.6),
-            reaction=1.0 - 0.6 * alertness,
-            lapses=1.0,
-            lapse_time=1.5,
-        )
+def traits_of(temper: float, alertness: float, speed_limit: float) -> dict[str, float]:
+    """A Temperament's fields. Both numbers go from 0 to 1: from calm to pushy, and from slow to
+    quick."""
+    return {
+        "desired_speed": speed_limit * (0.85 + 0.3 * temper),
+        "headway": 1.8 - 0.9 * temper,
+        "speed_rate": 1.2 + 1.2 * temper,
+        "shift_speed": 0.9 + 0.6 * temper,
+        "courtesy": 1 - temper,
+        "eagerness": 0.4 + 1.2 * temper,
+        "reaction": 1 - 0.6 * alertness,
+        "lapses": 1.0,
+        "lapse_time": 1.5,
+    }

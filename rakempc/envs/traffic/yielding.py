@@ -35,9 +35,18 @@ class Requests:
         lane[around.me], self.insistence[around.me] = asked, _FIRST_ASKING + waited / _WAITING
         who = np.flatnonzero(lane >= 0)
         self.askers = Occupancy(who, bodies.episode[who], lane[who], bodies.x[who])
+        self.is_asked = np.zeros((len(lanes.end), len(lanes.direction) + 1), bool)
+        self.is_asked[bodies.episode[who], lane[who]] = True
 
     def granted(self, around: Surroundings, lane: Array, courtesy: Array) -> tuple[Array, Array]:
         """The gaps and speeds of those whom each driver treats as its leaders, of two in sight."""
+        gap, speed = np.full((2, len(lane)), FAR), np.zeros((2, len(lane)))
+        if len(rows := np.flatnonzero(self.is_asked[around.bodies.episode[around.me], lane])):
+            found = self._granted(around.of_some(rows), lane[rows], courtesy[rows])
+            gap[:, rows], speed[:, rows] = found
+        return gap, speed
+
+    def _granted(self, around: Surroundings, lane: Array, courtesy: Array) -> tuple[Array, Array]:
         askers = around.around(lane, (0, 1), self.askers)
         gap, speed = around.gap_and_speed(askers)
         own = around.lanes.direction[around.lanes.nearest(around.bodies.y[askers])]
