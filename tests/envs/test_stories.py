@@ -1,4 +1,4 @@
-"""Story files: the three that are a fixed benchmark, what a file can say, and its mistakes."""
+"""Story files: those that are a fixed benchmark, what a file can say, and its mistakes."""
 
 import json
 
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import TESTS, config_for, episodes
+from roads import end_of, worlds
 
 from rakempc.cli import main
 from rakempc.envs import Kind, Scene
@@ -45,6 +46,12 @@ def test_the_three_stories_play_out_as_in_the_first_release(story):
         observation, *_ = env.step(np.tile([np.cos(step), 0.0], (len(recorded), 1)))
     found = np.c_[observation["ego"], observation["users"]["state"].sum(1)]
     np.testing.assert_allclose(found, recorded, rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("story", sorted(STORIES.keys() - {"cut_in", "merge", "crossing"}))
+def test_the_later_stories_play_out_as_when_they_were_added(story):
+    recorded = json.loads((TESTS / "data" / "later_stories.json").read_text())[story]
+    np.testing.assert_allclose(end_of(story), recorded, rtol=0, atol=1e-9)
 
 
 def test_a_straight_road_keeps_the_sign_of_a_zero_as_the_first_release_did():
@@ -131,7 +138,7 @@ def test_truths_have_their_odds_and_leave_the_start_alone(story):
         assert all((start.users.state == starts[0].users.state).all() for start in starts)
 
 
-@pytest.mark.parametrize("name", ["LeftTurn", "ParkedVan"])
+@pytest.mark.parametrize("name", ["LeftTurn", "ParkedVan", "Jam", "Overtake"])
 def test_the_new_stories_pass_gymnasiums_checks(name):
     env = gymnasium.make(f"rakempc/{name}-v0").unwrapped
     check_env(env, skip_render_check=True)
@@ -173,12 +180,14 @@ def test_going_straight_leaves_the_left_turn_and_an_empty_road_is_a_story():
 @pytest.mark.parametrize("story", list(STORIES))
 def test_foresight_is_what_then_happens_and_changes_nothing(story):
     moments, env = played(story, 15), TrafficVectorEnv(4, story, noise=0)
-    env.reset(seed=0)
+    ids = env.unhidden(Scene.of(env.reset(seed=0)[0])).users.id.astype(int)
     plan = np.stack([scene.ego for scene, _ in moments], 1)
     foreseen = env.foresee(0.2 * np.arange(1, 16), plan)
-    happened = np.stack([info["true_states"] for _, info in moments[1:]], 2)
-    np.testing.assert_allclose(foreseen, happened, atol=1e-9)
-    np.testing.assert_array_equal(env.step(np.zeros((4, 2)))[4]["true_states"], happened[:, :, 0])
+    happened = worlds(story, 3, 4)[1:, ..., 2:6]
+    theirs = np.moveaxis(happened[:, np.arange(4)[:, None], ids - 1], 0, 2)
+    np.testing.assert_allclose(foreseen[ids > 0], theirs[ids > 0], atol=1e-9)
+    env.step(np.zeros((4, 2)))
+    np.testing.assert_array_equal(env.everyone()[..., 2:6], happened[0])
 
 
 @pytest.mark.xdist_group("controller")
