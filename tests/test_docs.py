@@ -45,8 +45,9 @@ def test_from_a_predictor_to_a_paired_comparison(tmp_path):
     assert table(tmp_path / "runs" / "predictors", "episodes")["error"].null_count == 48
 
 
-def test_the_sample_story_plays(tmp_path):
-    (tmp_path / "a.yaml").write_text(samples(ROOT / "docs" / "stories.md", "yaml")[0])
+@pytest.mark.parametrize(("page", "k"), [("stories", 0), ("stories", 1), ("traffic", 0)])
+def test_the_sample_stories_play(page, k, tmp_path):
+    (tmp_path / "a.yaml").write_text(samples(ROOT / "docs" / f"{page}.md", "yaml")[k])
     metrics = episodes(range(8), f"env={tmp_path}/a.yaml", "policy=idm")[1]
     assert not metrics["off_road"].any()
     assert metrics["progress"].max() > 80
