@@ -128,15 +128,11 @@ def _stacked(states: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 
 def _state(scene: Scene, info: dict[str, Any], users: np.ndarray) -> dict[str, np.ndarray]:
     road = scene.road
+    beside = road.centre, road.heading, road.speed
     # Copies, so that a view does not keep the whole observation alive.
     return {
         "ego": scene.ego.copy(),
         "users": users,
         "in_junction": np.array(info.get("in_junction", np.zeros(len(scene.ego), bool))),
-        "road": np.c_[
-            road.centre[:, EGO_POINT],
-            road.heading[:, EGO_POINT],
-            road.speed[:, EGO_POINT],
-            road.lane_width,
-        ],
+        "road": np.column_stack([*(part[:, EGO_POINT] for part in beside), road.lane_width]),
     }

@@ -68,9 +68,10 @@ def roll(
 
 def drive(ego: Array, action: Array, vehicle: Vehicle, grip: Array = 1.0) -> Array:
     """One step under the actuator limits. Brakes stop the car and do not reverse it."""
-    acceleration = grip * np.clip(action[..., 0], -vehicle.max_braking, vehicle.max_acceleration)
-    acceleration = np.maximum(acceleration, -ego[..., 3] / vehicle.dt)
-    slip = slip_angle(np.clip(action[..., 1], -vehicle.max_steering, vehicle.max_steering))
+    asked = np.minimum(np.maximum(action[..., 0], -vehicle.max_braking), vehicle.max_acceleration)
+    acceleration = np.maximum(grip * asked, -ego[..., 3] / vehicle.dt)
+    most = vehicle.max_steering
+    slip = slip_angle(np.minimum(np.maximum(action[..., 1], -most), most))
     *pose, speed = advance(
         ego.T, acceleration, slip, vehicle.dt, vehicle.half_wheelbase, int(vehicle.substeps)
     )

@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from rakempc.envs.geometry.route import Route
 from rakempc.envs.scene import Array
@@ -19,6 +18,8 @@ class Course:
         self.is_straight = not bends
         if self.is_straight:
             return
+        from scipy.spatial import KDTree  # which takes a while, and most roads are straight
+
         s = np.arange(-_RUN_OUT, bends[-1].end + _RUN_OUT, _SPACING)
         turned = sum(
             np.sign(b.degrees) * np.clip(s + _SPACING / 2 - b.at, 0, b.end - b.at) / b.radius

@@ -158,9 +158,17 @@ class TrafficVectorEnv(Episodes):
 
     def touched(self) -> Array:
         """(episodes, users): whom the ego overlaps."""
-        traffic = self.traffic
-        hit = boxes.overlap(self.ego[:, None], self.size, traffic.state, traffic.size)
-        return hit & (traffic.script.kind != Kind.EMPTY)
+        traffic, ego = self.traffic, self.ego[:, None]
+        # Most who are near are in the next lane, which one test of the ego's sides shows.
+        along, across = boxes.in_frame(ego, traffic.state[..., 0], traffic.state[..., 1])
+        length, width = traffic.script.length, traffic.script.width
+        swing = length * np.minimum(abs(traffic.state[..., 2] - ego[..., 2]), 1)
+        hit = (2 * abs(across) < self.size[1] + width + swing) & (traffic.script.kind != Kind.EMPTY)
+        hit &= 2 * abs(along) < self.size[0] + length + width
+        if hit.any():
+            theirs = traffic.state[hit], traffic.size[hit]
+            hit[hit] = boxes.overlap(self.ego[hit.nonzero()[0]], self.size, *theirs)
+        return hit
 
     def render(self) -> tuple[Array, ...] | None:
         if self.render_mode is None:
@@ -241,6 +249,11 @@ class TrafficVectorEnv(Episodes):
         return Traffic(casts, self.course, reactive.lanes_of(self.setups), keys, self.resolve)
 
     def _is_off_road(self) -> Array:
+        if self.course.is_straight:  # mostly all are so far inside that no corner need be found
+            reach = (self.size[0] * abs(self.ego[:, 2]) + self.size[1] - LANE) / 2 - boxes.OVERHANG
+            y, left = self.ego[:, 1], self.lanes[-1] + self.oncoming
+            if (np.maximum(y - left, -y) + reach < self.shoulder - 1e-6).all():
+                return np.zeros(self.num_envs, bool)
         x, y, _ = self.course.local(*boxes.corners(self.ego, self.size).transpose(2, 0, 1))
         left, right = self._edges(x)
         return (np.maximum(y - left, right - y) > boxes.OVERHANG).any(1)
@@ -254,6 +267,8 @@ class TrafficVectorEnv(Episodes):
         """The parts of the observation that no step changes."""
         spacing, self.distances = scene.road_distances(self.speed_limit)
         road = Road(None, None, None, None, None, None, spacing, np.full(self.num_envs, LANE))
+        users = np.arange(self.seen_users)[None].repeat(self.num_envs, 0)
+        self.in_order = np.where(users < self.traffic.x.shape[1], users, NOBODY)
         self.scene = Scene(self.ego, self.vehicle, road, None).whole()  # type: ignore[arg-type]
 
     def _look(self, moved: Array) -> None:
@@ -275,7 +290,7 @@ class TrafficVectorEnv(Episodes):
                 moved
             ]
             return
-        self.slots = self._slots_of_all()
+        self.slots = self.in_order.copy()
         if (blocks_view := traffic.script.blocks_view > 0).any():
             hidden = sight.hidden(self.ego, traffic.state, traffic.size, blocks_view)
             self.slots[:, : hidden.shape[1]][hidden] = NOBODY
@@ -284,8 +299,7 @@ class TrafficVectorEnv(Episodes):
         """As they would be if nobody were hidden."""
         if not self.all_fit:
             return choice.chosen(self.unimportance, self.slots, self.traffic, None)
-        users = np.arange(self.seen_users)
-        return np.tile(np.where(users < self.traffic.x.shape[1], users, NOBODY), (self.num_envs, 1))
+        return self.in_order
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         traffic, slots = self.traffic, self.slots

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtri
 
 from rakempc.envs.scene import Array
 
@@ -28,6 +27,8 @@ def uniform(keys: Array, step: Array, purpose: Array) -> Array:
 
 def noise(keys: Array, step: Array) -> Array:
     """Four standard normal numbers for each key."""
+    from scipy.special import ndtri  # which takes a while, and reading a story needs none
+
     return ndtri(uniform(keys[..., None], step[..., None], NOISE + np.arange(4)))
 
 
