@@ -55,7 +55,8 @@ def undrivable(points: list[Point]) -> list[str]:
     stories = {
         json.dumps([env.story, env.options]): point
         for point in points
-        if isinstance(env := point.config.env, TrafficConfig) and (env.story or env.options)
+        if isinstance(env := point.config.env, TrafficConfig)
+        if env.options or (env.story or env.name) not in STORIES
     }
     for point in stories.values():
         env, first = point.config.env, point.config.seed

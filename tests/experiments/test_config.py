@@ -151,6 +151,7 @@ def test_a_mapping_can_be_swept_and_a_glob_leaves_out_what_cannot_run():
     assert [point.config.policy.weights.speed for point in points] == [1, 2]
     assert [p.config.env.name for p in load_points(["env=glob(c*)"], True)] == [
         "crossing",
+        "crowd",
         "cut_in",
     ]
 
