@@ -77,7 +77,7 @@ def test_a_refused_command_changes_nothing(again, tmp_path):
         return {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
 
     before = contents()
-    changes = ["retry_errors=true", "policy.alpha=0.3,0.2", "cluster.actors=4000"]
+    changes = ["retry_errors=true", "policy.options.politeness=0.3,0.2", "cluster.actors=4000"]
     output = rakempc("run", "-m", *again[1], *changes, "cluster.device=gpu", code=2)
     assert "need 4000 actor(s) with 1 CPU and 1 GPU each, but the cluster has" in output
     assert contents() == before

@@ -66,5 +66,6 @@ def test_other_makers_cards_are_not_told_to_install_cuda(maker, monkeypatch):
 def test_a_driver_in_python_stays_off_the_card_and_leaves_it_to_its_caller(with_plugin):
     output = rakempc("-c", DRIVER, **with_plugin)
     assert "the plugin starts for cpu" in output
-    assert output.count("the part is tried on cpu cpu") == 2
+    tries = [line for line in output.splitlines() if line.startswith("the part is tried")]
+    assert tries == ["the part is tried on cpu cpu"] * 4  # a search tries three of its values
     assert output.count("and then None False") == 2

@@ -186,7 +186,15 @@ class TrafficVectorEnv(Episodes):
         reach = _IN_SIGHT * math.ceil(fastest * self.steps * self.vehicle.dt / _IN_SIGHT + 1)
         start = _IN_SIGHT * round(setup.ego[0] / _IN_SIGHT)
         widths = len(setup.lanes), setup.oncoming_lanes, setup.shoulder
-        ends = setup.ramp_end + _RAMP_TIP, start - 2 * _IN_SIGHT, start + reach
+        x = script.x[episode][ways.follows[episode]]
+        way = self.traffic.direction[episode] * np.fmax(script.speed, script.desired_speed)[episode]
+        places = np.r_[start, x, x + way[ways.follows[episode]] * self.steps * self.vehicle.dt]
+        first, last = _IN_SIGHT * np.rint(np.r_[places.min(), places.max()] / _IN_SIGHT)
+        ends = (
+            setup.ramp_end + _RAMP_TIP,
+            min(start - 2 * _IN_SIGHT, first - _IN_SIGHT),
+            max(start + reach, last + _IN_SIGHT),
+        )
         apart = np.flatnonzero(~ways.follows[episode] & (script.kind[episode] == Kind.VEHICLE))
         offsets = np.rint([0, *script.y[episode][ways.follows[episode]]]).tolist()
         return road_shapes(setup.bends, *widths, *ends, (min(offsets), max(offsets))) + [
