@@ -101,6 +101,7 @@ class OwnSolverConfig:
 
 
 PLAIN, IMPORTANCE = "plain", "importance"
+FAILURE_PRICE = 2000.0
 
 
 @dataclass
@@ -164,12 +165,13 @@ class CommonConfig:
 class Config(CommonConfig):
     """For driving."""
 
-    IDENTITY = ("env", "policy", "tree", "solver", "sampling")
+    IDENTITY = ("env", "policy", "tree", "solver", "sampling", "failure_price")
 
     policy: PolicyConfig = field(default_factory=PolicyConfig)
     solver: SolverConfig = field(default_factory=SolverConfig)
     tree: TreeConfig = field(default_factory=TreeConfig)
     sampling: SamplingConfig = field(default_factory=SamplingConfig)
+    failure_price: float = FAILURE_PRICE  # what `loss` adds for a collision or leaving the road
 
 
 @dataclass

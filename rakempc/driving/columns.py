@@ -24,6 +24,7 @@ EPISODES = schema_of(
     ("str", "recording"),
     ("float", "return"),
     ("bool", "nuplan_at_fault"),
+    ("float", "loss"),
 )
 STEPS = schema_of(
     ("str", "point env policy"),

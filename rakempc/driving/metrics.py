@@ -9,6 +9,7 @@ from rakempc.experiments.metric import (
     MEAN,
     OF_THE_SOLVER,
     RATE,
+    WORST,
     Contest,
     Metric,
     Outline,
@@ -40,11 +41,12 @@ _ALL = (
     Metric("return", MEAN, HIGHER),
     Metric("nuplan_at_fault", RATE, LOWER, 1, title="nuPlan at fault", is_rare=True),
     Metric("goal_missed", RATE, LOWER, 0, title="goal missed"),
+    Metric("loss", MEAN, LOWER, WORST, digits=1, least_if_error="failure_price"),
     Metric("unsafe", RATE, LOWER, 1, is_rare=True, any_of=("collided", "off_road")),
 )
 METRICS = {metric.name: metric for metric in _ALL}
 # The same, as `statistics` has offered them.
-_COUNTED = {m: math.nan if m.if_error is None else m.if_error for m in _ALL if not m.tail}
+_COUNTED = {m: math.nan if m.if_error in (None, WORST) else m.if_error for m in _ALL if not m.tail}
 RATES, MEANS = ({m.name: v for m, v in _COUNTED.items() if m.kind == k} for k in (RATE, MEAN))
 RARE = tuple(metric.name for metric in _ALL if metric.is_rare)
 TAILS = {metric.name: metric.tail for metric in _ALL if metric.tail}
@@ -52,6 +54,7 @@ TAILS = {metric.name: metric.tail for metric in _ALL if metric.tail}
 PROGRESS = Contest("progress", "progress", "{} m further", "{} m")
 OUTLINE = Outline(
     verdict=(
+        Contest("loss", "loss", "{} less loss", "{}"),
         Contest(
             "unsafe",
             "safety",
@@ -62,9 +65,9 @@ OUTLINE = Outline(
         Contest("comfortable", "comfort", "{} points more often comfortable", "{} are comfortable"),
     ),
     paired=("collided", "progress"),
-    terminal=("collided", "off_road", "goal_reached", "violations", "progress"),
+    terminal=("collided", "off_road", "goal_reached", "violations", "progress", "loss"),
     table=(
-        *("collided", "at_fault", "off_road", "goal_reached", "violations", "progress"),
+        *("collided", "at_fault", "off_road", "goal_reached", "violations", "progress", "loss"),
         *("mean_speed", "min_gap_p05", "low_ttc", "nuplan_low_ttc", "comfortable"),
         *(
             "nuplan_comfortable",
@@ -76,9 +79,12 @@ OUTLINE = Outline(
         ),
         "deadline_misses",
     ),
-    only_if_seen=("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error"),
-    maximize="progress",
-    minimize="collided",
+    only_if_seen=(
+        *("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error"),
+        "loss",  # which an earlier version's folder lacks
+    ),
+    goal="loss",
+    former_goal=("progress", "collided"),
     errors="Each counts as a collision with no progress.",
     events="colliding",
     caveats=(

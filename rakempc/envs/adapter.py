@@ -62,7 +62,7 @@ class SceneEnv(gymnasium.Env[Any, Array]):
         self.inner = env
         self.adapter = adapter
         self.render_mode = render_mode
-        self.steps = max(round(duration / adapter.vehicle.dt), 1)
+        self.steps = self.most_steps = max(round(duration / adapter.vehicle.dt), 1)
         self.show(seen_users)
         self.action_space = scene.action_space(adapter.vehicle)
 

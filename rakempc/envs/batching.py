@@ -49,6 +49,13 @@ def stack(members: Sequence[Any]) -> Any:
     return np.array(members)
 
 
+def most_steps(env: Any) -> int:
+    """After how many an episode is truncated, or 0 if the env does not say."""
+    own = getattr(getattr(env, "unwrapped", env), "most_steps", 0)
+    limit = getattr(getattr(env, "spec", None), "max_episode_steps", 0)
+    return min(filter(None, (own, limit)), default=0)
+
+
 class Episodes(VectorEnv):
     """The spaces of a batch take as long to build as many steps, so they wait until asked for."""
 
@@ -94,6 +101,10 @@ class Lockstep(Episodes):
     def has_goal(self) -> Array:
         return np.array([getattr(getattr(e, "unwrapped", e), "has_goal", False) for e in self.envs])
 
+    @property
+    def most_steps(self) -> Array:
+        return np.array([most_steps(env) for env in self.envs])
+
     def close_extras(self, **_: Any) -> None:
         for env in self.envs:
             env.close()
@@ -111,6 +122,7 @@ class FirstOf(gymnasium.Env[Any, Any]):
         self.envs = envs
         self.observation_space = envs.single_observation_space
         self.action_space = envs.single_action_space
+        self.most_steps = int(np.max(getattr(envs.unwrapped, "most_steps", 0)))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         seeds: Any = [seed] * self.envs.num_envs  # so that none ends before the first

@@ -25,6 +25,7 @@ class Metric:
     tail: tuple[str, float] | None = None  # it is that quantile of that other metric
     any_of: tuple[str, ...] = ()  # it has no column, and holds where one of these rates does
     function: str | None = None  # a user's
+    least_if_error: str | None = None  # a config key, below whose value WORST is not taken
 
     @property
     def column(self) -> str:
@@ -77,13 +78,14 @@ class Outline(NamedTuple):
     terminal: tuple[str, ...]
     table: tuple[str, ...]  # of every point, in the report
     only_if_seen: tuple[str, ...]  # a column of zeros would only be noise
-    maximize: str  # the default goal of a search
-    minimize: str | None  # its second objective, if it has no limits
+    goal: str  # of a search that names none
     errors: str  # a sentence on how an episode counts that failed to run
     events: str = "with it"  # under importance sampling: the episodes with the table's first metric
     caveats: tuple[tuple[str, str], ...] = ()  # rates that the verdict names if seen, with words
     leader: str | None = None  # the policy that meets each of the rest. Else the first does
     settings: tuple[str, ...] = ()  # swept keys in which two policies must agree to be compared
+    # What earlier versions maximized instead of the goal, and minimized too if there was no limit.
+    former_goal: tuple[str, str] | None = None
 
 
 def contest_of(metric: Metric) -> Contest:

@@ -58,7 +58,6 @@ OUTLINE = Outline(
     terminal=("return", "terminated", "fallbacks"),
     table=("return", "return_p05", "steps", "terminated", "fallbacks", "deadline_misses"),
     only_if_seen=("terminated", "fallbacks", "deadline_misses", "error"),
-    maximize="return",
-    minimize=None,
+    goal="return",
     errors="Each counts with the worst return that its env has seen.",
 )

@@ -23,6 +23,7 @@ _RANGES: dict[str, Range] = {
     "env.noise": (0, 100, True),
     "env.speed_limit": (0, 40, False),
     "env.policy_frequency": (1, 1000, True),
+    "failure_price": (0, 1e12, True),
     "policy.alpha": (0, 1, False),
     "policy.seen_users": (1, 128, True),
     "policy.weights.acceleration": (0, math.inf, False),

@@ -34,6 +34,7 @@ class Trace:
     simulator_seconds: float
     setup_seconds: float  # in the policy's reset, which is where it compiles
     has_goal: Any = False  # whether each episode had one to reach
+    most_steps: Any = 0  # that each could have lasted, or 0 if its env does not say
 
     @property
     def vehicle(self) -> Vehicle:
@@ -103,7 +104,8 @@ class DrivingLoop(ClosedLoop):
         logs = _stacked(self.states), stacked(self.rows) | {"control": np.stack(self.controls)}
         seconds = self.solving, self.simulating, self.setup
         has_goal = getattr(self.envs, "has_goal", False)
-        return Trace(*logs, self.steps, self.info, self.seen, *seconds, has_goal)
+        most_steps = getattr(self.envs, "most_steps", 0)
+        return Trace(*logs, self.steps, self.info, self.seen, *seconds, has_goal, most_steps)
 
 
 def is_ours(policy: Policy) -> TypeGuard[TreePolicy]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rakempc.conf.schema import FAILURE_PRICE
 from rakempc.driving.episodes import nuplan
 from rakempc.driving.episodes.closed_loop import Trace
 from rakempc.driving.episodes.nuplan import (
@@ -18,9 +19,12 @@ from rakempc.envs.geometry import boxes
 from rakempc.experiments.episodes.loop import decision_counts
 
 STANDSTILL_SPEED = 0.05
+_SPEED_WEIGHT = 0.5
 
 
-def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.ndarray]:
+def episode_metrics(
+    trace: Trace, deadline_ms: float | None, failure_price: float = FAILURE_PRICE
+) -> dict[str, np.ndarray]:
     """One value per episode. NaN means that there is none, such as the gap on an empty road."""
     decisions = trace.decisions
     final = trace.final
@@ -29,6 +33,7 @@ def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.nda
     deadline = deadline_ms or 1e3 * trace.vehicle.dt
     arrived = final.get("goal_reached", np.zeros(count, bool))
     ended_in = trace.states["ego"][trace.steps, np.arange(count)].T
+    motion = _motion(trace, ran)
     return {
         **decision_counts(decisions, trace.steps, deadline),
         "collided": final["collided"],
@@ -39,12 +44,21 @@ def episode_metrics(trace: Trace, deadline_ms: float | None) -> dict[str, np.nda
         "progress": final["progress"],
         "mean_speed": final["progress"] / (trace.steps * trace.vehicle.dt),
         **_safety(trace),
-        **_motion(trace, ran),
+        **motion,
+        "loss": motion["cost"] + _for_failing(trace, failure_price),
         "nuplan_comfortable": _nuplan_comfort(trace),
         "starts_in_collision": final.get("starts_in_collision", np.zeros(count, bool)),
         "starts_off_road": final.get("starts_off_road", np.zeros(count, bool)),
         "violations": final.get("violations", np.zeros(count, int)),
     }
+
+
+def _for_failing(trace: Trace, price: float) -> np.ndarray:
+    """The price, and the cost of standing there for the rest of the episode's time."""
+    wanted_speed = trace.states["road"][trace.steps, np.arange(len(trace.steps)), 3]
+    left = np.maximum(trace.most_steps - trace.steps, 0) * trace.vehicle.dt
+    has_failed = np.logical_or(trace.final["collided"], trace.final["off_road"])
+    return has_failed * (price + left * _SPEED_WEIGHT * wanted_speed**2)
 
 
 def _nuplan_comfort(trace: Trace) -> np.ndarray:
@@ -145,7 +159,7 @@ def _motion(trace: Trace, ran: np.ndarray) -> dict[str, np.ndarray]:
     lane_width = road[..., 4]
     # The same weights for every policy and version, so that costs can be compared.
     running = (
-        0.5 * (ego[1:, :, 3] - road[..., 3]) ** 2
+        _SPEED_WEIGHT * (ego[1:, :, 3] - road[..., 3]) ** 2
         + (offset - np.rint(offset / lane_width) * lane_width) ** 2
         + 0.4 * acceleration**2
         + 0.4 * lateral**2

@@ -45,7 +45,8 @@ class ScoredLoop(DrivingLoop):
 
     def outcome(self) -> Outcome:
         chunk, trace, policy = self.chunk, self.trace(), self.policy
-        columns: dict[str, Any] = episode_metrics(trace, chunk.config.solver.deadline_ms)
+        settings = chunk.config.solver.deadline_ms, chunk.config.failure_price
+        columns: dict[str, Any] = episode_metrics(trace, *settings)
         columns |= {
             "return": returns(trace.decisions),
             "truth": trace.truths,

@@ -15,8 +15,10 @@ from rakempc.driving.report.figures import safety_against_progress
 from rakempc.driving.report.frontier_figure import frontier_figure
 from rakempc.driving.report.gallery import Gallery
 from rakempc.driving.report.notable import Notable, event_of, notable
+from rakempc.experiments.analysis.statistics import rivals
 from rakempc.experiments.report.page import Pairs, Report
-from rakempc.experiments.report.verdict import Cell, Line, lead
+from rakempc.experiments.report.tables import Grid
+from rakempc.experiments.report.verdict import Cell, Line, contests_of, differences, lead
 from rakempc.platform.errors import Refusal
 
 
@@ -40,7 +42,8 @@ class DrivingReport(Report):
 
     def own_lines(self, comparisons: int) -> list[Line]:
         leads = frontiers.answers(self.questions, comparisons)
-        return list(map(_at_equal_safety, leads.to_pylist()))
+        columns = [contest.metric for contest in contests_of(self.run)]
+        return [_at_equal_safety(row, columns) for row in leads.to_pylist()]
 
     def sections(self, outcomes: pa.Table, pairs: Pairs, is_scaling: bool) -> dict[str, Any]:
         contests = self.contests
@@ -52,14 +55,18 @@ class DrivingReport(Report):
 
     def warnings(self, outcomes: pa.Table) -> list[str]:
         of_weights = sentences.thin_samples(outcomes) + sentences.if_trusted(outcomes)
-        return of_weights + super().warnings(outcomes)
+        return of_weights + sentences.without_loss(self.run) + super().warnings(outcomes)
+
+    def differences(self) -> Grid | None:
+        pairs = [] if self.run.is_benchmark else rivals(self.run)
+        return differences(self.run, pairs, ["loss"]) if pairs and self.run.has("loss") else None
 
     def remarks(self, outcomes: pa.Table) -> list[str]:
         leads = frontiers.answers(self.questions, len(self.questions))
         return sentences.at_equal_safety(leads) + super().remarks(outcomes)
 
 
-def _at_equal_safety(row: dict[str, Any]) -> Line:
+def _at_equal_safety(row: dict[str, Any], columns: list[str]) -> Line:
     names = [row["policy"], row["baseline"]]
     safety = Cell("", f"equal: at most {100 * row['collisions']:g}% collisions or road exits")
     if None in (row["estimate"], row["low"], row["high"]):
@@ -71,7 +78,8 @@ def _at_equal_safety(row: dict[str, Any]) -> Line:
         if min(rates := (row["riskiest"], row["baseline_riskiest"])) < row["collisions"]:
             furthest = "their furthest settings: {:.3g}% and {:.3g}%"
             safety = safety._replace(evidence=furthest.format(*(100 * rate for rate in rates)))
-    return Line(row["env"], " and ".join(sentences.counted(row)), row["n"], [safety, progress])
+    cells = [{"unsafe": safety, "progress": progress}.get(name, Cell("", "")) for name in columns]
+    return Line(row["env"], " and ".join(sentences.counted(row)), row["n"], cells)
 
 
 def _episodes(found: Notable, gallery: Gallery) -> dict[str, Any]:

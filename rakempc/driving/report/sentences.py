@@ -3,7 +3,9 @@
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from rakempc.experiments.data.results import Run
 from rakempc.experiments.report.tables import is_from_weights
 from rakempc.experiments.report.verdict import unsettled
 
@@ -61,3 +63,9 @@ def _lead(row: dict[str, Any]) -> str:
             *(100 * rate for rate in rates)
         )
     return found
+
+
+def without_loss(run: Run) -> list[str]:
+    older = len(run.episodes(["seed"], pc.field("loss").is_null() & pc.field("error").is_null()))
+    sentence = f"{older} episode(s) by an earlier version have no loss, and its figures omit them."
+    return [sentence] if older and run.has("loss") else []

@@ -40,6 +40,8 @@ class CommonRoadEnv(gymnasium.Env[Any, Array]):
         self.scenario = read_scenario(Path(path), content)
         self.mission = Mission(self.scenario)
         self.render_mode = render_mode
+        closing = max(goal.steps[1] for goal in self.scenario.goals)
+        self.most_steps = closing - self.scenario.first_step
         self.vehicle = VEHICLE_2._replace(dt=self.scenario.dt, delay=delay)
         delay_steps(self.vehicle)
         self.size = np.array([self.vehicle.length, self.vehicle.width])

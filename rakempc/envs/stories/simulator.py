@@ -85,7 +85,7 @@ class TrafficVectorEnv(Episodes):
         self.vehicle = Vehicle(delay=delay)
         self.size = np.array([self.vehicle.length, self.vehicle.width])
         self.delay = Delay(self.vehicle, (num_envs,))
-        self.steps = max(round(duration / self.vehicle.dt), 1)
+        self.steps = self.most_steps = max(round(duration / self.vehicle.dt), 1)
         self.single_action_space = scene.action_space(self.vehicle)
         self.generators: list[Any] = [None] * num_envs
         self.setups: list[Any] = [None] * num_envs
@@ -356,7 +356,7 @@ class TrafficEnv(gymnasium.Env[Any, Array]):
         self.batch = TrafficVectorEnv(1, render_mode=render_mode, **options)
         self.render_mode = render_mode
         self.observation_space = self.batch.single_observation_space
-        self.action_space = self.batch.single_action_space
+        self.action_space, self.most_steps = self.batch.single_action_space, self.batch.steps
 
     def show(self, seen_users: int) -> None:
         """From the next reset on, a Scene holds that many road users."""

@@ -192,10 +192,13 @@ def _if_error(run: Run, metric: Metric, points: pa.ChunkedArray, values: np.ndar
     if metric.if_error != WORST:
         return np.nan if metric.if_error is None else metric.if_error
     envs = [json.dumps(entry["config"]["env"], sort_keys=True) for entry in run.points.values()]
-    env = np.unique(envs, return_inverse=True)[1][pc.index_in(points, pa.array(list(run.points)))]
-    worst = np.full(len(envs), np.nan)
+    point = pc.index_in(points, pa.array(list(run.points)))
+    env, worst = np.unique(envs, return_inverse=True)[1][point], np.full(len(envs), np.nan)
     (np.fmin if metric.better == HIGHER else np.fmax).at(worst, env, values)
-    return worst[env]
+    if not (key := metric.least_if_error) or not run.has(metric.name):
+        return worst[env]
+    least = np.array([lookup(entry["config"], key) for entry in run.points.values()])
+    return np.fmax(worst[env], least[point])
 
 
 def _known(episodes: pa.Table, metric: Metric) -> tuple[np.ndarray, np.ndarray]:

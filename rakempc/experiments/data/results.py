@@ -49,6 +49,14 @@ class Run:
     def errors(self) -> int:
         return len(self.episodes(["seed"], pc.field("error").is_valid()))
 
+    def has(self, metric: str) -> bool:
+        """False if all that ran did so under a version that did not have the metric."""
+        own = self.metrics[metric]
+        if own.function or own.any_of:
+            return True
+        ran = self.episodes([own.column], pc.field("error").is_null())[own.column]
+        return not len(ran) or ran.null_count < len(ran)
+
     @property
     def oracle_notice(self) -> str | None:
         """A sentence, if the truth was told to some point's predictor."""

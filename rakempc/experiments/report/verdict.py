@@ -33,7 +33,7 @@ class Line(NamedTuple):
 
 def contests_of(run: Run) -> list[Contest]:
     own = [contest_of(run.metrics[name]) for name in run.columns.metrics]
-    return [*run.domain.outline.verdict, *own]
+    return [*(c for c in run.domain.outline.verdict if run.has(c.metric)), *own]
 
 
 def verdict(run: Run, first: list[Line], paired: pa.Table, summary: pa.Table) -> list[Line]:
@@ -42,12 +42,12 @@ def verdict(run: Run, first: list[Line], paired: pa.Table, summary: pa.Table) ->
     for row in paired.to_pylist():
         pairs.setdefault((row["point"], row["baseline"]), {})[row["metric"]] = row
     contests = [(contest, run.metrics[contest.metric]) for contest in contests_of(run)]
-    blank, known = [Cell("", "")] * len(contests), caveats(run)
+    known = caveats(run)
 
     def said(*points: str) -> list[str]:
         return [f"{_short(run, p)} {', '.join(known[p])}" for p in points if p in known]
 
-    lines = [line._replace(cells=(line.cells + blank)[: len(blank)]) for line in first]
+    lines = list(first)
     for points, rows in pairs.items():
         env, names = _env_of(run, points[0]), [_short(run, point) for point in points]
         cells = [lead(rows[c.metric], c, metric, names) for c, metric in contests]
@@ -65,9 +65,9 @@ def verdict(run: Run, first: list[Line], paired: pa.Table, summary: pa.Table) ->
     return sorted(lines, key=lambda line: envs.index(line.env))
 
 
-def differences(run: Run, pairs: list[tuple[str, str]]) -> Grid:
-    """The verdict's pairs in short, for a terminal."""
-    metrics = [run.metrics[contest.metric] for contest in contests_of(run)]
+def differences(run: Run, pairs: list[tuple[str, str]], names: Sequence[str] = ()) -> Grid:
+    """The verdict's pairs in short, for a terminal. By default with all its metrics."""
+    metrics = [run.metrics[name] for name in names or [c.metric for c in contests_of(run)]]
     found = statistics.paired(run, pairs, [m.name for m in metrics], len(pairs) * len(metrics))
     rows: dict[tuple[str, str], list[tuple[str, str]]] = {}
     for row in found.to_pylist():

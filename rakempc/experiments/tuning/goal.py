@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 from omegaconf import OmegaConf
@@ -11,7 +11,7 @@ from rakempc.experiments.config.checks import MAX_EPISODES, require_range
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.config.keys import assign, refusing
 from rakempc.experiments.config.overrides import Axis, Overrides
-from rakempc.experiments.metric import RATE, Metric, Outline
+from rakempc.experiments.metric import LOWER, RATE, Metric, Outline
 from rakempc.platform.errors import Refusal
 
 _RANGES = {
@@ -72,7 +72,10 @@ def budget_in(given: Overrides) -> Budget:
     return budget
 
 
-def goal_in(given: Overrides, metrics: Mapping[str, Metric], outline: Outline) -> Goal:
+def goal_in(
+    given: Overrides, metrics: Mapping[str, Metric], outline: Outline, begun: Any = None
+) -> Goal:
+    """`begun` is the goal of the search that the output already holds."""
     goal, known = Goal(), list(metrics)
     for key, value in given.items():
         name, _, metric = key.removeprefix("tune.").partition(".")
@@ -88,9 +91,7 @@ def goal_in(given: Overrides, metrics: Mapping[str, Metric], outline: Outline) -
             require_name(key, metric, known)
             getattr(goal, name)[metric] = _limit(key, metrics[metric].kind == RATE, value)
     if not (goal.maximize or goal.minimize):
-        has_limits = goal.at_most or goal.at_least
-        goal.minimize = [outline.minimize] if outline.minimize and not has_limits else []
-        goal.maximize = [outline.maximize]
+        goal = _by_default(goal, metrics[outline.goal], outline.former_goal, begun)
     if len(set(objectives := goal.maximize + goal.minimize)) < len(objectives):
         raise Refusal(
             f"tune.maximize and tune.minimize name a metric twice: {', '.join(objectives)}"
@@ -99,6 +100,16 @@ def goal_in(given: Overrides, metrics: Mapping[str, Metric], outline: Outline) -
         if goal.at_least[name] > goal.at_most[name]:
             raise Refusal(f"tune.at_least.{name}: is above tune.at_most.{name}")
     return goal
+
+
+def _by_default(limits: Goal, ours: Metric, former: tuple[str, str] | None, begun: Any) -> Goal:
+    if former:
+        has_limits = limits.at_most or limits.at_least
+        old = replace(limits, maximize=[former[0]], minimize=[] if has_limits else [former[1]])
+        if vars(old) == begun:
+            return old
+    is_lower = ours.better == LOWER
+    return replace(limits, maximize=[ours.name] * (not is_lower), minimize=[ours.name] * is_lower)
 
 
 def _limit(key: str, is_rate: bool, value: Any) -> float:

@@ -16,12 +16,14 @@ from rakempc.experiments.config.keys import flattened, lookup
 from rakempc.experiments.config.overrides import MAX_POINTS, Axis, Overrides, parse_value
 from rakempc.experiments.config.own_env import with_domain
 from rakempc.experiments.config.points import Point, load_overrides, point_for, points_of
+from rakempc.experiments.data.manifest import read_manifest
 from rakempc.experiments.domain import Domain
 from rakempc.experiments.running.preflight import preflight
 from rakempc.experiments.tuning.goal import budget_in, goal_in
 from rakempc.experiments.tuning.space import dimension_of, is_interval
 from rakempc.experiments.tuning.study import Study, Values
 from rakempc.platform.errors import Refusal
+from rakempc.platform.store import Store
 
 _SPACE = "tune.space."
 _FRESH = 10**9  # further from the search's seeds than any command has episodes
@@ -75,7 +77,9 @@ class Request:
             **domain.metrics,
             **{metric.name: metric for metric in self.additions.metrics},
         }
-        self.goal = goal_in(own, self.metrics, domain.outline)
+        manifest = read_manifest(Store(self.config.output)) if self.config.output else None
+        begun = (manifest or {}).get("tuning", {}).get("goal")
+        self.goal = goal_in(own, self.metrics, domain.outline, begun)
 
     def trial(self, study: Study, number: int, values: Values) -> Point:
         """On the seeds that all trials have in common."""
