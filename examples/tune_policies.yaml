@@ -19,6 +19,6 @@ tune:
     policy.model.headway: interval(0, 0.4)
     policy.model.guard_time: interval(0.6, 2.4)
     policy.model.guard_fade: interval(0, 0.8)
-    policy.model.branch_reach: interval(0.6, 3.2)
-    policy.model.conviction: tag(log, interval(2, 40))
+    policy.model.tooth_share: tag(log, interval(0.3, 8))
+    policy.model.conviction: tag(log, interval(0.5, 40))
     policy.alpha: interval(0.1, 1)

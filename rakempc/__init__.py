@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from rakempc import moved
 
 if TYPE_CHECKING:
+    from rakempc.driving.training.train import train as train
     from rakempc.experiments.api import run as run
     from rakempc.experiments.api import tune as tune
     from rakempc.experiments.data.results import Run as Run
@@ -17,6 +18,7 @@ __version__ = "0.13.0"
 _HOMES = {
     "run": "experiments.api",
     "tune": "experiments.api",
+    "train": "driving.training.train",
     "Run": "experiments.data.results",
     "print_summary": "experiments.report.terminal",
     "Refusal": "platform.errors",

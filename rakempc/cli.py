@@ -23,6 +23,7 @@ _EXAMPLES = """examples:
   rakempc tune -m policy=tree,guarded 'policy.weights.collision=interval(50,1000)' output=runs/c
   rakempc run env=Pendulum-v1 policy=my_module.swing metrics.peak=my_module.peak
   rakempc report runs/b
+  rakempc train runs/recorded -o predictor.npz
   rakempc replay runs/b cut_in-tree 3 --against cut_in-nominal -o both.html
 """
 
@@ -112,6 +113,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     replay.add_argument("--against", metavar="POINT", help="a second point, on the same seed")
     replay.set_defaults(command=_replay)
+
+    train = commands.add_parser("train", help="fit a predictor to a run's recordings")
+    train.add_argument("run", metavar="RUN", help="one made with record=all")
+    train.add_argument("-o", "--output", metavar="FILE", required=True)
+    train.add_argument("--steps", type=_count, default=10_000, help="default: %(default)s")
+    train.add_argument("--seed", type=int, default=0, help="of the fit's own choices")
+    train.set_defaults(command=_train)
 
     export = commands.add_parser("export", help="write a run's CommonRoad solution files")
     export.add_argument("run", metavar="RUN")
@@ -277,6 +285,20 @@ def _replay(options: argparse.Namespace) -> int:
         run, *chosen, lambda sentence: _complain(f"warning: {sentence}", OK)
     )
     print(path)
+    return OK
+
+
+def _train(options: argparse.Namespace) -> int:
+    keep_off_the_gpu()
+    from rakempc.driving.training.train import train
+
+    found = train(options.run, options.output, options.steps, options.seed)
+    print(
+        f"On {found.held_out} held-out episodes of {found.episodes}, the likeliest future is off "
+        f"by {found.likeliest_error:.2f} m on average, the nearest by {found.nearest_error:.2f} m, "
+        f"and a steady velocity by {found.steady_error:.2f} m."
+    )
+    print(found.path)
     return OK
 
 

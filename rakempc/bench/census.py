@@ -18,6 +18,7 @@ from rakempc.envs.scene import blank_scene
 from rakempc.mpc.policies.kernel_program import BATCHED, FlaggedReplan
 from rakempc.mpc.policies.program import PackedReplan
 from rakempc.mpc.policies.tree_policy import TreePolicy
+from rakempc.mpc.settings import TreeShape
 from rakempc.solvers import family
 from rakempc.solvers.backends.cuda import ptx
 from rakempc.solvers.backends.cuda.kernel import kernel_for
@@ -72,7 +73,7 @@ def census_rows(quick: bool) -> Iterator[dict[str, Any]]:
         row = {"case": name, "nodes": size, "work": "factor and solve"}
         yield shared | row | census(both, *tree_lqr.instance(size))
     if not quick:
-        policy = TreePolicy(method="rake_compress", backend="xla")
+        policy = TreePolicy(tree=TreeShape(), method="rake_compress", backend="xla")
         replan, like = PackedReplan(policy.structure(blank_scene())).in_lockstep(_EPISODES)
         row = {"case": "replan", "nodes": policy.nodes, "work": f"{_EPISODES} episodes"}
         yield shared | row | census(replan, *like)
@@ -84,7 +85,7 @@ def _of_our_kernel(method: str) -> dict[str, Any]:
     """Its time runs from the first trace to the card's machine code."""
     jax.clear_caches()
     began = time.perf_counter()
-    program = FlaggedReplan(TreePolicy(method=method).structure(blank_scene()))
+    program = FlaggedReplan(TreePolicy(tree=TreeShape(), method=method).structure(blank_scene()))
     kernel = kernel_for(*program.surveyed()[:2], BATCHED, emulated=False)
     ptx.assembled(kernel.code, "sm_90")
     like = (

@@ -13,6 +13,7 @@ from rakempc.driving.episodes.closed_loop import drive
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.mpc.policies.kernel_program import BATCHED
 from rakempc.mpc.policies.tree_policy import TreePolicy
+from rakempc.mpc.settings import TreeShape
 from rakempc.solvers import Solver
 from rakempc.solvers.backends.batches import surveyed
 from rakempc.solvers.backends.cuda.emulator import emulating
@@ -43,7 +44,7 @@ def kernel_rows(quick: bool) -> Iterator[dict[str, Any]]:
 
 def _replans(method: str) -> dict[str, Any]:
     """Replans of `cut_in` from a real closed loop, each of another episode and at another step."""
-    policy, seen = TreePolicy(method=method), list[tuple[Any, Any]]()
+    policy, seen = TreePolicy(tree=TreeShape(), method=method), list[tuple[Any, Any]]()
 
     def remember(scene: Any) -> None:
         seen.append((policy.program.pack_scenes(scene), policy.memories))

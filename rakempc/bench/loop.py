@@ -20,6 +20,7 @@ from rakempc.experiments.config.compose import build_config
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.experiments.running.worker import Worker
 from rakempc.mpc.policies.tree_policy import TreePolicy
+from rakempc.mpc.settings import TreeShape
 from rakempc.platform.actor import Watchdog
 
 _ROUNDS, _BATCH = 7, CPU_BATCH
@@ -91,7 +92,7 @@ class _Comparison:
     """Gives IPOPT every problem that the policy meets in an episode."""
 
     def __init__(self) -> None:
-        self.policy = TreePolicy()
+        self.policy = TreePolicy(tree=TreeShape())
         self.records = list[tuple[float, ...]]()
         self.twin: Any = None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from rakempc.domains import DRIVING, GYM
-from rakempc.mpc.settings import Model, TreeShape, Weights
+from rakempc.mpc.settings import AUTO, Model, TreeShape, Weights
 
 
 @dataclass
@@ -73,6 +73,7 @@ ADDED_TO_POLICY = ("kind", "predictor", "branching", "vehicle", "terms")
 
 @dataclass
 class TreeConfig(TreeShape):
+    shape: str = AUTO
     name: str = "default"
 
 

@@ -25,6 +25,7 @@ EPISODES = schema_of(
     ("float", "return"),
     ("bool", "nuplan_at_fault"),
     ("float", "loss"),
+    ("float", "displacement_error nearest_error log_likelihood brier overconfidence"),
 )
 STEPS = schema_of(
     ("str", "point env policy"),

@@ -15,6 +15,13 @@ from rakempc.experiments.metric import (
     Outline,
 )
 
+OF_THE_PREDICTOR = (
+    Metric("displacement_error", MEAN, LOWER, unit="m", title="error of the likeliest", digits=2),
+    Metric("nearest_error", MEAN, LOWER, unit="m", title="error of the nearest", digits=2),
+    Metric("log_likelihood", MEAN, HIGHER, title="log likelihood", digits=2),
+    Metric("brier", MEAN, LOWER, title="Brier score", digits=3),
+    Metric("overconfidence", MEAN, digits=3),
+)
 _ALL = (
     Metric("collided", RATE, LOWER, 1, title="collisions", is_rare=True),
     Metric("at_fault", RATE, LOWER, 1, title="at fault", is_rare=True),
@@ -42,6 +49,7 @@ _ALL = (
     Metric("nuplan_at_fault", RATE, LOWER, 1, title="nuPlan at fault", is_rare=True),
     Metric("goal_missed", RATE, LOWER, 0, title="goal missed"),
     Metric("loss", MEAN, LOWER, WORST, digits=1, least_if_error="failure_price"),
+    *OF_THE_PREDICTOR,
     Metric("unsafe", RATE, LOWER, 1, is_rare=True, any_of=("collided", "off_road")),
 )
 METRICS = {metric.name: metric for metric in _ALL}

@@ -10,6 +10,7 @@ FIRST_VERSION = "0.1.0"
 # That is not today's default, which may change. The back ends differ only by rounding.
 ADDED_KEYS: dict[str, dict[str, Any]] = {
     "solver": {"backend": "auto"},
+    "tree": {"shape": "fan", "teeth": None, "ways": 1},
     "policy": {
         "kind": None,
         "predictor": {"name": "intents", "_target_": None, "options": {}},
@@ -17,7 +18,7 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
         "vehicle": {"name": "kinematic", "_target_": None, "options": {}},
         "terms": {},
         "seen_users": 8,
-        "weights": {"discomfort": 0.0, "arrival": 80.0},
+        "weights": {"discomfort": 0.0, "arrival": 80.0, "oncoming": 40.0},
         "model": {
             "likely_share": 0.4,
             "guard_time": 1.8,
@@ -34,6 +35,17 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
             "comfortable_lateral_acceleration": 4.6,
             "comfortable_jerk": 4.0,
             "comfortable_yaw_rate": 0.9,
+            "pedestrian_share": 1.0,
+            "hidden_hazard": 0.0,
+            "courtesy": 0.0,
+            "anticipation": 0.8,
+            "blocked_time": 0.0,
+            "pull_out_room": 0.0,
+            # A fan has no use for these.
+            "notice_time": 0.2,
+            "tooth_share": 2.2,
+            "hedge_braking": 1.6,
+            "leaf_share": 0.7,
         },
     },
     "sampling": {"name": "plain", "pilot": None, "plain_share": 0.2, "shared": True},

@@ -12,7 +12,15 @@ if TYPE_CHECKING:
     from rakempc.mpc.parts import PartError
     from rakempc.mpc.plan.interface import Control, Nodes, Step, Term, VehicleModel
     from rakempc.mpc.policies.tree_policy import TreePolicy
-    from rakempc.mpc.predict.interface import BatchPredictor, Futures, Outlook, Predictor
+    from rakempc.mpc.predict.interface import (
+        BatchPredictor,
+        Futures,
+        Hidden,
+        Onsets,
+        Outlook,
+        Predictor,
+        Tracks,
+    )
     from rakempc.mpc.receding_horizon import RecedingHorizon
 
 __all__ = [
@@ -22,7 +30,9 @@ __all__ = [
     "Control",
     "Decision",
     "Futures",
+    "Hidden",
     "Nodes",
+    "Onsets",
     "Outlook",
     "PartError",
     "Policy",
@@ -31,6 +41,7 @@ __all__ = [
     "RecedingHorizon",
     "Step",
     "Term",
+    "Tracks",
     "TreePolicy",
     "VehicleModel",
     "fanned",
@@ -38,7 +49,7 @@ __all__ = [
 _HOMES = {
     "receding_horizon": "RecedingHorizon",
     "parts": "PartError",
-    "predict.interface": "BatchPredictor Futures Outlook Predictor",
+    "predict.interface": "BatchPredictor Futures Hidden Onsets Outlook Predictor Tracks",
     "branch.interface": "Branching BranchingRule Prospects fanned",
     "plan.interface": "Control Nodes Step Term VehicleModel",
     "policies.tree_policy": "TreePolicy",

@@ -87,6 +87,14 @@ class RoadTable:
         index = jnp.argmin(dx * dx + dy * dy, axis=1)
         return Frame(*(field[index] for field in self.samples))
 
+    def locate(self, x: Array, y: Array) -> tuple[Array, Array, Frame]:
+        """The distance ahead and the offset of each of a vector of points, and the road there."""
+        dx, dy = x[:, None] - self.samples.x[None], y[:, None] - self.samples.y[None]
+        index = jnp.argmin(dx * dx + dy * dy, axis=1)
+        frame = Frame(*(field[index] for field in self.samples))
+        along, across = frame.local(x, y)
+        return (index - EGO_POINT) * self.spacing + along - self.origin, across, frame
+
     def _between(self, distance: Array) -> tuple[Array, Array]:
         position = jnp.clip(
             (self.origin + distance) / self.spacing + EGO_POINT, 0, ROAD_POINTS - 1 - 1e-9

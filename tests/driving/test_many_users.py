@@ -133,7 +133,7 @@ def test_the_number_that_is_seen_is_obeyed_or_refused():
     with pytest.raises(Refusal, match=r"policy.seen_users"):
         config_for("policy.seen_users=129")
     with pytest.raises(Refusal, match="branches on 2 road users"):
-        config_for("policy.seen_users=1")
+        config_for("policy.seen_users=1", "tree=fan")
 
 
 def test_the_suite_is_every_story_for_as_long_as_gymnasium_plays_it():

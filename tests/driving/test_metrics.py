@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from roads import Coast
 
 from rakempc.driving.episodes import nuplan
-from rakempc.driving.episodes.closed_loop import Trace
+from rakempc.driving.episodes.closed_loop import Trace, drive
 from rakempc.driving.episodes.metrics import episode_metrics
 from rakempc.envs import Vehicle
 from rakempc.envs.scene import blank_scene
+from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.analysis import intervals
 
 
@@ -158,3 +160,23 @@ def test_nuplan_excuses_a_side_impact_within_the_lane(other, straddling, blamed)
         ego, size, np.array([other], float), size, 1.4, np.array([straddling])
     )
     assert found.tolist() == [blamed]
+
+
+def test_a_crash_lowers_the_cost_and_not_the_loss():
+    """The car coasts at half the limit, and the wall may lie beyond its reach."""
+    envs = TrafficVectorEnv(
+        8,
+        {
+            "road": {"speed_limit": 20},
+            "ego": {"speed": 10},
+            "users": {"wall": {"kind": "static", "x": [30, 130]}},
+        },
+    )
+    trace = drive(envs, Coast(), range(8))
+    found, free = episode_metrics(trace, None), episode_metrics(trace, None, failure_price=0)
+    hit = found["collided"]
+    assert 0 < hit.sum() < 8
+    np.testing.assert_allclose(found["cost"], 0.5 * 10**2 * 0.2 * trace.steps)
+    standing = 0.5 * 20**2 * 0.2 * (40 - trace.steps)
+    np.testing.assert_allclose(found["loss"], found["cost"] + hit * (2000 + standing))
+    assert free["loss"][hit].min() >= free["loss"][~hit].max() > free["cost"][hit].min()

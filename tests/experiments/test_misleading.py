@@ -14,6 +14,7 @@ from helpers import TESTS, rakempc, table
 from rakempc import __version__
 from rakempc.cli import main
 from rakempc.envs.highway import make_highway_env
+from rakempc.experiments.analysis.overall import relative
 from rakempc.experiments.analysis.statistics import paired, rivals, summary
 from rakempc.experiments.config.overrides import parse_value
 from rakempc.experiments.config.points import load_points
@@ -222,6 +223,24 @@ def test_leaving_the_road_is_a_failure_and_fallbacks_and_missed_goals_are_named(
         "idm leaves the road in 100%",
     ]
     assert "partly its fallback's" in run.domain.report(run).remarks(summary(run))[0]
+
+
+def test_the_verdict_leads_with_the_loss_and_counts_each_env_alike(tmp_path):
+    """The tree has half the loss in one env, and a tenth more in one where it is far larger."""
+
+    def rows(policy, seeds):
+        scale = next(scales) * (1 if policy == "idm" else next(shares))
+        return {"loss": scale * (1 + 0.1 * np.sin(seeds * len(policy)))}
+
+    scales, shares = iter([10, 10, 400, 400]), iter([0.5, 1.1])
+    run = written(tmp_path, "env=cut_in,merge policy=tree,idm episodes=200", rows)
+    (found,) = relative(run, "loss")
+    assert found["low"] < -0.2 < found["high"] < found["low"] + 0.03
+    report = run.domain.report(run)
+    overall, cut_in, merge = report.verdict(summary(run), rivals(run))[0]
+    assert (overall.env, overall.cells[0].is_established) == ("all 2 alike", True)
+    assert overall.cells[0].margin == f"{-100 * found['estimate']:.1f}% less loss"
+    assert [line.cells[0].better for line in (cut_in, merge)] == ["tree", "idm"]
 
 
 def test_level_takes_a_narrow_interval(tmp_path):

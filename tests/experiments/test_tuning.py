@@ -16,6 +16,7 @@ from rakempc.experiments.data.results import Run, file_name
 from rakempc.experiments.tuning.goal import Goal
 from rakempc.experiments.tuning.request import load_request
 from rakempc.experiments.tuning.study import Trial, winners
+from rakempc.mpc.settings import Weights
 
 pytestmark = pytest.mark.xdist_group("tuning")
 EXAMPLES = ROOT / "examples"
@@ -160,10 +161,10 @@ def test_winners():
 def test_each_policy_searches_the_keys_that_act_on_it():
     request = load_request([str(EXAMPLES / "tune_policies.yaml"), "env=merge"], False, None)
     sizes = {study.name.removeprefix("merge-"): len(study.space) for study in request.studies}
-    assert sizes == {"tree": 8, "cvar": 9, "guarded": 7, "nominal": 5, "robust": 8}
+    assert sizes == {"tree": 8, "cvar": 8, "guarded": 7, "nominal": 5, "robust": 7}
     study = request.studies[0]
     first, *others = study.next_values(request.goal, [], 8, 0)
-    assert first["policy.weights.collision"] == 300
+    assert first["policy.weights.collision"] == Weights().collision
     assert all(len(str(value)) <= 7 for values in others for value in values.values())
 
 
@@ -209,3 +210,39 @@ def test_mistakes_are_refused_before_any_work(words, expected, capsys, tmp_path)
 def test_a_search_is_not_run_as_an_experiment(capsys):
     assert main(["run", str(EXAMPLES / "tune_policies.yaml")]) == 2
     assert "is a key of `rakempc tune`" in capsys.readouterr().err
+
+
+def test_across_envs_each_counts_alike_and_a_limit_holds_in_all():
+    goal = Goal(minimize=["loss"], at_most={"collided": 0.01}, at_least={"comfortable": 0.5})
+    first = [{"loss": 10.0}, {"loss": 400.0}]
+    found = [
+        {"loss": 5.0, "collided": 0.0, "comfortable": 0.9},
+        {"loss": 440.0, "collided": 0.02, "comfortable": 0.6},
+    ]
+    assert goal.pooled(found, first) == {"loss": 0.8, "collided": 0.02, "comfortable": 0.6}
+
+
+@pytest.mark.slow
+def test_one_setting_is_found_for_several_envs(tmp_path):
+    words = ["tune", "-m", "env.duration=2", "policy=idm,cruise_policy.Cruise", "episodes=8"]
+    words += [
+        "policy.options.headway=interval(0.5,2)",
+        SPEED,
+        "tune.parallel=2",
+        f"output={tmp_path}",
+    ]
+    across = [*words, "tune.across=env", "env=cut_in,crossing"]
+    rakempc(*across, "tune.trials=2", cwd=EXAMPLES)
+    output = rakempc(*across, "tune.trials=4", cwd=EXAMPLES)
+    assert "Over 2 envs that count alike, idm has" in output
+    record = Run(tmp_path).manifest["tuning"]
+    trials = record["trials"]["cut_in-Cruise"]
+    assert len(trials) == 4
+    assert record["trials"]["crossing-Cruise"] == trials
+    rows = table(tmp_path / "search", "episodes").to_pandas().query("policy == 'Cruise'")
+    loss = rows.groupby(["policy.speed", "env"]).loss.mean().unstack()
+    best = (loss / loss.loc[10]).mean(axis=1).idxmin()
+    chosen = [own["values"] for name, own in record["winners"].items() if "Cruise" in name]
+    assert chosen == [{"policy.speed": best}] * 2
+    for other in (["env=cut_in,crossing"], ["tune.across=env", "env=cut_in,merge"]):
+        assert "studies that share their trials" in rakempc(*words, *other, cwd=EXAMPLES, code=2)

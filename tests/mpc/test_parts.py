@@ -49,7 +49,10 @@ def assert_drives_well(metrics):
     ("words", "expected"),
     [
         ("predictor=nowhere.Thing", "policy.predictor._target_: cannot import nowhere.Thing"),
-        ("predictor=oracel", "unknown name 'oracel'; give intents, oracle or module.Class"),
+        (
+            "predictor=oracel",
+            "unknown name 'oracel'; give intents, learned, oracle or module.Class",
+        ),
         ("predictor=own_parts.Idle", "Idle needs a method `predict` or `predict_batch`"),
         ("predictor=own_parts.Coasting predictor.cuont=2", "did you mean count?"),
         ("predictor.count=2", "policy.predictor.options.count: intents takes no options"),

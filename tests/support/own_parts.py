@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rakempc.mpc import Branching, Futures, fanned
+from rakempc.envs import Kind
+from rakempc.mpc import Branching, Futures, Hidden, Onsets, Tracks, fanned
 from rakempc.mpc.predict.intent_predictor import IntentPredictor
 from rakempc.solvers import Tree
 
@@ -49,6 +50,31 @@ class BatchCoasting:
         states[scene.users.kind == 0] = np.nan
         probability = np.full(states.shape[:3], self.total / self.count)
         return Futures.of(states, probability), [*plans, outlook.plan]
+
+
+class Expecting:
+    """Everybody coasts, but somebody may step into the road at x = 45."""
+
+    def __init__(self, rate=0.1, fault=None):
+        self.rate, self.fault = rate, fault
+
+    def predict_batch(self, scene, memory, outlook):
+        x, y, heading, speed = np.moveaxis(scene.users.state, -1, 0)[..., None, None]
+        far = speed * outlook.times[:, None, None].repeat(2, 2)
+        states = np.stack(np.broadcast_arrays(x + far, y, heading, speed), -1)
+        return Futures.of(states, np.full(far.shape[:3], 0.5)), memory
+
+    def onsets(self, scene, memory, outlook):
+        begun = np.full((*scene.users.id.shape, 2), 0.5)
+        steps = outlook.dt.shape[-1] - (self.fault == "short")
+        return Onsets(begun, np.full((*begun.shape, steps), -1.0 * (self.fault == "negative")))
+
+    def hidden(self, scene, memory, outlook):
+        times, count = outlook.times[:, None], len(scene.ego)
+        tracks = Tracks(*np.broadcast_arrays(45.0, 1.8 * times - 2.4, 0.0, 1.0, 1.8))
+        size = np.full((count, 1, 2 - (self.fault == "small")), 0.5)
+        hazard = np.where(outlook.plan[:, None, :-1, 0] < 38, self.rate, 0)
+        return Hidden(np.full((count, 1), Kind.PEDESTRIAN), size, tracks, hazard)
 
 
 class Failing(BatchCoasting):

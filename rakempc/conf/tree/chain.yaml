@@ -1,4 +1,5 @@
 # No branching.
 defaults: [base_tree]
 name: chain
+shape: fan
 depth: 0

@@ -1,6 +1,7 @@
-# About 2048 nodes.
+# A fan of about 2048 nodes.
 defaults: [base_tree]
 name: n2048
+shape: fan
 steps: 56
 depth: 3
 width: 4

@@ -1,6 +1,7 @@
-# About 512 nodes.
+# A fan of about 512 nodes.
 defaults: [base_tree]
 name: n512
+shape: fan
 steps: 32
 depth: 3
 max_nodes: 512

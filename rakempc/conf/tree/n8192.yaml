@@ -1,6 +1,7 @@
-# About 8192 nodes.
+# A fan of about 8192 nodes.
 defaults: [base_tree]
 name: n8192
+shape: fan
 steps: 88
 depth: 4
 width: 4

@@ -4,15 +4,17 @@ import math
 from dataclasses import asdict
 
 from rakempc.conf.schema import IMPORTANCE, PLAIN, CommonRoadConfig, Config
-from rakempc.driving.config.parts import kind_of
 from rakempc.experiments.config.checks import Range, require_all, require_range
 from rakempc.mpc.settings import (
-    BRANCHING_KINDS,
+    AUTO,
+    COMB,
+    FAN,
     INTENTS,
     MAX_DEPTH,
     MAX_NODES,
     MAX_SLOTS,
     MAX_STEPS,
+    MAX_WAYS,
     MODES,
 )
 from rakempc.platform.errors import Refusal
@@ -47,6 +49,7 @@ _RANGES: dict[str, Range] = {
     "tree.width": (1, MODES, True),
     "tree.max_nodes": (3, MAX_NODES, True),
     "tree.slots": (1, MAX_SLOTS, True),
+    "tree.ways": (1, MAX_WAYS, True),
 }
 
 
@@ -57,9 +60,10 @@ def check(config: Config) -> None:
         for key, limits in _RANGES.items()
         if not key.startswith("env.") or hasattr(config.env, key.removeprefix("env."))
     }
-    require_all(config, ranges, {"sampling.name": (PLAIN, IMPORTANCE)})
+    require_all(
+        config, ranges, {"sampling.name": (PLAIN, IMPORTANCE), "tree.shape": (AUTO, COMB, FAN)}
+    )
     _check_costs_and_model(config)
-    _check_tree(config)
     _check_commonroad(config)
 
 
@@ -90,32 +94,3 @@ def _check_commonroad(config: Config) -> None:
         )
     if isinstance(config.env, CommonRoadConfig) and config.env.options:
         raise Refusal(f"env.options: env={config.env.name} takes none")
-
-
-def _check_tree(config: Config) -> None:
-    tree = config.tree
-    times = tree.branch_times[: tree.depth]
-    for time in tree.branch_times:
-        require_range("tree.branch_times", time, -math.inf, math.inf, True)
-    if len(times) < tree.depth:
-        raise Refusal(
-            f"tree.branch_times: tree.depth={tree.depth} needs that many times, got {len(times)}"
-        )
-    if any(
-        not earlier < later <= tree.horizon
-        for earlier, later in zip([0.0, *times], times, strict=False)
-    ):
-        raise Refusal(
-            f"tree.branch_times: must increase from above 0 to "
-            f"at most tree.horizon={tree.horizon:g}, got {times}"
-        )
-    if kind_of(config.policy) in BRANCHING_KINDS and tree.depth > config.policy.seen_users:
-        raise Refusal(
-            f"tree.depth: branches on {tree.depth} road users, "
-            f"but policy.seen_users is {config.policy.seen_users}"
-        )
-    if tree.max_nodes <= tree.steps:
-        raise Refusal(
-            f"tree.max_nodes: must exceed tree.steps={tree.steps} "
-            f"to hold one scenario, got {tree.max_nodes}"
-        )

@@ -10,8 +10,13 @@ from rakempc.experiments.config.keys import flattened
 from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
 from rakempc.platform.errors import Refusal
 
-ORACLE = "oracle"
-OURS = {"predictor": ("intents", ORACLE), "branching": ("relevance",), "vehicle": ("kinematic",)}
+ORACLE, LEARNED = "oracle", "learned"
+_LEARNED_CLASS = "rakempc.mpc.predict.learned.LearnedPredictor"
+OURS = {
+    "predictor": ("intents", LEARNED, ORACLE),
+    "branching": ("relevance",),
+    "vehicle": ("kinematic",),
+}
 _FILES: dict[
     str, str
 ] = {}  # from which this process read each story, as a config has its text only
@@ -35,7 +40,11 @@ def settle_parts(config: Config) -> dict[str, str | None]:
     for key, part in parts_of(policy).items():
         _, role, *name = key.split(".")
         ours = OURS.get(role, ())
-        if part._target_ and part.name in ("", *ours):
+        if LEARNED in ours and part.name == LEARNED and part._target_ in (None, _LEARNED_CLASS):
+            part._target_ = _LEARNED_CLASS
+            if not part.options.get("path"):
+                raise Refusal(f"{key}.path: is needed; give the file that `rakempc train` wrote")
+        elif part._target_ and part.name in ("", *ours):
             part.name = part._target_.replace(":", ".").rpartition(".")[2]
         elif not part._target_ and (ours or part.name) and part.name not in ours:
             choices = f"{', '.join(ours)} or " * bool(ours)

@@ -18,10 +18,11 @@ from rakempc.driving.config.parts import (
     settle_story,
 )
 from rakempc.driving.config.sampling import require_small_pilot, settle_sampling
+from rakempc.driving.config.tree import KEYS_OF, settle_tree, shape_of
 from rakempc.experiments.config.groups import options_of
 from rakempc.experiments.config.keys import PART, assign, escaped, lookup
 from rakempc.experiments.config.rules import Rules, Unused
-from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
+from rakempc.mpc.settings import AUTO, BRANCHING_KINDS, COMB, FAN, KINDS
 from rakempc.platform.errors import Refusal
 from rakempc.platform.paths import absolute_path
 
@@ -31,7 +32,8 @@ _FOR_EVERY_POLICY = (
 )
 # The policies that a key does something for, unless that is all of our MPC policies.
 _ONLY_FOR = {
-    "policy.alpha": ("cvar",),
+    "policy.alpha": ("cvar", "nested_cvar"),
+    **dict.fromkeys(("tree.shape", *KEYS_OF[COMB]), BRANCHING_KINDS),
     "policy.options": ("idm",),
     **dict.fromkeys(("policy.branching", "tree.width", "tree.max_nodes"), BRANCHING_KINDS),
     **dict.fromkeys(("policy.model.branch_leeway", "policy.model.reaction_time"), BRANCHING_KINDS),
@@ -48,7 +50,7 @@ class DrivingRules(Rules):
         if isinstance(config.env, HighwayConfig):
             _adopt_highway_options(config.env, given)
         check(config)
-        unused = settle_parts(config) | settle_sampling(config)
+        unused = settle_parts(config) | settle_tree(config, given) | settle_sampling(config)
         settle_story(config.env, config_dir)
         if isinstance(config.env, CommonRoadConfig):
             config.env.path = str(absolute_path(str(config.env.path)))
@@ -78,6 +80,8 @@ class DrivingRules(Rules):
         owner = part[1] if part and part[2] not in (None, "name", "_target_") else None
         if owner and owner not in searched and not lookup(config, f"{owner}._target_"):
             return False
+        if kind in BRANCHING_KINDS and key in _unused_by_the_shape(config, searched):
+            return False
         if (key, kind) == ("tree.depth", "nominal"):
             return not searched  # it moves only the times of its steps, which is not worth a search
         kinds = (kinds for own, kinds in _ONLY_FOR.items() if f"{key}.".startswith(f"{own}."))
@@ -88,6 +92,14 @@ class DrivingRules(Rules):
             return "rakempc.mpc.policies.idm_policy.IdmPolicy"
         part = None if config.policy._target_ else PART.fullmatch(key)
         return lookup(config, f"{part[1] if part else 'policy'}._target_")
+
+
+def _unused_by_the_shape(config: Config, searched: list[str]) -> tuple[str, ...]:
+    """A search over a fan's key makes the tree a fan, as setting it would."""
+    is_fan = (shape := shape_of(config)) == FAN or set(searched) & set(KEYS_OF[FAN])
+    if "tree.shape" in searched or (shape == AUTO and not is_fan):
+        return ()
+    return KEYS_OF[COMB if is_fan and kind_of(config.policy) != "nested_cvar" else FAN]
 
 
 def _adopt_highway_options(env: HighwayConfig, given: Collection[str]) -> None:

@@ -71,11 +71,15 @@ class DrivingLoop(ClosedLoop):
         scene, self.info = Scene.of(observation), info
         everyone = everyone_in(self.envs, scene, info.get("true_states"))
         self.states.append(_state(scene, info, near_enough(everyone, scene)))
+        self.note(scene, everyone)
         if self.tape:
             if self.controls:
                 self.tape.note_plans(self.active)
             self.tape.look(scene, self.active, everyone)
         return scene
+
+    def note(self, scene: Scene, everyone: np.ndarray) -> None:
+        """Called with each Scene, and the whole world at that step."""
 
     def set_up(self) -> None:
         if isinstance(self.policy, TreePolicy):

@@ -26,13 +26,14 @@ from rakempc.experiments.config import targets
 from rakempc.experiments.config.own_env import make_env
 from rakempc.experiments.domain import CPU_BATCH
 from rakempc.mpc import Policy
-from rakempc.mpc.branch.checks import layout_for
-from rakempc.mpc.branch.topology import Layout, build_topology, chain_layout, layout_of
+from rakempc.mpc.branch.shape import layout_of_policy
+from rakempc.mpc.branch.topology import Layout, build_topology
 from rakempc.mpc.parts import Part
 from rakempc.mpc.policies.idm_policy import IdmPolicy
+from rakempc.mpc.policies.lineup import Lineup
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.predict.oracle import Oracle
-from rakempc.mpc.settings import BRANCHING_KINDS, KINDS
+from rakempc.mpc.settings import KINDS
 from rakempc.platform.errors import Refusal
 from rakempc.solvers import PRESETS
 from rakempc.solvers.backends.tracing import default_platform
@@ -117,11 +118,15 @@ def make_policy(config: Config, batch: int | None = None) -> Policy:
         settings,
         batch or batch_of(config, default_platform() != "cpu"),
         solver.backend,
-        predictor=Oracle() if policy.predictor.name == ORACLE else make_part(policy.predictor),
+        predictor=_predictor(policy.predictor),
         branching=make_part(policy.branching),
         vehicle=make_part(policy.vehicle),
         terms={name: make_part(term) for name, term in policy.terms.items()},
     )
+
+
+def _predictor(part: PartConfig) -> Any:
+    return Oracle() if part.name == ORACLE else make_part(part)
 
 
 def make_part(part: PartConfig) -> Any:
@@ -137,9 +142,9 @@ def _built(target: Any, options: str) -> Any:
 def tree_layout(config: Config) -> Layout | None:
     if (kind := kind_of(config.policy)) not in KINDS:
         return None
-    if rule := make_part(config.policy.branching):
-        return layout_for(Part("policy.branching", rule), config.tree)
-    return layout_of(config.tree) if kind in BRANCHING_KINDS else chain_layout(kind, config.tree)
+    policy = config.policy
+    lineup = Lineup.of(_predictor(policy.predictor), make_part(policy.branching))
+    return layout_of_policy(kind, config.tree, policy.model, *lineup[:2])
 
 
 def compile_key(config: Config) -> Hashable:

@@ -8,9 +8,11 @@ from rakempc.driving.columns import FAILURES
 from rakempc.driving.config.parts import parts_of
 from rakempc.driving.episodes.closed_loop import DrivingLoop
 from rakempc.driving.episodes.metrics import episode_metrics
+from rakempc.driving.episodes.prediction_scores import PredictionScores
 from rakempc.driving.episodes.recording import recording_of
 from rakempc.driving.episodes.steps import step_columns
 from rakempc.driving.episodes.tape import Tape
+from rakempc.envs import Scene
 from rakempc.experiments.episodes.loop import Hooks, Outcome, returns
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.mpc import PartError, Policy, TreePolicy
@@ -26,7 +28,15 @@ class ScoredLoop(DrivingLoop):
         self.chunk = chunk
         parts = parts_of(chunk.config.policy)
         self.suspects = [f"{key}={part._target_}" for key, part in parts.items() if part._target_]
+        self.scores: PredictionScores | None = None
         super().__init__(envs, policy, chunk.seeds, hooks, tape)
+
+    def note(self, scene: Scene, everyone: np.ndarray) -> None:
+        if isinstance(self.policy, TreePolicy):
+            self.scores = self.scores or PredictionScores(scene.vehicle.dt, scene.vehicle.delay)
+            self.scores.note_world(step := len(self.controls), everyone, self.active)
+            if step:
+                self.scores.note_plan(step - 1, self.policy)
 
     def step(self, batch: int) -> None:
         """A user's part that keeps giving NaN would pass for a wary driver, as the car brakes."""
@@ -47,6 +57,7 @@ class ScoredLoop(DrivingLoop):
         chunk, trace, policy = self.chunk, self.trace(), self.policy
         settings = chunk.config.solver.deadline_ms, chunk.config.failure_price
         columns: dict[str, Any] = episode_metrics(trace, *settings)
+        columns |= self.scores.columns() if self.scores else {}
         columns |= {
             "return": returns(trace.decisions),
             "truth": trace.truths,

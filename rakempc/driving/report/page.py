@@ -15,6 +15,8 @@ from rakempc.driving.report.figures import safety_against_progress
 from rakempc.driving.report.frontier_figure import frontier_figure
 from rakempc.driving.report.gallery import Gallery
 from rakempc.driving.report.notable import Notable, event_of, notable
+from rakempc.driving.report.predictors import predictors
+from rakempc.experiments.analysis import overall
 from rakempc.experiments.analysis.statistics import rivals
 from rakempc.experiments.report.page import Pairs, Report
 from rakempc.experiments.report.tables import Grid
@@ -38,12 +40,17 @@ class DrivingReport(Report):
             raise Refusal(
                 f"--at: {self.run} has no two policies of which one ran under several settings"
             )
-        return len(self.questions)
+        return len(self.questions) + len(self._overall(1))
 
     def own_lines(self, comparisons: int) -> list[Line]:
         leads = frontiers.answers(self.questions, comparisons)
         columns = [contest.metric for contest in contests_of(self.run)]
-        return [_at_equal_safety(row, columns) for row in leads.to_pylist()]
+        lines = [_over_all_envs(row, columns) for row in self._overall(comparisons)]
+        return lines + [_at_equal_safety(row, columns) for row in leads.to_pylist()]
+
+    def _overall(self, comparisons: int) -> list[dict[str, Any]]:
+        is_scored = self.run.has("loss") and not self.run.is_benchmark
+        return overall.relative(self.run, "loss", comparisons) if is_scored else []
 
     def sections(self, outcomes: pa.Table, pairs: Pairs, is_scaling: bool) -> dict[str, Any]:
         contests = self.contests
@@ -51,7 +58,8 @@ class DrivingReport(Report):
         curves = [frontier_figure(contests, m) for m in ("unsafe", "comfortable") if contests]
         tradeoff = None if is_scaling or contests else safety_against_progress(outcomes)
         figures = {"frontiers": curves, "tradeoff": tradeoff, "palette": palette()}
-        return figures | _episodes(found, Gallery(self.run))
+        scores = {"predictors": None if is_scaling else predictors(self.run)}
+        return figures | scores | _episodes(found, Gallery(self.run))
 
     def warnings(self, outcomes: pa.Table) -> list[str]:
         of_weights = sentences.thin_samples(outcomes) + sentences.if_trusted(outcomes)
@@ -63,7 +71,17 @@ class DrivingReport(Report):
 
     def remarks(self, outcomes: pa.Table) -> list[str]:
         leads = frontiers.answers(self.questions, len(self.questions))
-        return sentences.at_equal_safety(leads) + super().remarks(outcomes)
+        rows = self._overall(len(overall.meetings(self.run)) or 1)
+        said = sentences.over_all_envs(rows)
+        return said + sentences.at_equal_safety(leads) + super().remarks(outcomes)
+
+
+def _over_all_envs(row: dict[str, Any], columns: list[str]) -> Line:
+    share, interval, evidence = sentences.relative_loss(row)
+    cell = Cell(row["policy"], share, interval, evidence, row["established"])
+    cells = [cell if name == "loss" else Cell("", "") for name in columns]
+    compared = f"{row['policy']} and {row['baseline']}"
+    return Line(f"all {row['envs']} alike", compared, row["n"], cells)
 
 
 def _at_equal_safety(row: dict[str, Any], columns: list[str]) -> Line:

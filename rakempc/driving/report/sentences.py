@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rakempc.experiments.data.results import Run
-from rakempc.experiments.report.tables import is_from_weights
+from rakempc.experiments.report.tables import is_from_weights, is_known
 from rakempc.experiments.report.verdict import unsettled
 
 _LEAST_EFFECTIVE, _LEAST_EVENTS = 50, 10
@@ -14,6 +14,24 @@ _LEAST_EFFECTIVE, _LEAST_EVENTS = 50, 10
 
 def at_equal_safety(leads: pa.Table) -> list[str]:
     return list(map(_lead, leads.to_pylist()))
+
+
+def relative_loss(row: dict[str, Any]) -> tuple[str, str, str]:
+    """The first policy's, its interval, and whether it is established."""
+    sign = -1 if row["estimate"] < 0 else 1
+    ends = sorted(100 * sign * row[end] for end in ("low", "high"))
+    low, high = (f"{end:.1f}" if is_known(end) else "none" for end in ends)
+    share = f"{100 * abs(row['estimate']):.1f}% {'less' if sign < 0 else 'more'} loss"
+    return share, f"[{low}, {high}]", "established" if row["established"] else unsettled(row)
+
+
+def over_all_envs(rows: list[dict[str, Any]]) -> list[str]:
+    return [
+        f"Over {row['envs']} envs that count alike, {row['policy']} has {share} {interval} than "
+        f"{row['baseline']}: {evidence}."
+        for row in rows
+        for share, interval, evidence in [relative_loss(row)]
+    ]
 
 
 def thin_samples(summary: pa.Table) -> list[str]:

@@ -32,7 +32,7 @@ from rakempc.envs.view.render import render
 from rakempc.envs.view.sights import Shape
 
 # Standard deviations of the observed x, y, heading and speed of other road users, at noise = 1.
-_NOISE = np.array([0.05, 0.05, 0.005, 0.05])
+NOISE = np.array([0.05, 0.05, 0.005, 0.05])  # of an observed x, y, heading and speed
 _COLLISION_REWARD = -100.0
 _RAMP_TIP = 2.0  # metres that are paved beyond its end
 _IN_SIGHT, _OVERSPEED = 100.0, 10.0
@@ -120,7 +120,7 @@ class TrafficVectorEnv(Episodes):
         x, y, heading = self.course.world(ego[:, 0], ego[:, 1])
         ego = np.stack([x, y, ego[:, 2] + heading, ego[:, 3]], 1)
         errors, ends = np.zeros((count, *noise[0].shape)), np.zeros((2, count), bool)
-        errors[chosen], clock = self.noise * _NOISE * np.stack(noise), np.zeros(count, int)
+        errors[chosen], clock = self.noise * NOISE * np.stack(noise), np.zeros(count, int)
         slots = np.full((count, self.seen_users), NOBODY)
         if len(rest := np.setdiff1d(np.arange(count), chosen, assume_unique=True)):
             traffic.go_on_as(self.traffic, rest)
@@ -316,7 +316,7 @@ class TrafficVectorEnv(Episodes):
             errors = of_slots(self.errors[np.arange(self.num_envs), step], slots)
         else:
             errors = streams.noise(of_slots(traffic.keys, slots), self.step_count[:, None])
-            errors *= self.noise * _NOISE
+            errors *= self.noise * NOISE
         info = {
             "collided": self.collided,
             "off_road": self.off_road,

@@ -1,8 +1,9 @@
 """The `tune.*` keys: what a search looks for, and what it may spend."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 from typing import Any, cast
 
 from omegaconf import OmegaConf
@@ -30,6 +31,7 @@ class Budget:
     winners: int = 6  # the most that a front keeps
     fresh_episodes: int | None = None  # for each winner; by default four times `episodes`
     seed: int = 0  # of the search's own choices
+    across: str | None = None  # a swept key, for all of whose values one setting is sought
 
 
 @dataclass
@@ -55,12 +57,27 @@ class Goal:
             for name, limit in limits.items()
         }
 
+    def pooled(
+        self, found: Sequence[Mapping[str, float]], first: Sequence[Mapping[str, float]]
+    ) -> dict[str, float]:
+        """One setting's figures in several studies, as one. An objective is the mean of its shares
+        of the `first` trial's, so that each counts alike, and a limit is at its worst."""
+        pairs = list(zip(found, first, strict=True))
+        return {
+            **{name: max(own[name] for own in found) for name in self.at_most},
+            **{name: min(own[name] for own in found) for name in self.at_least},
+            **{
+                name: fmean(own[name] / (abs(usual[name]) or 1) for own, usual in pairs)
+                for name in (*self.maximize, *self.minimize)
+            },
+        }
+
 
 def budget_in(given: Overrides) -> Budget:
     tree = OmegaConf.create({"tune": Budget()})
     for key, value in given.items():
         name = key.removeprefix("tune.").partition(".")[0]
-        if require_name(key, name, [*vars(Goal()), *_RANGES, "space"]) in vars(Goal()):
+        if require_name(key, name, [*vars(Goal()), *_RANGES, "across", "space"]) in vars(Goal()):
             continue
         if isinstance(value, Axis):
             raise Refusal(f"{key}: is the same for a whole search and cannot be swept")

@@ -80,6 +80,7 @@ class Request:
         manifest = read_manifest(Store(self.config.output)) if self.config.output else None
         begun = (manifest or {}).get("tuning", {}).get("goal")
         self.goal = goal_in(own, self.metrics, domain.outline, begun)
+        self.teams = self._teams()
 
     def trial(self, study: Study, number: int, values: Values) -> Point:
         """On the seeds that all trials have in common."""
@@ -96,6 +97,22 @@ class Request:
         config.episodes = self.budget.fresh_episodes or 4 * config.episodes
         point.seeds = [range(config.seed, config.seed + config.episodes)]
         return point
+
+    def _teams(self) -> list[list[Study]]:
+        """The studies that share their trials."""
+        if (key := self.budget.across) is None:
+            return [[study] for study in self.studies]
+        if key not in self.swept:
+            raise Refusal(f"tune.across: {key} is not swept")
+        goal, teams = self.goal, dict[str, list[Study]]()
+        if len(goal.metrics) < sum(map(len, vars(goal).values())):
+            raise Refusal("tune.across: a metric can be an objective or have one limit, not both")
+        for study in self.studies:
+            team = teams.setdefault(repr(study.choice | {key: None}), [])
+            if team and team[0].space.keys() != study.space.keys():
+                raise Refusal(f"tune.across: {team[0].name} and {study.name} search other keys")
+            team.append(study)
+        return list(teams.values())
 
     def _add_study(self, choice: Overrides) -> None:
         base = point_for(self.composer, choice, self.swept)[0]

@@ -3,6 +3,7 @@
 The manifest records each trial's values before it runs, so a killed search goes on where it was.
 """
 
+import itertools
 import json
 import math
 from typing import Any
@@ -73,10 +74,12 @@ class _Search:
     def choose_trials(self) -> bool:
         """The next few of every study, if any are left."""
         goal, budget, before = self.request.goal, self.request.budget, self._count()
-        for study in self.request.studies:
-            trials = self._trials(study)
+        for team in self.request.teams:
+            trials = self._pooled(team)
             if (count := min(budget.parallel, budget.trials - len(trials))) > 0:
-                self.values[study.name] += study.next_values(goal, trials, count, budget.seed)
+                chosen = team[0].next_values(goal, trials, count, budget.seed)
+                for study in team:
+                    self.values[study.name] += chosen
         if self._count() == before:
             return False
         _ = self.actors.pool  # a cluster that refuses must leave no trace in the folder
@@ -105,15 +108,14 @@ class _Search:
         for name in list(self.record["winners"]):
             if name.rpartition("-trial")[0] in self.values:
                 del self.record["winners"][name]
-        for study in request.studies:
-            numbers, is_feasible = winners(
-                request.goal, self._trials(study), request.budget.winners
-            )
+        for team in request.teams:
+            numbers, is_feasible = winners(request.goal, self._pooled(team), request.budget.winners)
             if not numbers:
                 self._save()
-                cause = next(iter(self.record["failed"][study.name].values()))
-                raise Refusal(f"{study.name}: none of its trials could run: {cause}")
-            for number in numbers:
+                name = next(s.name for s in team if s.name in self.record["failed"])
+                cause = next(iter(self.record["failed"][name].values()))
+                raise Refusal(f"{name}: none of its trials could run: {cause}")
+            for study, number in itertools.product(team, numbers):
                 trial: Any = self.points[study.name][number]
                 point, values = request.on_fresh_seeds(trial), self.values[study.name][number]
                 is_front = len(request.goal.maximize + request.goal.minimize) > 1
@@ -139,6 +141,18 @@ class _Search:
             self._fail(study, number, str(refusal))
             return None
         return self.distinct.setdefault(key, point)
+
+    def _pooled(self, team: list[Study]) -> list[Trial]:
+        """A trial of studies that share them has run if it has in all."""
+        if len(team) == 1:
+            return self._trials(team[0])
+        rows = list(zip(*map(self._trials, team), strict=True))
+        found = [[trial.found for trial in row if trial.found] for row in rows]
+        whole = [own for own in found if len(own) == len(team)]
+        return [
+            Trial(row[0].values, self.request.goal.pooled(own, whole[0]) if own in whole else None)
+            for row, own in zip(rows, found, strict=True)
+        ]
 
     def _trials(self, study: Study) -> list[Trial]:
         trials = []
@@ -187,6 +201,14 @@ def _record_in(store: Store, request: Request) -> dict[str, Any]:
     for study in request.studies:
         space = {key: dimension.text for key, dimension in study.space.items()}
         parts.append(("space", record["spaces"].setdefault(study.name, space), space))
+    for team in request.teams:
+        names = sorted(study.name for study in team)
+        for name in names:
+            is_new = name not in record["trials"]
+            before = record.get("teams", {}).get(name, names if is_new else [name])
+            parts.append(("set of studies that share their trials", before, names))
+        if len(names) > 1:
+            record["teams"] = record.get("teams", {}) | dict.fromkeys(names, names)
     for part, before, now in parts:
         if before != now:
             raise Refusal(

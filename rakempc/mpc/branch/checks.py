@@ -30,7 +30,7 @@ def layout_for(rule: Part, shape: TreeShape) -> Layout:
     several = np.flatnonzero(np.bincount(tree.depth) > 1)
     commit = int(several[0]) if len(several) else layout_of(shape).commit_stage
     parents = tuple(tree.parents.tolist())
-    return Layout(steps, shape.depth, (), commit, 1, tree.size, shape.slots, parents)
+    return Layout(steps, shape.depth, (), commit, 1, tree.size, shape.slots, parents, 0, shape.ways)
 
 
 def require_shapes(branching: Branching, futures: Futures, tree: Tree) -> None:

@@ -1,7 +1,8 @@
 """The fixed shape of the scenario tree.
 
-Level d of our tree reveals the mode of the d-th most relevant road user, and its children take
-that user's modes from the likeliest down. Who and what these are changes at every step; the
+A comb has a trunk on which nothing new has begun, and short teeth for what may begin at each of its
+first steps. Level d of a fan reveals the mode of the d-th most relevant road user, and its children
+take that user's modes from the likeliest down. Who and what these are changes at every step; the
 shape does not, so nothing recompiles.
 """
 
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rakempc.mpc.settings import MODES, TreeShape
+from rakempc.mpc.settings import COMB, MODES, TreeShape, tooth_offsets
 from rakempc.solvers import Tree
 
 
@@ -27,6 +28,14 @@ class Layout(NamedTuple):
     max_nodes: int
     slots: int
     parents: tuple[int, ...] | None = None  # if a rule has a tree of its own
+    teeth: int = 0  # of a comb, for dangers. One more is for a driver who gives way
+    ways: int = 1
+
+    @property
+    def tooth_stages(self) -> np.ndarray:
+        """(teeth + 1, nodes of each) where on the trunk's steps they lie."""
+        offsets = tooth_offsets(self.steps, self.teeth)
+        return np.append(np.arange(self.teeth) + 1, max(self.teeth // 2, 1))[:, None] + offsets
 
 
 def layout_of(shape: TreeShape, branching: bool = True) -> Layout:
@@ -35,11 +44,17 @@ def layout_of(shape: TreeShape, branching: bool = True) -> Layout:
         stages.append(max(round(time * shape.steps / shape.horizon), 1 + max(stages, default=0)))
     stages = [stage for stage in stages if stage <= shape.steps]
     commit = stages[0] if stages else max(shape.steps // 8, 1)
-    if not branching or shape.width == 1 or not stages:
-        return Layout(shape.steps, shape.depth, (), commit, 1, shape.steps + 1, shape.slots)
-    return Layout(
-        shape.steps, shape.depth, tuple(stages), commit, shape.width, shape.max_nodes, shape.slots
+    chain = Layout(
+        shape.steps, shape.depth, (), commit, 1, shape.steps + 1, shape.slots, ways=shape.ways
     )
+    if branching and shape.shape == COMB:
+        teeth = shape.comb_teeth
+        if not 0 < teeth < shape.steps:
+            raise ValueError(f"a comb of {shape.steps} steps cannot have {teeth} teeth")
+        return chain_layout("guarded", shape)._replace(teeth=teeth)
+    if not branching or shape.width == 1 or not stages:
+        return chain
+    return chain._replace(branch_stages=tuple(stages), width=shape.width, max_nodes=shape.max_nodes)
 
 
 def chain_layout(kind: str, shape: TreeShape) -> Layout:
@@ -54,11 +69,19 @@ class Topology:
     layout: Layout
     tree: Tree
     possible: np.ndarray  # (levels, MODES, nodes): the ranks of mode that a node allows
-    branch: np.ndarray  # (nodes,) which child of the first branching a node descends from
+    branch: np.ndarray  # (nodes,) a node's tooth, or its child of the first branching
 
-    @property
+    @cached_property
     def stage(self) -> np.ndarray:
-        return self.tree.depth
+        """How many of the first scenario's steps have passed at each node."""
+        if not self.layout.teeth:
+            return self.tree.depth
+        return np.append(np.arange(self.layout.steps + 1), self.layout.tooth_stages)
+
+    @cached_property
+    def tooth_nodes(self) -> np.ndarray:
+        """(teeth + 1, nodes of each) of a comb."""
+        return np.arange(self.layout.steps + 1, self.tree.size).reshape(self.layout.teeth + 1, -1)
 
     @cached_property
     def passes(self) -> np.ndarray:
@@ -78,6 +101,8 @@ class Topology:
 
 @lru_cache(maxsize=32)
 def build_topology(layout: Layout) -> Topology:
+    if layout.teeth:
+        return _comb(layout)
     if layout.parents:
         return _of_own_tree(layout, Tree(layout.parents))
     histories, stages = _histories(layout), layout.branch_stages
@@ -102,6 +127,16 @@ def build_topology(layout: Layout) -> Topology:
             narrowed[level] = np.arange(MODES) >= rank if is_last else np.arange(MODES) == rank
             pending.append(((*history, rank), parent, narrowed))
     return Topology(layout, Tree(parents), np.stack(possible, axis=-1), np.array(branch))
+
+
+def _comb(layout: Layout) -> Topology:
+    """A tooth's first node has the state of the trunk's at that stage, and knows more."""
+    parents, branch = list(range(-1, layout.steps)), [0] * (layout.steps + 1)
+    for tooth, stages in enumerate(layout.tooth_stages, 1):
+        parents += [stages[0] - 1, *range(len(parents), len(parents) + len(stages) - 1)]
+        branch += [tooth] * len(stages)
+    possible = np.zeros((0, MODES, len(parents)), bool)
+    return Topology(layout, Tree(parents), possible, np.array(branch))
 
 
 def _of_own_tree(layout: Layout, tree: Tree) -> Topology:

@@ -7,6 +7,7 @@ from jax import Array
 
 from rakempc.envs.scene import Scene
 from rakempc.mpc.frames import Frame, RoadTable
+from rakempc.mpc.plan.blockers import Blockers
 from rakempc.mpc.predict.interface import Futures, Tracks
 from rakempc.mpc.predict.modes import Modes
 from rakempc.mpc.settings import Model, Weights
@@ -31,6 +32,7 @@ class Context(NamedTuple):
     modes: Modes
     weights: Weights
     model: Model
+    blockers: Blockers
 
     @property
     def tracks(self) -> Tracks:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.plan.interface import Nodes
-from rakempc.mpc.plan.walls import YAW_ROUNDING, Walls
+from rakempc.mpc.plan.walls import EDGE_MARGIN, YAW_ROUNDING, Walls
 
-_EDGE_MARGIN = 0.15
 _SPEED_TOLERANCE = 0.3
 
 
@@ -37,6 +36,7 @@ class Stage(NamedTuple):
     speeding_penalty: Any
     road_penalty: Any
     walls: Walls  # whose weights are their penalties
+    pull: Any
 
 
 class Driving:
@@ -48,7 +48,7 @@ class Driving:
         # In a bend the car's nose swings out, and its flank in.
         outer = abs(road.curvature) * half_length * (half_length / 2 + pivot)
         inner = abs(road.curvature) * pivot**2 / 2
-        clearance, bends_left = vehicle.width / 2 + _EDGE_MARGIN, road.curvature > 0
+        clearance, bends_left = vehicle.width / 2 + EDGE_MARGIN, road.curvature > 0
         left = road.left - clearance - jnp.where(bends_left, inner, outer)
         right = road.right + clearance + jnp.where(bends_left, outer, inner)
         middle = (left + right) / 2
@@ -68,11 +68,12 @@ class Driving:
             speeding_penalty=weights.speeding * dt,
             road_penalty=weights.off_road * dt,
             walls=nodes.walls._replace(weight=weights.collision * dt[:, None] * nodes.walls.weight),
+            pull=jnp.broadcast_to(nodes.pull, dt.shape),
         )
 
     def cost(self, x: Array, p: Stage) -> Array:
         along, _, offset = _road_coordinates(x, p)
-        return p.dt * (
+        return -p.pull * along + p.dt * (
             p.speed_weight * (x[3] - p.speed) ** 2
             + p.lane_weight * (offset - p.lane) ** 2
             + p.heading_weight * (x[2] - p.heading - p.curvature * along) ** 2

@@ -52,6 +52,7 @@ class Nodes(NamedTuple):
     trouble: Array  # the cost of the danger and the missed goal that the coarse manoeuvre leaves
     costs: Weights
     model: Model
+    pull: Array = 0.0  # (nodes,) what each metre further along the road saves
 
 
 class Term(Protocol):

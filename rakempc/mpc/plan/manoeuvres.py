@@ -1,8 +1,9 @@
 """A coarse search over lanes and speed profiles, which decides on which side to pass whom.
 
 The interior point method only finds a local optimum, so this picks the basin. It obeys the same
-information pattern as the tree: the lane and the first phase of the speed profile are common to
-all branches. Each branch then has its own second phase, and may dodge within the ego's lane.
+information pattern as the tree. In a fan, the lane and the first phase of the speed profile are
+common to all branches, and each then has its own second phase and dodge. Each tooth of a comb has a
+search of its own, from where it leaves the trunk.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from rakempc.envs.scene import Scene
+from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan import targets
 from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
@@ -21,8 +22,11 @@ from rakempc.mpc.plan.motions import (
     FIRST_PHASE,
     LANES,
     SECOND_PHASE,
+    SIDES,
+    Start,
     lane_changes,
     speed_profiles,
+    two_phases,
 )
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
@@ -30,12 +34,13 @@ from rakempc.mpc.slots import each_track
 from rakempc.solvers.backends.passes import each, larger, largest, smaller, summed
 
 _DODGE_MARGIN = 0.15  # from the lane's edge
-_URBAN_SPEED = 13.0
-_ONCOMING_COST = 40.0
+_URBAN_SPEED, _WALKING = 13.0, 1.0
+_PASSING = 6.0  # the most that an oncoming lane costs where the ego's own is blocked
 _INDECISION_COST = 1.0
 _MUCH_MISSED = 200.0
 # Contact with a mode that is `_CREDIBLE` counts as `_CRASH` metres of overlap, from `_GRAZE` on.
 _CRASH, _CREDIBLE, _GRAZE = 3.0, 0.25, 0.15
+_ANY_CONTACT, _SEVERE_IMPACT = 0.8, 30.0  # a share of that, and the m/s that add one more
 _NEAR_MISS = 0.3  # the share of that for passing with no room at all
 _SHORTEST_HIT = 1.0  # seconds for which one counts, even if the guard leaves less of the horizon
 
@@ -49,6 +54,7 @@ class Candidates(NamedTuple):
     lane: Array  # (ways,) the offset of each one's lane
     cost: Array  # (ways, profiles) on an empty road
     missed: Array  # the part of that which is for missing a goal or a stop line
+    unsolved: Array  # the part that is for its lane, of which the solver's problem knows nothing
     danger: Array  # (tracks, ways, profiles) if that track is the true one
     near_danger: Array  # the same, if the track is followed only while it is `soon`
 
@@ -62,20 +68,43 @@ class Anchor(NamedTuple):
     slope: Array
     lane: Array
     trouble: Array  # what the likeliest branch still pays for danger and for a missed goal
+    side: Array = 0  # 0 for the lane on the right, 1 for the ego's, 2 for that on the left
+    cost: Array = 0.0  # of the likeliest branch, on an empty road
+    unsolved: Array = 0.0
 
 
 def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
-    dt, _, _, last_lane, road, _, _, weights, model = context
-    distance, speed = speed_profiles(scene, context, commit_stage)
-    now = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
-    lane = (jnp.round(now / road.lane_width) + LANES) * road.lane_width
-    half_width = scene.vehicle.width / 2
-    dodge = DODGES * jnp.maximum(road.lane_width / 2 - half_width - _DODGE_MARGIN, 0)
+    """From where the ego is."""
+    shares = two_phases(len(context.dt), commit_stage)
+    found = search(scene, context, Start.now(scene, context), shares)
+
+    def missed_by_all() -> Array:
+        ahead = found.distance[1:, None]
+        side, slope = found.across(np.arange(len(LANES))[None, :, None], ahead)
+        return _missed(scene, context, ahead, side, found.speed[1:, None], slope)
+
+    missed = lax.cond(targets.has_any(scene), missed_by_all, lambda: jnp.zeros_like(found.cost))
+    return found._replace(cost=found.cost + missed, missed=missed)
+
+
+def search(
+    scene: Scene, context: Context, start: Start, shares: np.ndarray, only: Array = True
+) -> Candidates:
+    """Without a goal, and perhaps against `only` some of the tracks."""
+    dt, _, _, last_lane, road, _, _, weights, model, blockers = context
+    distance, speed = speed_profiles(scene, context, start, shares)
+    here, width = road.at(start.distance), road.lane_width
+    # An oncoming lane is never the ego's own, however far it has pulled out.
+    own = jnp.minimum(jnp.round(start.offset / width), jnp.maximum(here.oncoming // width, 0))
+    lane, half_width = (own + LANES) * width, scene.vehicle.width / 2
+    dodge = DODGES * jnp.maximum(width / 2 - half_width - _DODGE_MARGIN, 0)
     ways, target = np.arange(len(LANES)), lane + dodge
 
+    blocking = blockers.blocking(target)
+    trespass = weights.oncoming - blocking[SIDES[1]] * jnp.maximum(weights.oncoming - _PASSING, 0)
+
     def across(way: Any, distance: Array) -> tuple[Array, Array]:
-        offset, slope = lane_changes(scene, context, way, now - target[way], distance)
-        return offset + target[way], slope
+        return lane_changes(start, way, target[way], distance)
 
     def room_in(frame: Frame) -> Array:
         return jnp.minimum(frame.left - lane, lane - frame.right)
@@ -90,25 +119,21 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
                 + weights.acceleration * acceleration**2
                 + weights.discomfort * jnp.maximum(-acceleration / model.comfortable_braking - 1, 0)
                 + weights.off_road * outside
-                + _ONCOMING_COST * jnp.maximum(side - frame.oncoming + half_width, 0)
             )
-            return summed(cost), largest(room_in(frame)), (frame, speed, side)
+            oncoming = dt * trespass * jnp.maximum(side - frame.oncoming + half_width, 0)
+            return summed((cost, oncoming)), largest(room_in(frame)), (frame, speed, side)
 
-        cost, room, path = each(at_stage, distance[1:], speed[1:], speed[:-1], dt)
-        room = jnp.maximum(room, room_in(road.beside_ego))
+        (cost, oncoming), room, path = each(at_stage, distance[1:], speed[1:], speed[:-1], dt)
+        room = jnp.maximum(room, room_in(here))
         # A lane that is not there at all must lose even to standing still in front of an obstacle.
-        return cost + 1e9 * ((room < 0.5 * half_width) & (LANES != 0)), path
+        return cost, oncoming + 1e9 * ((room < 0.5 * half_width) & (LANES != 0)), path
 
-    running, paths = each(of_profile, distance.T, speed.T)
-    preference = dt.sum() * (weights.off_route * abs(lane) + weights.offset * dodge**2)
-    cost = running.T + (preference + _INDECISION_COST * abs(lane - last_lane))[:, None]
+    running, unsolved, paths = each(of_profile, distance.T, speed.T)
+    preference = dt.sum() * weights.off_route * abs(lane) + _INDECISION_COST * abs(lane - last_lane)
+    preference += blocking * model.blocked_time * weights.speed * road.beside_ego.speed**2
+    unsolved = unsolved.T + preference[:, None]
+    cost = running.T + unsolved + (dt.sum() * weights.offset * dodge**2)[:, None]
 
-    def missed_by_all() -> Array:
-        ahead = distance[1:, None]
-        side, slope = across(ways[None, :, None], ahead)
-        return _missed(scene, context, ahead, side, speed[1:, None], slope)
-
-    missed = lax.cond(targets.has_any(scene), missed_by_all, lambda: jnp.zeros_like(cost))
     # Stopping costs the square of the speed limit, and a hit must keep costing more than that.
     price = weights.collision * jnp.maximum(road.beside_ego.speed / _URBAN_SPEED, 1) ** 2
     duration = jnp.maximum((dt * ~context.soon).sum(), _SHORTEST_HIT)
@@ -117,9 +142,9 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
         track = each(lambda row: row, track)  # a CPU then gathers it once, and not for each profile
         return each(lambda path: _danger(scene, context, obstacle, track, path, model), paths)
 
-    danger, near = each_track(scene, of_track, obstacles(scene, context), context.tracks)
+    danger, near = each_track(scene, of_track, obstacles(scene, context), context.tracks, only=only)
     danger, near = price * danger.mT, price * duration * near.mT
-    return Candidates(distance, speed, across, lane, cost + missed, missed, danger, near)
+    return Candidates(distance, speed, across, lane, cost, 0 * cost, unsolved, danger, near)
 
 
 def _missed(scene: Scene, context: Context, *motion: Array) -> Array:
@@ -149,9 +174,11 @@ def _danger(
         def depth() -> Array:
             across = met.reach_across - abs(met.across - offset)
             contact = smaller(across - model.margin_across, contact_along)
-            harm = price * (0.3 + met.impact * (1 / _URBAN_SPEED))
+            harm = price * (_ANY_CONTACT + met.impact * (1 / _SEVERE_IMPACT))
             harm *= jnp.clip(contact * (1 / _GRAZE) + _NEAR_MISS, 0, 1)
-            return smaller(across, along) + harm
+            # Where both stand, nobody is hit, however near they are.
+            moving = jnp.minimum((speed + abs(track.speed)) * (1 / _WALKING), 1)
+            return (smaller(across, along) + harm) * moving
 
         is_clear = (along <= 0) & (contact_along <= -_NEAR_MISS * _GRAZE)
         return lax.cond(is_clear, lambda: jnp.zeros_like(offset), depth)
@@ -169,9 +196,14 @@ def _danger(
 
 
 def choose(
-    options: Candidates, branch_probability: Array, track_weights: Array, lasting: Array
+    options: Candidates,
+    branch_probability: Array,
+    track_weights: Array,
+    lasting: Array,
+    barred: Array = None,
 ) -> Anchor:
-    """`track_weights` is (tracks, branches): what each track counts for, given the branch."""
+    """`track_weights` is (tracks, branches): what each track counts for, given the branch. Some of
+    the three lanes may be `barred`."""
 
     def expected(danger: Array, near: Array) -> Array:
         return jnp.where(lasting, danger, near) @ track_weights
@@ -181,7 +213,8 @@ def choose(
     cost = (options.cost[None] + risk).reshape(len(risk), len(LANES), -1, len(SECOND_PHASE))
     by_way = cost.min(-1)
     by_lane = jnp.stack([by_way[:, lane == LANES].min(1) for lane in (-1, 0, 1)], axis=1)
-    common = jnp.argmin((branch_probability[:, None, None] * by_lane).sum(0))
+    mean = (branch_probability[:, None, None] * by_lane).sum(0)
+    common = jnp.argmin(mean if barred is None else jnp.where(barred[:, None], jnp.inf, mean))
     lane, first = jnp.divmod(common, len(FIRST_PHASE))
     own = jnp.where((lane - 1 == LANES)[None, :, None], cost[:, :, first], jnp.inf)
     way, second = jnp.divmod(own.reshape(len(own), -1).argmin(-1), len(SECOND_PHASE))
@@ -193,4 +226,7 @@ def choose(
         *options.across(way[None], distance),
         options.lane[way[0]],
         (risk[0] + options.missed)[way[0], profile[0]],
+        lane,
+        options.cost[way[0], profile[0]],
+        options.unsolved[way[0], profile[0]],
     )

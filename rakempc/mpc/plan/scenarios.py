@@ -28,30 +28,50 @@ class Scenarios(NamedTuple):
     start: Array  # the root's state. NaN if a part has failed, which the solver refuses at once
 
 
-def lay_out(
+def _weights(scene: Scene, context: Context, branching: Branching) -> tuple[Array, Array]:
+    """(tracks, nodes) what each counts for, and (tracks, 1) how much more for being likely."""
+    duty = duty_of_care(scene, context.model)[:, None, None]
+    odds = context.modes.spread(context.modes.probability).reshape(-1, 1)
+    gravity = 1 + context.model.conviction * odds**2
+    return (branching.weights * duty).reshape(len(odds), -1), gravity
+
+
+def anchor_for(
     topology: Topology,
     scene: Scene,
     context: Context,
     options: manoeuvres.Candidates,
     branching: Branching,
+    barred: Array | None = None,
+) -> manoeuvres.Anchor:
+    """Each branch's coarse manoeuvre."""
+    weights, gravity = _weights(scene, context, branching)
+    # The first node of each branch, from the stage at which their manoeuvres may differ.
+    committed = np.where(topology.stage >= topology.layout.commit_stage, topology.branch, -1)
+    heads = np.unique(committed, return_index=True)[1][1:]
+    given = branching.probability[heads], gravity * weights[:, heads], branching.lasting.ravel()
+    return manoeuvres.choose(options, *given, barred)
+
+
+def lay_out(
+    topology: Topology,
+    scene: Scene,
+    context: Context,
+    anchor: manoeuvres.Anchor,
+    branching: Branching,
 ) -> Nodes:
-    """Choose each branch's coarse manoeuvre, and see the road and its users from there."""
+    """See the road and its users from each branch's coarse manoeuvre."""
     stage, layout, probability = topology.stage, topology.layout, branching.probability
     before, lasting = np.maximum(stage - 1, 0), branching.lasting.ravel()
-    duty = duty_of_care(scene, context.model)[:, None, None]
-    weights = (branching.weights * duty).reshape(len(lasting), -1)
-    odds = context.modes.spread(context.modes.probability).reshape(-1, 1)
-    gravity = 1 + context.model.conviction * odds**2
-    # The first node of each branch, from the stage at which their manoeuvres may differ.
-    committed = np.where(stage >= layout.commit_stage, topology.branch, -1)
-    heads = np.unique(committed, return_index=True)[1][1:]
-    anchor = manoeuvres.choose(options, probability[heads], gravity * weights[:, heads], lasting)
+    weights, gravity = _weights(scene, context, branching)
     frames = context.road.at(anchor.distance)
     weights *= jnp.where(lasting[:, None], 1, context.guard[before][None])
 
     place = stage * anchor.speed.shape[1] + topology.branch
     road = Frame(*(field.ravel()[place] for field in frames))
     distance, speed, offset, slope = (field.ravel()[place] for field in anchor[:4])
+    places = topology.branch, before
+    walls = build_walls(scene, places, layout.slots, anchor, frames, context, gravity * weights)
     return Nodes(
         stage,
         jnp.append(0, jnp.cumsum(context.dt))[stage],
@@ -64,7 +84,7 @@ def lay_out(
         jnp.full(len(stage), anchor.lane),
         _users_at(stage, scene, context.futures.tracks),
         weights.T.reshape(len(stage), *branching.lasting.shape),
-        build_walls(scene, topology, anchor, frames, context, gravity * weights),
+        walls,
         Control.of(*context.last_control),
         context.grip,
         anchor.trouble,

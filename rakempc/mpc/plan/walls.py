@@ -4,19 +4,23 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from rakempc.envs.scene import Scene
-from rakempc.mpc.branch.topology import Topology
+from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
 from rakempc.mpc.plan.manoeuvres import Anchor
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import MODES, Model
-from rakempc.mpc.slots import each_track
+from rakempc.mpc.slots import by_track, each_track
 from rakempc.solvers.backends.passes import each, smaller
 
 YAW_ROUNDING = 0.1  # a wall allows for this much yaw, and the plan for the rest
+EDGE_MARGIN = 0.15  # that the plan keeps from the road's edge
+_SLANT, _SOON = (
+    0.7,
+    0.4,
+)  # of a wall in a squeeze, and the seconds ahead that say which way it leans
 _NEGLIGIBLE = 0.003
 _FAR = 12.0
 # Once a user has a slot, its other tracks count as this much further away.
@@ -35,29 +39,36 @@ class Walls(NamedTuple):
 
 def build_walls(
     scene: Scene,
-    topology: Topology,
+    places: tuple[np.ndarray, np.ndarray],
+    count: int,
     anchor: Anchor,
     frames: Frame,
     context: Context,
     track_weights: Array,
+    yields: Array = None,
 ) -> Walls:
-    """`track_weights` is (tracks, nodes). Each node keeps the modes that come nearest, and the
-    nearest track of a mode stands for all of it."""
+    """`places` are each node's branch and step, and `track_weights` is (tracks, nodes). Each node
+    keeps the `count` modes that come nearest, and the nearest track of a mode stands for all of it.
+    The ego stays behind the tracks to which it `yields`, whether or not the anchor can."""
     model, modes = context.model, context.modes
     by_branch = Frame(*(field[1:].T for field in frames)), *(field[1:].T for field in anchor[1:4])
 
-    def of_track(obstacle: Obstacle, track: Tracks) -> Any:
-        def of_branch(*manoeuvre: Any) -> Any:
+    rooms = (context.blockers.in_line_with(anchor.offset[-1]) * context.blockers.room[None]).T
+
+    def of_track(obstacle: Obstacle, track: Tracks, rooms: Array, yields: Array) -> Any:
+        def of_branch(room: Array, *manoeuvre: Any) -> Any:
             def at_stage(order: Array, stage: Any) -> Any:
-                return _plane(scene, model, obstacle, order, *stage)
+                return _plane(scene, model, obstacle, room, yields, order, *stage)
 
             return lax.scan(
                 at_stage, jnp.zeros(()), (track, context.dt, context.is_last, *manoeuvre)
             )[1]
 
-        return each(of_branch, *by_branch)
+        return each(of_branch, rooms, *by_branch)
 
-    clearance, planes = each_track(scene, of_track, obstacles(scene, context), context.tracks)
+    yields = np.zeros(len(track_weights), bool) if yields is None else yields
+    rows = obstacles(scene, context), context.tracks, by_track(rooms, len(track_weights)), yields
+    clearance, planes = each_track(scene, of_track, *rows, only=(track_weights > 0).any(1))
     tracks = np.arange(len(track_weights), dtype=np.int32)
     each_has = np.int32(len(tracks) // (slots := len(scene.users.id)))
     users = tracks // each_has
@@ -81,10 +92,9 @@ def build_walls(
         # Of two tracks that are equally near, the likelier one goes first.
         score = clearance[:, branch, stage] - weights
         score = jnp.where((weights > _NEGLIGIBLE) & (score < _FAR), score, jnp.inf)
-        return lax.scan(take, score, length=topology.layout.slots)[1]
+        return lax.scan(take, score, length=count)[1]
 
-    places = topology.branch.astype(np.int32), np.maximum(topology.stage - 1, 0)
-    return each(at_node, *places, track_weights.T)
+    return each(at_node, *(place.astype(np.int32) for place in places), track_weights.T)
 
 
 def _least(values: Array) -> Array:
@@ -95,6 +105,8 @@ def _plane(
     scene: Scene,
     model: Model,
     obstacle: Obstacle,
+    room: Array,
+    yields: Array,
     order: Array,
     track: Tracks,
     dt: Array,
@@ -116,13 +128,20 @@ def _plane(
     aside = met.across - offset
     gap_across = abs(aside) - met.reach_across
     clear_along = abs(met.along) > met.reach_along - caution * model.margin_along
-    order = jnp.where(order == 0, clear_along * jnp.sign(met.along), order) * (gap_across < 0)
+    order = jnp.where(order == 0, clear_along * jnp.sign(met.along), order)
+    order = jnp.where(yields, 1.0, order) * (gap_across < 0)
     forward = jnp.where(order == 0, jnp.where(met.along > 0, 1.0, -1.0), order)
     gap_along = (forward * met.along - met.reach_along) / ALONG_SCALE
     corner = (gap_along > 0) & (gap_across > 0)
     in_line = (order != 0) | (gap_along > gap_across)
     along = forward * jnp.where(corner, gap_along / ALONG_SCALE, in_line)
     across = jnp.where(aside > 0, 1.0, -1.0) * jnp.where(corner, gap_across, ~in_line)
+    # Where the road is too narrow to get by, only being earlier or later helps.
+    room_aside = jnp.where(aside > 0, offset - frame.right, frame.left - offset)
+    spare = jnp.maximum(room_aside - scene.vehicle.width / 2 - EDGE_MARGIN, 0)
+    stays_ahead = met.along > _SOON * (speed - track.speed * met.cos)
+    is_squeezed = ~in_line & (spare < -gap_across)
+    along = jnp.where(is_squeezed, jnp.where(stays_ahead, _SLANT, -_SLANT), along)
     along, across = (part / jnp.sqrt(along**2 + across**2) for part in (along, across))
 
     def support(length: Array, width: Array, cos: Array, sin: Array) -> Array:
@@ -135,6 +154,7 @@ def _plane(
     other = support(obstacle.length, obstacle.width, met.cos, met.sin)
     margin = caution * model.margin_along * abs(along) + model.margin_across * abs(across)
     ahead = jnp.maximum(along, 0)
-    limit = along * met.along + across * met.across - other - (ego + margin + ahead * met.stopping)
+    margin += ahead * (met.stopping + room)
+    limit = along * met.along + across * met.across - other - (ego + margin)
     clearance = jnp.where(corner, gap_along + gap_across, jnp.where(in_line, gap_along, gap_across))
     return order, (clearance, (along, across, ahead * caution * model.headway, limit))

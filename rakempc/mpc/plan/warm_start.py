@@ -43,6 +43,33 @@ def shifted(topology: Topology, solution: Solution, old_dt: Array, dt: Array) ->
     )
 
 
+def with_teeth_shifted(
+    topology: Topology, old: Solution, new: Solution, probability: Array, dt: Array
+) -> tuple[Solution, Array]:
+    """Each tooth of a comb starts from the `old` one whose moment has become its own, moved to
+    where the `new` trunk is. Also gives the probabilities that go with its multipliers."""
+    nodes, count = topology.tooth_nodes, topology.layout.teeth
+    starts, teeth = topology.layout.tooth_stages[:, 0], np.arange(count + 1)
+    ahead = jnp.rint(dt[0] / dt[1]).astype(np.int32)
+    source = jnp.where(teeth < count, jnp.minimum(teeth + ahead, count - 1), teeth)
+    trunk = np.arange(topology.layout.steps + 1)
+    taken = jnp.append(trunk, jnp.asarray(nodes)[source])
+    moved = new.x[starts] - old.x[jnp.asarray(starts)[source]]
+    x = old.x[taken[len(trunk) :]] + moved[topology.branch[len(trunk) :] - 1]
+    shifted = new._replace(
+        x=jnp.concatenate([new.x[trunk], x]),
+        u=jnp.concatenate([new.u[trunk], old.u[taken[len(trunk) :]]]),
+        multipliers=jax.tree.map(lambda values: values[taken], old.multipliers),
+    )
+    return shifted, probability[taken]
+
+
+def reweighted(guess: Solution, before: Array, probability: Array) -> Solution:
+    """A node's multipliers grow with its probability, which on a tooth changes manifold."""
+    scale = (probability / jnp.maximum(before, 1e-9))[:, None]
+    return guess._replace(multipliers=jax.tree.map(lambda a: a * scale, guess.multipliers))
+
+
 def repaired(topology: Topology, guess: Solution, scenarios: Scenarios, usable: Array) -> Solution:
     """Where the old plan is on the wrong side of the new walls, start from the coarse manoeuvre."""
     states, controls = scenarios.anchor

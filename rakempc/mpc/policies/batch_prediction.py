@@ -9,8 +9,8 @@ from rakempc.mpc.parts import Part, PartError
 from rakempc.mpc.plan.warm_start import shares
 from rakempc.mpc.policies.controller import Memory, Numbers
 from rakempc.mpc.policies.lineup import Given
-from rakempc.mpc.predict.checks import unpacked
-from rakempc.mpc.predict.interface import Futures, Outlook
+from rakempc.mpc.predict.checks import completed, unpacked
+from rakempc.mpc.predict.interface import Forecast, Outlook
 from rakempc.mpc.settings import Model
 
 
@@ -23,9 +23,9 @@ class BatchPrediction:
         with part.blamed("start"):
             self.memory = part.instance.start(scene) if part.has("start") else None
         self.given: Given | None = None
-        self.first: Futures | None = self._predict(scene, self._coasting(scene))
+        self.first: Forecast | None = self._predict(scene, self._coasting(scene))
 
-    def futures(self, scene: Scene, memory: Memory) -> Futures:
+    def futures(self, scene: Scene, memory: Memory) -> Forecast:
         """`memory` is the compiled program's, for the same episodes."""
         if (first := self.first) is not None:
             self.first = None
@@ -42,7 +42,7 @@ class BatchPrediction:
         times = np.pad(self.dt.cumsum(1), ((0, 0), (1, 0)))
         return scene.ego[:, None] + times[..., None] * rates[:, None]
 
-    def _predict(self, scene: Scene, plan: Array) -> Futures:
+    def _predict(self, scene: Scene, plan: Array) -> Forecast:
         # Copies, so that a predictor that works in place cannot move the road users.
         outlook, own = Outlook(self.dt.copy(), plan, self.model), jax.tree.map(np.array, scene)
         outlook.dt[:, 0] += (late := scene.vehicle.delay)
@@ -50,9 +50,10 @@ class BatchPrediction:
         with self.part.blamed("predict_batch"):
             answer = self.part.instance.predict_batch(own, self.memory, outlook)
             futures, self.memory = unpacked(answer, scene, self.steps)
-            futures = jax.tree.map(lambda array: np.asarray(array, float), futures)
-            given = Given(futures.probability.shape[-1], futures.is_joint)
-            if self.given not in (None, given):
+        forecast = completed(self.part, self.part.instance, futures, own, self.memory, outlook)
+        with self.part.blamed("predict_batch"):
+            forecast = jax.tree.map(lambda array: np.asarray(array, float), forecast)
+            if self.given not in (None, given := Given.of(forecast)):
                 raise PartError(f"it gives {given}, expected {self.given} as at its first step")
         self.given = given
-        return futures
+        return forecast

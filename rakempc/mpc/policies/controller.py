@@ -9,23 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.envs.scene import MAX_DELAY_STEPS, USER_SLOTS, Scene, blank_scene
+from rakempc.envs.scene import MAX_DELAY_STEPS, USER_SLOTS, Kind, Scene, blank_scene
 from rakempc.envs.signals import room_to_stop
 from rakempc.mpc.branch import checks as branch_checks
 from rakempc.mpc.branch.interface import Branching, Prospects
 from rakempc.mpc.branch.timing import retimed, time_steps
 from rakempc.mpc.branch.topology import Layout, build_topology
 from rakempc.mpc.frames import RoadTable
-from rakempc.mpc.plan import delay, limits, manoeuvres, risk, warm_start
+from rakempc.mpc.plan import appraisal, comb, delay, limits, manoeuvres, risk, warm_start
+from rakempc.mpc.plan.blockers import Blockers
 from rakempc.mpc.plan.clearance import Context
 from rakempc.mpc.plan.grip import Grip
+from rakempc.mpc.plan.motions import SIDES
 from rakempc.mpc.plan.problem import Statement
-from rakempc.mpc.plan.scenarios import Scenarios, build_scenarios, lay_out
+from rakempc.mpc.plan.scenarios import Scenarios, anchor_for, build_scenarios, lay_out
 from rakempc.mpc.policies.fallback import LastPlan, control_from
 from rakempc.mpc.policies.lineup import OUR_TERMS, Given, Lineup
+from rakempc.mpc.policies.ways import Solved, best_of
 from rakempc.mpc.predict import checks as predict_checks
-from rakempc.mpc.predict.interface import Futures, Outlook, Tracks
+from rakempc.mpc.predict.interface import Forecast, Onsets, Outlook
 from rakempc.mpc.predict.modes import likeliest_only, modes_of
+from rakempc.mpc.predict.onsets import as_planned_for
 from rakempc.mpc.settings import MODES, Model, Weights
 from rakempc.solvers import Multipliers, Settings, Solution, Solver
 
@@ -60,6 +64,8 @@ class Memory(NamedTuple):
     predictor: Any
     modes: Array  # the probabilities of each slot's, as last predicted
     foreseen: Array  # (2, slots, MODES, steps) x and y of each mode's likeliest future
+    claimed: Array  # (slots, MODES) the probabilities as the predictor itself gave them
+    subjects: Array  # (slots,) the ids of the moving road users that it predicted, or -1
     grip: Grip
     speed: Array
     sent: Array  # the last few controls, newest first; NaN before the first
@@ -68,6 +74,7 @@ class Memory(NamedTuple):
     next_dt: Array  # those that the next replan will take
     probability: Array  # of the solution's nodes
     last_plan: LastPlan
+    exposure: Array  # what a second's hazard cost at each tooth of a comb
 
 
 class Output(NamedTuple):
@@ -83,17 +90,20 @@ class Branched(NamedTuple):
 
     memory: Memory
     scene: Scene  # as it will be when the control acts
-    predicted: Futures
+    predicted: Forecast
     context: Context
     options: manoeuvres.Candidates
     branching: Branching
     is_sound: Array
+    onsets: Onsets | None
 
 
 class Controller:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.parts = structure, structure.parts
         self.topology = build_topology(structure.layout)
+        # What the branching rule fills. A comb's teeth are added to it afterwards.
+        self.ruled = build_topology(structure.layout._replace(teeth=0))
         self.statement = Statement(
             self.topology.tree, structure.substeps, self.parts.vehicle, self.parts.terms
         )
@@ -107,15 +117,14 @@ class Controller:
     def blank_numbers(self) -> Numbers:
         return Numbers(vars(Weights()), vars(Model()), 0.0, 0.0, 0.0, self.parts.numbers)
 
-    def blank_futures(self) -> Futures | None:
+    def blank_futures(self) -> Forecast | None:
         """Like those that a replan must be given, if its predictor runs outside it."""
         if not isinstance(given := self.parts.predictor, Given):
             return None
-        shape = self.structure.users, given.futures, self.structure.layout.steps
-        return Futures(Tracks(*np.zeros((5, *shape))), np.zeros(shape[given.is_joint : 2]))
+        return given.blank(self.structure.users, self.structure.layout.steps)
 
     def branched(
-        self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
+        self, memory: Memory, scene: Scene, numbers: Numbers, given: Forecast | None = None
     ) -> Branched:
         weights, model = Weights(**numbers.weights), Model(**numbers.model)
         scene = scene._replace(vehicle=limits.within(scene.vehicle, model))
@@ -124,6 +133,10 @@ class Controller:
         dt = jnp.where(memory.started > 0, memory.next_dt, even).at[0].set(even[0])
         road = RoadTable(scene.road, scene.ego[2])
         shifted = warm_start.shifted(self.topology, memory.solution, memory.dt, dt)
+        if layout.teeth:
+            both = memory.solution, shifted, memory.probability
+            shifted, probability = warm_start.with_teeth_shifted(self.topology, *both, dt)
+            memory = memory._replace(probability=probability)
         plan = shifted.x[: layout.steps + 1, :4]
         plan = jnp.where(memory.started > 0, plan, _cruising(scene, road, dt))
 
@@ -133,7 +146,10 @@ class Controller:
         predicted, remembered = (
             (given, None) if given else self._predict(scene, memory.predictor, outlook, numbers)
         )
-        futures, is_sound = predict_checks.vetted(scene, predicted)
+        moves = (scene.users.kind != Kind.EMPTY) & (scene.users.kind != Kind.STATIC)
+        scene, futures, onsets, is_sound = as_planned_for(
+            scene, predicted, outlook, layout.teeth > 0
+        )
         remembered = jax.tree.map(
             lambda new, old: jnp.where(is_sound | jnp.isfinite(new), new, old),
             remembered,
@@ -142,6 +158,7 @@ class Controller:
         odds = jnp.where(numbers.likeliest_only > 0, likeliest_only(futures), futures.probability)
         futures = futures._replace(probability=odds)
         modes = modes_of(futures)
+        claimed = modes.pooled(predicted.futures.by_slot[..., None])[..., 0]
 
         rolling = scene.ego[3] > 0.1  # a car that has stopped says nothing about its brakes
         asked = rolling * delay.acted(sent, scene)[0]
@@ -153,39 +170,60 @@ class Controller:
         road = road.seen_from(scene.ego, room_to_stop(scene, jnp))
         end = plan[-1:].T
         last_lane = road.nearest(end[0], end[1]).local(end[0], end[1])[1][0]
-        context = Context(
-            dt, grip.value, actuators, last_lane, road, futures, modes, weights, model
-        )
+        known = dt, grip.value, actuators, last_lane, road, futures, modes, weights, model
+        context = Context(*known, Blockers.of(scene, road, model))
         options = manoeuvres.candidates(scene, context, layout.commit_stage)
         danger = options.danger.reshape(*futures.by_slot.shape, -1)
         stakes = options.cost.ravel(), danger
-        prospects = Prospects(self.topology, layout.depth, modes, *stakes, dt, model)
+        prospects = Prospects(self.ruled, layout.depth, modes, *stakes, dt, model)
         with (rule := self.parts.branching).blamed("branch"):
             branching = rule.with_numbers(numbers.parts.branching).branch(scene, futures, prospects)
-            branch_checks.require_shapes(branching, futures, self.topology.tree)
+            branch_checks.require_shapes(branching, futures, self.ruled.tree)
         if branching.times is not None:
             even = retimed(even, layout, branching.times, model.branch_leeway)
         memory = memory._replace(
             predictor=remembered,
             modes=modes.probability,
             foreseen=jnp.stack([modes.likeliest(futures, field) for field in futures.tracks[:2]]),
+            claimed=jnp.where(moves[:, None], claimed, 0),
+            subjects=jnp.where(moves, scene.users.id, -1),
             grip=grip,
             solution=shifted,
             dt=dt,
             next_dt=even,
         )
-        return Branched(memory, scene, predicted, context, options, branching, is_sound)
+        return Branched(memory, scene, predicted, context, options, branching, is_sound, onsets)
 
     def observe(
-        self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
+        self, memory: Memory, scene: Scene, numbers: Numbers, given: Forecast | None = None
     ) -> tuple[Memory, Scenarios]:
         """All but the solve. The memory's solution becomes the guess."""
-        return self._prepared(self.branched(memory, scene, numbers, given), numbers)
+        seen = self.branched(memory, scene, numbers, given)
+        guess, scenarios = self._prepared(seen, self._anchor(seen), numbers)
+        return seen.memory._replace(solution=guess), scenarios
 
-    def _prepared(self, seen: Branched, numbers: Numbers) -> tuple[Memory, Scenarios]:
-        memory, scenarios = self._scenarios(seen, numbers)
-        guess = warm_start.repaired(self.topology, memory.solution, scenarios, memory.started > 0)
-        return memory._replace(solution=guess), scenarios
+    def _anchor(self, seen: Branched, barred: Array | None = None) -> manoeuvres.Anchor:
+        branching = branch_checks.vetted(seen.branching, self.ruled.tree)[0]
+        return anchor_for(self.ruled, seen.scene, seen.context, seen.options, branching, barred)
+
+    def _prepared(
+        self, seen: Branched, anchor: manoeuvres.Anchor, numbers: Numbers
+    ) -> tuple[Solution, Scenarios]:
+        """The guess, and what it is a guess for."""
+        memory, scenarios = seen.memory, self._scenarios(seen, anchor, numbers)
+        guess, is_usable = memory.solution, memory.started > 0
+        if self.structure.layout.teeth:
+            guess = warm_start.reweighted(guess, memory.probability, scenarios.probability)
+        return warm_start.repaired(self.topology, guess, scenarios, is_usable), scenarios
+
+    def _solved(self, seen: Branched, anchor: manoeuvres.Anchor, numbers: Numbers) -> Solved:
+        guess, scenarios = self._prepared(seen, anchor, numbers)
+        solution = self.solve(scenarios, guess, numbers.alpha)
+        solved, layout = (self.topology, self.neutral, scenarios, solution), self.structure.layout
+        zero = jnp.zeros(())
+        exposure = appraisal.exposure(*solved, seen.context.dt) if layout.teeth else zero[None]
+        cost = appraisal.expected_cost(*solved) if layout.ways > 1 else zero
+        return Solved(solution, scenarios.probability, exposure, cost + anchor.unsolved)
 
     def solve(self, scenarios: Scenarios, guess: Solution, alpha: Array) -> Solution:
         if self.structure.cvar:
@@ -194,12 +232,16 @@ class Controller:
         return self.solver.solve(start, params, probability, guess, control_bounds=bounds)
 
     def replan(
-        self, memory: Memory, scene: Scene, numbers: Numbers, given: Futures | None = None
+        self, memory: Memory, scene: Scene, numbers: Numbers, given: Forecast | None = None
     ) -> tuple[Memory, Output]:
         seen = self.branched(memory, scene, numbers, given)
-        memory, scenarios = self._prepared(seen, numbers)
-        solution = self.solve(scenarios, memory.solution, numbers.alpha)
-        dt, own = seen.context.dt, self.statement.own
+        solution, probability, exposure, _ = best_of(
+            self.structure.layout.ways,
+            lambda barred: self._anchor(seen, barred),
+            lambda anchor: self._solved(seen, anchor, numbers),
+            abs(seen.options.lane[SIDES] - seen.context.last_lane).argmin(),
+        )
+        memory, dt, own = seen.memory, seen.context.dt, self.statement.own
         planned = solution.x[1 : len(dt) + 1, own : own + 2]
         first = seen.context.last_control + dt[0] * solution.u[0, :2]
         last_plan = memory.last_plan.after(solution.converged, planned.at[0].set(first), dt)
@@ -211,7 +253,8 @@ class Controller:
             started=finite.astype(float),
             sent=jnp.concatenate([control[None], memory.sent[:-1]]),
             solution=jax.tree.map(lambda a: jnp.where(finite, a, 0), solution),
-            probability=scenarios.probability,
+            probability=probability,
+            exposure=exposure,
             last_plan=last_plan,
         )
         return memory, Output(
@@ -220,17 +263,27 @@ class Controller:
 
     def _predict(
         self, scene: Scene, memory: Any, outlook: Outlook, numbers: Numbers
-    ) -> tuple[Futures, Any]:
+    ) -> tuple[Forecast, Any]:
         with (part := self.parts.predictor).blamed("predict"):
-            answer = part.with_numbers(numbers.parts.predictor).predict(scene, memory, outlook)
+            predictor = part.with_numbers(numbers.parts.predictor)
+            answer = predictor.predict(scene, memory, outlook)
             futures, remembered = predict_checks.unpacked(answer, scene, len(outlook.dt))
             predict_checks.require_same_memory(memory, remembered)
-            return jax.tree.map(lambda array: jnp.asarray(array, float), futures), remembered
+            futures = jax.tree.map(lambda array: jnp.asarray(array, float), futures)
+        forecast = predict_checks.completed(part, predictor, futures, scene, remembered, outlook)
+        return jax.tree.map(lambda array: jnp.asarray(array, float), forecast), remembered
 
-    def _scenarios(self, seen: Branched, numbers: Numbers) -> tuple[Memory, Scenarios]:
-        memory, scene, _, context, options, branching, is_sound = seen
-        branching, adds_up = branch_checks.vetted(branching, self.topology.tree)
-        nodes = lay_out(self.topology, scene, context, options, branching)
+    def _scenarios(self, seen: Branched, anchor: manoeuvres.Anchor, numbers: Numbers) -> Scenarios:
+        memory, scene, _, context, _, branching, is_sound, onsets = seen
+        branching, adds_up = branch_checks.vetted(branching, self.ruled.tree)
+        nodes = lay_out(self.ruled, scene, context, anchor, branching)
+        if self.structure.layout.teeth:
+            assert onsets
+            plan = memory.solution.x[: len(nodes.stage), :4].at[0].set(scene.ego)
+            plan = jnp.where(memory.started > 0, plan, nodes.coarse)
+            trunk = nodes, anchor, branching.lasting.ravel(), onsets, plan
+            risk = memory.exposure, numbers.alpha
+            nodes = comb.with_teeth(self.topology, scene, context, *trunk, *risk)
         expected, actuators = memory.solution.x[0], context.last_control
         start = self.statement.start(scene, expected, actuators, numbers.parts.vehicle)
         shared = self.statement, self.topology, scene, context, nodes
@@ -238,7 +291,7 @@ class Controller:
         # A NaN in a penalty or in a `where` would switch a term off without a word.
         for data in jax.tree.leaves(scenarios.params.terms[len(OUR_TERMS) :]):
             is_sound &= ~jnp.isnan(data).any()
-        return memory, scenarios._replace(start=jnp.where(is_sound & adds_up, start, jnp.nan))
+        return scenarios._replace(start=jnp.where(is_sound & adds_up, start, jnp.nan))
 
     @cached_property
     def _rows(self) -> tuple[int, int]:
@@ -247,7 +300,8 @@ class Controller:
             return 7 + self.structure.layout.slots + self.structure.cvar, 2
 
         def multipliers(memory: Memory, *given: Any) -> Multipliers:
-            params = self._scenarios(self.branched(memory, *given), given[1])[1].params
+            seen = self.branched(memory, *given)
+            params = self._scenarios(seen, self._anchor(seen), given[1]).params
             x, u = jnp.zeros((1, self.statement.states)), jnp.zeros((1, 2))
             return Solver(self.neutral).guess(x, u, params).multipliers
 
@@ -270,6 +324,8 @@ class Controller:
             predictor=first_memory(self.parts.predictor, users),
             modes=zeros((users, MODES)),
             foreseen=zeros((2, users, MODES, steps)),
+            claimed=zeros((users, MODES)),
+            subjects=zeros(users),
             grip=Grip(zero, zero),
             speed=zero,
             sent=zeros((MAX_DELAY_STEPS + 1, 2)) + np.nan,
@@ -278,6 +334,7 @@ class Controller:
             next_dt=zeros(steps),
             probability=zeros(len(x)),
             last_plan=LastPlan(zeros((steps, 2)), zero + np.inf),
+            exposure=zeros(max(self.structure.layout.teeth, 1)),
         )
 
 

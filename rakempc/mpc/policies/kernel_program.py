@@ -12,7 +12,7 @@ from jax import Array, lax
 from rakempc.envs.scene import Scene
 from rakempc.mpc.policies.controller import Numbers, Output, Structure
 from rakempc.mpc.policies.program import PackedReplan, Program
-from rakempc.mpc.predict.interface import Futures
+from rakempc.mpc.predict.interface import Forecast
 from rakempc.solvers.backends.batches import Surveyed, surveyed
 from rakempc.solvers.backends.choice import Choice, first_choice
 
@@ -54,7 +54,9 @@ class KernelProgram(FlaggedReplan):
     def start(self, episodes: int, **changes: Any) -> Array:
         return jnp.tile(self.first_memory(**changes), (episodes, 1))
 
-    def pack_flagged(self, scene: Scene, futures: Futures | None, active: np.ndarray) -> np.ndarray:
+    def pack_flagged(
+        self, scene: Scene, futures: Forecast | None, active: np.ndarray
+    ) -> np.ndarray:
         return self.scene.pack((scene, futures, active), batch=active.shape)
 
     def launch(self, memories: Array, scenes: np.ndarray, numbers: Any) -> list[Array]:
@@ -72,7 +74,7 @@ class KernelProgram(FlaggedReplan):
         return [memories, outputs, glimpses]
 
     def proves_itself(
-        self, scene: Scene, futures: Futures | None, numbers: Numbers, predictor: Any
+        self, scene: Scene, futures: Forecast | None, numbers: Numbers, predictor: Any
     ) -> bool:
         """Whether to use it. For `auto`, its first Scenes must get the CPU's answers."""
         if self.compiled and not self.is_tried:
@@ -91,7 +93,7 @@ class KernelProgram(FlaggedReplan):
         return self.compiled is not None
 
     def _gap(
-        self, given: tuple[Scene, Futures | None], numbers: np.ndarray, predictor: Any
+        self, given: tuple[Scene, Forecast | None], numbers: np.ndarray, predictor: Any
     ) -> float:
         """Over a cold replan and a warm one."""
         active, gaps = np.ones(len(given[0].ego), bool), []

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rakempc.mpc.branch.relevance import MostRelevant
 from rakempc.mpc.parts import Part
 from rakempc.mpc.plan.arrival import Arrival
@@ -11,6 +13,7 @@ from rakempc.mpc.plan.driving import Driving
 from rakempc.mpc.plan.limits import Limits
 from rakempc.mpc.plan.vehicle import KinematicBicycle
 from rakempc.mpc.predict.intent_predictor import IntentPredictor
+from rakempc.mpc.predict.interface import Forecast, Futures, Hidden, Onsets, Tracks
 from rakempc.solvers import Constraint
 
 OUR_TERMS = Driving(), Comfort(), Limits(), Arrival()
@@ -21,6 +24,24 @@ class Given(NamedTuple):
 
     futures: int
     is_joint: bool
+    has_onsets: bool = False
+    hidden: int = 0
+
+    @staticmethod
+    def of(forecast: Forecast) -> "Given":
+        futures, onsets, hidden = forecast
+        more = onsets is not None, 0 if hidden is None else hidden.kind.shape[-1]
+        return Given(futures.probability.shape[-1], futures.is_joint, *more)
+
+    def blank(self, slots: int, steps: int) -> Forecast:
+        shape, hidden = (slots, self.futures, steps), (self.hidden, steps)
+        futures = Futures(Tracks(*np.zeros((5, *shape))), np.zeros(shape[self.is_joint : 2]))
+        onsets = Onsets(*map(np.zeros, (shape[:2], shape, shape[:2])))
+        sizes = np.zeros(self.hidden), np.zeros((self.hidden, 2))
+        unseen = Hidden(*sizes, Tracks(*np.zeros((5, *hidden))), np.zeros(hidden))
+        return Forecast(
+            futures, onsets if self.has_onsets else None, unseen if self.hidden else None
+        )
 
 
 class Lineup(NamedTuple):

@@ -13,7 +13,7 @@ from rakempc.envs.scene import Scene, blank_scene
 from rakempc.mpc.policies.controller import Controller, Memory, Output, Structure
 from rakempc.mpc.policies.insight import Glimpses
 from rakempc.mpc.policies.packing import Packing
-from rakempc.mpc.predict.interface import Futures
+from rakempc.mpc.predict.interface import Forecast
 from rakempc.solvers.backends.batches import compile_batches
 from rakempc.solvers.backends.passes import sparse
 from rakempc.solvers.backends.xla.portable import as_for_gpu
@@ -30,7 +30,7 @@ class PackedReplan:
         self.numbers = Packing(self.controller.blank_numbers())
         self.blank = self.memory.pack(blank)
         packings = self.memory, self.scene, self.numbers
-        self.glimpses = Glimpses(self.memory, self.controller.topology.tree)
+        self.glimpses = Glimpses(self.memory, self.controller.topology)
         self.like = [jax.ShapeDtypeStruct((packing.size,), np.float64) for packing in packings]
 
     @property
@@ -47,7 +47,7 @@ class PackedReplan:
     def recall(self, memories: Any, episode: int | slice) -> Memory:
         return self.memory.unpack(np.array(memories[episode]))
 
-    def pack_scenes(self, scene: Scene, futures: Futures | None = None) -> np.ndarray:
+    def pack_scenes(self, scene: Scene, futures: Forecast | None = None) -> np.ndarray:
         return self.scene.pack((scene, futures), batch=(len(scene.ego),))
 
     def replan(self, memory: Any, scene: Any, packed: Any) -> tuple[Any, Any]:

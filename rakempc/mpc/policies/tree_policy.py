@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from rakempc.envs.scene import Scene
-from rakempc.mpc.branch.checks import layout_for
 from rakempc.mpc.branch.interface import BranchingRule
-from rakempc.mpc.branch.topology import build_topology, chain_layout
+from rakempc.mpc.branch.shape import layout_of_policy
+from rakempc.mpc.branch.topology import build_topology
 from rakempc.mpc.plan.interface import Term, VehicleModel
 from rakempc.mpc.policies.batch_prediction import BatchPrediction
 from rakempc.mpc.policies.controller import Numbers, Structure, first_memory
@@ -22,7 +22,16 @@ from rakempc.mpc.policies.program import Program, compiled_program
 from rakempc.mpc.policy import Decision
 from rakempc.mpc.predict.interface import BatchPredictor, Predictor
 from rakempc.mpc.predict.oracle import Oracle
-from rakempc.mpc.settings import BRANCHING_KINDS, GUARDED, KINDS, Model, TreeShape, Weights
+from rakempc.mpc.settings import (
+    AUTO,
+    BRANCHING_KINDS,
+    GUARDED,
+    GUARDED_WEIGHTS,
+    KINDS,
+    Model,
+    TreeShape,
+    Weights,
+)
 from rakempc.solvers import PRESETS, Settings
 from rakempc.solvers.backends.choice import KERNELS, first_choice, require_backend
 from rakempc.solvers.backends.tracing import default_platform
@@ -31,6 +40,7 @@ from rakempc.solvers.lqr.methods import resolve_method
 
 class TreePolicy:
     """`tree` minimizes expected cost and `cvar` the mean of the worst `alpha` share of scenarios.
+    `nested_cvar` takes that mean at each fork of a comb.
     `nominal` plans for the likeliest intents alone, and `robust` makes one plan for all of them.
     `guarded` plans for the likely ones, and keeps clear of the rest for `model.guard_time`."""
 
@@ -64,15 +74,12 @@ class TreePolicy:
             raise ValueError(f"lockstep runs XLA's program, so the backend cannot be {backend!r}")
         if branching is not None and kind not in BRANCHING_KINDS:
             raise ValueError(f"kind {kind!r} does not branch, and so takes no branching rule")
-        shape = tree or TreeShape()
+        shape = tree or TreeShape(shape=AUTO)
         self.lineup = Lineup.of(predictor, branching, vehicle, terms)
         self.oracle = predictor if isinstance(predictor, Oracle) else None
         self.prediction: BatchPrediction | None = None
-        self.layout = (
-            layout_for(self.lineup.branching, shape)
-            if kind in BRANCHING_KINDS
-            else chain_layout(kind, shape)
-        )
+        model = model or (GUARDED if kind == "guarded" else Model())
+        self.layout = layout_of_policy(kind, shape, model, *self.lineup[:2])
         in_jax = self.lineup.predictor.has("predict")
         self._compiled = self.lineup if in_jax else self.lineup._replace(predictor=Given(1, False))
         self.tree = build_topology(self.layout).tree
@@ -85,10 +92,10 @@ class TreePolicy:
         self.glimpsed: Any = None  # with a kernel: what `glimpse` would give, still on the card
         self.nodes = self.tree.size
         self.numbers = Numbers(
-            asdict(weights or Weights()),
-            asdict(model or (GUARDED if kind == "guarded" else Model())),
+            asdict(weights or (GUARDED_WEIGHTS if kind == "guarded" else Weights())),
+            asdict(model),
             shape.horizon,
-            alpha,
+            1.0 if kind == "tree" else alpha,
             kind == "nominal",
             self._compiled.numbers,
         )
@@ -191,6 +198,14 @@ class TreePolicy:
             return memories.take(columns, 1, out, "wrap")  # the default mode would copy twice
         out[:] = memories[:, columns]
         return out
+
+    def insights(self, episodes: np.ndarray) -> Insight:
+        """Of those of the batch that are marked."""
+        glimpses = self.program.glimpses
+        rows = self.glimpsed
+        if rows is None:
+            rows = self.glimpse(np.empty((len(episodes), len(glimpses.columns))))
+        return glimpses.read(np.asarray(rows)[episodes])
 
     def insight(self, episode: int) -> Insight:
         glimpses = self.program.glimpses

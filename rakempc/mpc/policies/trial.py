@@ -28,9 +28,12 @@ def try_parts(policy: TreePolicy, scene: Scene) -> None:
         controller, branched = _traced(policy.structure(scene))
         is_finite = []
         for k in range(len(scene.ego)):
-            one, futures = jax.tree.map(partial(_row, k), (scene, given))
-            if not futures or not lineup.branching.is_ours:
-                futures, branching = branched(one, policy.numbers, futures)
+            one, forecast = jax.tree.map(partial(_row, k), (scene, given))
+            if not forecast or not lineup.branching.is_ours:
+                forecast, branching = branched(one, policy.numbers, forecast)
+            futures = forecast.futures
+            with lineup.predictor.blamed("onsets"):
+                predict_checks.require_hazards(one, forecast)
             with lineup.predictor.blamed("predict_batch" if given else "predict"):
                 predict_checks.require_probabilities(one, futures)
             if not lineup.branching.is_ours:

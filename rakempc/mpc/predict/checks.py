@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rakempc.envs.scene import Array, Kind, Scene
-from rakempc.mpc.parts import TOLERANCE, PartError, require_shape, require_type
-from rakempc.mpc.predict.interface import Futures, Tracks
+from rakempc.mpc.parts import TOLERANCE, Part, PartError, require_shape, require_type
+from rakempc.mpc.predict.interface import Forecast, Futures, Hidden, Onsets, Outlook, Tracks
 
 
 def unpacked(answer: Any, scene: Scene, steps: int) -> tuple[Futures, Any]:
@@ -26,6 +26,42 @@ def unpacked(answer: Any, scene: Scene, steps: int) -> tuple[Futures, Any]:
     shapes = (*batch, slots, count), (*batch, count)
     require_shape("probability", futures.probability, meaning, *shapes)
     return futures, memory
+
+
+def completed(
+    part: Part, predictor: Any, futures: Futures, scene: Scene, memory: Any, outlook: Outlook
+) -> Forecast:
+    """With what the optional methods of the `part` say, of which `predictor` is the instance."""
+    *batch, slots, count, steps = np.shape(futures.tracks.x)
+    lead, onsets, hidden = "episodes, " * len(batch), None, None
+    if part.has("onsets"):
+        with part.blamed("onsets"):
+            require_type(onsets := predictor.onsets(scene, memory, outlook), Onsets)
+            _require_own_futures(futures)
+            shape, meaning = (*batch, slots, count), f"({lead}slots, futures"
+            if onsets.response is None:
+                onsets = onsets._replace(response=np.zeros(shape))
+            require_shape("begun", onsets.begun, f"{meaning})", shape)
+            require_shape("hazard", onsets.hazard, f"{meaning}, steps)", (*shape, steps))
+            require_shape("response", onsets.response, f"{meaning})", shape)
+    if part.has("hidden"):
+        with part.blamed("hidden"):
+            require_type(hidden := predictor.hidden(scene, memory, outlook), Hidden)
+            require_type(hidden.tracks, Tracks)
+            _require_own_futures(futures)
+            if count < 2:
+                raise PartError("a hidden road user needs two futures: to be there, and not to be")
+            shape, meaning = (*batch, max((*np.shape(hidden.kind)[-1:], 1))), f"({lead}hidden"
+            require_shape("kind", hidden.kind, f"{meaning})", shape)
+            require_shape("size", hidden.size, f"{meaning}, 2)", (*shape, 2))
+            for name, field in (*hidden.tracks._asdict().items(), ("hazard", hidden.hazard)):
+                require_shape(name, field, f"{meaning}, steps)", (*shape, steps))
+    return Forecast(futures, onsets, hidden)
+
+
+def _require_own_futures(futures: Futures) -> None:
+    if futures.is_joint:
+        raise PartError("it needs futures of each slot's own, but the predictor's are joint")
 
 
 def require_same_memory(before: Any, after: Any) -> None:
@@ -47,6 +83,40 @@ def vetted(scene: Scene, futures: Futures) -> tuple[Futures, Array]:
     first = np.arange(probability.shape[1])[None] == 0
     mended = jnp.where(adds_up[:, None], probability, first)
     return Futures(tracks, mended[0] if futures.is_joint else mended), is_sound
+
+
+def vetted_onsets(scene: Scene, futures: Futures, onsets: Onsets | None) -> tuple[Onsets, Array]:
+    """The same for onsets. Without any, nothing is expected to begin."""
+    if onsets is None:
+        nothing = jnp.zeros_like(futures.tracks.x)
+        return Onsets(futures.probability, nothing, nothing[..., 0]), True
+    empty = (scene.users.kind == Kind.EMPTY)[:, None]
+    begun = jnp.where(empty, np.arange(onsets.begun.shape[1])[None] == 0, onsets.begun)
+    hazard = jnp.where(empty[..., None], 0.0, onsets.hazard)
+    response = jnp.where(empty, 0.0, onsets.response)
+    is_sound = (abs(begun.sum(1) - 1) < TOLERANCE).all() & _is_rate(begun, hazard, response)
+    return Onsets(begun, hazard, response), is_sound
+
+
+def vetted_hidden(hidden: Hidden) -> tuple[Hidden, Array]:
+    is_there = (hidden.kind != Kind.EMPTY)[:, None]
+    size, tracks, hazard = jax.tree.map(lambda field: jnp.where(is_there, field, 0.0), hidden[1:])
+    is_sound = _is_rate(size, hazard) & jnp.isfinite(jnp.sum(sum(tracks, start=0)))
+    return Hidden(hidden.kind, size, tracks, hazard), is_sound
+
+
+def _is_rate(*arrays: Array) -> Array:
+    return jnp.stack([((array >= 0) & (array < jnp.inf)).all() for array in arrays]).all()
+
+
+def require_hazards(scene: Scene, forecast: Forecast) -> None:
+    """For one episode's concrete values. NaN passes."""
+    if (onsets := forecast.onsets) is not None:
+        begun, *rates = (np.asarray(field)[scene.users.kind != Kind.EMPTY] for field in onsets)
+        if (abs(begun.sum(1) - 1) >= TOLERANCE).any() or (begun < 0).any():
+            raise PartError("each slot's `begun` must sum to 1 and not be negative")
+        if any((rate < 0).any() for rate in rates):
+            raise PartError("a hazard or a response is negative")
 
 
 def require_probabilities(scene: Scene, futures: Futures) -> None:

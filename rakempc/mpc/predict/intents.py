@@ -5,20 +5,21 @@ Arrays here have the shape (INTENTS, slots). The intents are:
 | intent | vehicle                                       | pedestrian       |
 | 0      | keeps its lane and speed                      | keeps walking    |
 | 1      | brakes, or gives way                          | stops            |
-| 2      | takes a fork, or else cuts in towards the ego | crosses the road |
+| 2      | takes a fork, or else changes lane            | crosses the road |
 | 3      | takes a second fork, or else pushes on        | runs across      |
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.envs.scene import PATH_POINTS, Kind, Scene
+from rakempc.envs.scene import PATH_POINTS, Kind, Scene, Users
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.predict.belief import normalized
 from rakempc.mpc.settings import INTENTS, MODES, Model
+from rakempc.mpc.slots import ramp
 
 INTENT_NAMES = {
     Kind.VEHICLE: ("keeps", "brakes", "cuts in or turns", "pushes on"),
@@ -29,7 +30,12 @@ _INTENT = np.arange(INTENTS)[:, None]
 _BRAKING, _PUSHING, _PUSH_BY = 3.0, 1.8, 4.0
 _REACTION = np.array([[2.0], [4.0], [2.0], [0.0]])  # the hardest it brakes for the ego
 _WALKING = np.array([[0.0], [0.0], [1.4], [2.0]])
-_LEAST_GAP, _RECKLESS = 0.5, 0.03
+_LANE_SPEED, _PACES, _DRIFTING = 2.0, (0.8, 2.8), 0.2  # m/s across the lane
+_LOOKING_AHEAD, _UNFELT = (
+    0.7,
+    0.3,
+)  # seconds for which an acceleration goes on, and one that is noise
+_RECKLESS = 0.03
 _BLOCKED_TIME, _FORCED = 7.0, 8.0
 _KERB_REACH = 7.0  # pedestrians further than this from the route are not expected to cross it
 
@@ -40,10 +46,13 @@ class Intents(NamedTuple):
     speed: Array  # that it aims at
     rate: Array
     reaction: Array
+    pace: Array  # the fastest that it moves across its path
     prior: Array
+    drift: Array  # how fast it is leaving its lane, if the intent does not explain that
 
 
-def possible_intents(scene: Scene, road: RoadTable, model: Model) -> Intents:
+def possible_intents(scene: Scene, road: RoadTable, model: Model, acceleration: Array) -> Intents:
+    """`acceleration` is (2, slots): along and across each one's heading."""
     users = scene.users
     x, y, heading, speed = users.state.T
     drives, walks = ((users.kind == kind)[None] for kind in (Kind.VEHICLE, Kind.PEDESTRIAN))
@@ -54,28 +63,21 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model) -> Intents:
     beside = road.nearest(x, y)
     offset = beside.local(x, y)[1]
     ego_offset = road.beside_ego.local(scene.ego[0], scene.ego[1])[1]
-    parallel = cos * beside.cos + sin * beside.sin > 0.7
-    shift = jnp.where(ego_offset > offset, users.lanes[:, 0], users.lanes[:, 1])
-    cuts_in = parallel & (abs(ego_offset - offset) > 0.5 * abs(shift)) & (shift != 0)
+    parallel = ramp(cos * beside.cos + sin * beside.sin, 0.6, 0.8)
+    drift, quickening = _drift(users, acceleration[1])
+    is_leaving = abs(drift) > _DRIFTING
+    shift = jnp.where(jnp.where(is_leaving, drift > 0, ego_offset > offset), *users.lanes.T)
+    apart = abs(ego_offset - offset) / jnp.maximum(abs(shift), 1e-6)
+    cuts_in = parallel * ramp(apart, 0.3, 0.7) * (shift != 0)
 
-    # Few drivers start to cut in with the ego already beside them.
     lead = cos * (x - scene.ego[0]) + sin * (y - scene.ego[1])
-    beside_ego = abs(lead) < (users.size[:, 0] + scene.vehicle.length) / 2 + _LEAST_GAP
-    inclination = cuts_in * jnp.where(beside_ego, _RECKLESS, 1)
-
-    # One whose lane is blocked ahead has little choice.
-    dx = x[None] - x[:, None]
-    dy = y[None] - y[:, None]
-    cos_i = cos[:, None]
-    sin_i = sin[:, None]
-    distance = cos_i * dx + sin_i * dy
-    aside = cos_i * dy - sin_i * dx
-    in_way = (
-        (distance > 0)
-        & (distance < _BLOCKED_TIME * speed[:, None])
-        & (abs(aside) < 1.5 + 0.05 * distance)
-    )
-    inclination *= jnp.where((in_way & (users.kind == Kind.STATIC)[None]).any(1), _FORCED, 1)
+    gap = abs(lead) - (users.size[:, 0] + scene.vehicle.length) / 2
+    inclination = cuts_in * (_RECKLESS + (1 - _RECKLESS) * room_to_cut_in(gap))
+    inclination *= 1 + (_FORCED - 1) * _blocked(scene)
+    inclination = jnp.maximum(inclination, ramp(abs(drift), _DRIFTING, 2 * _DRIFTING))
+    # Once it no longer quickens, a lane change goes on at the pace that it has.
+    pace = jnp.clip(abs(drift) + _LOOKING_AHEAD * jnp.maximum(quickening, 0) + _DRIFTING, *_PACES)
+    pace = _LANE_SPEED + ramp(abs(drift), 0.5, 0.8) * (pace - _LANE_SPEED)
 
     # Someone who is already crossing goes on in the same direction.
     across = speed * (sin * beside.cos - cos * beside.sin)
@@ -86,11 +88,15 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model) -> Intents:
     straight = users.state[None, :, None, :2] + distance * direction[:, :, None]
 
     speed = speed[None]
+    slowing = -acceleration[:1]
+    braking = _BRAKING + ramp(slowing, 1.0, 2.5) * (slowing - _BRAKING)
+    easing = _LOOKING_AHEAD * jnp.minimum(_UNFELT - slowing, 0)  # of one who brakes as it cuts in
     pushes = (_INTENT == 3) & ~forks
     driving_speed = jnp.where(_INTENT == 1, 0, speed + _PUSH_BY * pushes)
+    driving_speed += ((_INTENT == 2) & ~forks) * easing
     walking_speed = jnp.where(_INTENT == 0, speed, _WALKING)
     may_drive = jnp.where((_INTENT != 2) | forks, 1, inclination[None])
-    may_walk = (_INTENT < 2) | (abs(offset) < _KERB_REACH)[None]
+    may_walk = jnp.where(_INTENT < 2, 1, ramp(abs(offset), _KERB_REACH + 1, _KERB_REACH - 1)[None])
     vehicle_prior, pedestrian_prior = (
         jnp.array(p)[:, None] for p in (model.vehicle_prior, model.pedestrian_prior)
     )
@@ -102,7 +108,45 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model) -> Intents:
         jnp.where(drives[..., None, None], lanes, straight),
         jnp.where(drives & (_INTENT == 2) & ~forks, shift[None], 0),
         jnp.where(drives, driving_speed, walks * walking_speed),
-        jnp.where(drives & pushes, _PUSHING, _BRAKING),
+        jnp.where(drives & pushes, _PUSHING, jnp.where(drives & (_INTENT == 1), braking, _BRAKING)),
         drives * jnp.where(forks, _REACTION[0, 0], _REACTION),
+        jnp.where((_INTENT == 2) & ~forks, pace[None], _LANE_SPEED),
         normalized(prior),
+        drives * (_INTENT != 2) * ~forks.any(0)[None] * abs(drift)[None],
     )
+
+
+def _drift(users: Users, turning: Array) -> tuple[Any, Array]:
+    """How fast each moves from its lane's centre towards a lane beside it, positive to the left,
+    and how that quickens. `turning` is its acceleration across its heading."""
+    x, y, heading, speed = users.state.T
+    (ax, bx), (ay, by) = jnp.diff(users.paths[:, 0, :3], axis=1).T
+    size = jnp.sqrt(ax**2 + ay**2 + 1e-12)
+    cos, sin, turn = ax / size, ay / size, (ax * by - ay * bx) / size**2
+    # In a bend, the path's first chord has turned by half as much as it does to the second.
+    across = speed * (jnp.sin(heading) * cos - jnp.cos(heading) * sin + turn / 2)
+    offset = cos * (y - users.paths[:, 0, 0, 1]) - sin * (x - users.paths[:, 0, 0, 0])
+    side = jnp.sign(across)
+    has_lane = jnp.where(across > 0, *users.lanes.T) != 0
+    drift: Any = across * has_lane * ramp(side * offset, -0.3, -0.1)
+    return drift, side * (turning - speed**2 * turn / size)
+
+
+def room_to_cut_in(gap: Array) -> Array:
+    """Few drivers start with the ego already beside them."""
+    return ramp(gap, -2.0, 0.5)
+
+
+def _blocked(scene: Scene) -> Array:
+    """How far each one's lane is blocked ahead, which leaves it little choice. That goes by the
+    lane and not by its heading, whose noise grows with the distance."""
+    x, y, _, speed = scene.users.state.T
+    first = scene.users.paths[:, 0, 1] - scene.users.paths[:, 0, 0]
+    size = jnp.sqrt(first[:, 0] ** 2 + first[:, 1] ** 2 + 1e-12)
+    cos, sin = (first[:, k, None] / size[:, None] for k in (0, 1))
+    dx, dy = x[None] - x[:, None], y[None] - y[:, None]
+    distance, aside = cos * dx + sin * dy, cos * dy - sin * dx
+    widths = (scene.users.size[:, 1, None] + scene.users.size[None, :, 1]) / 2
+    near = ramp(distance / jnp.maximum(speed, 0.1)[:, None], _BLOCKED_TIME + 1, _BLOCKED_TIME - 1)
+    in_way = (distance > 0) * near * ramp(abs(aside) - widths, 0.5, -0.5)
+    return (in_way * (scene.users.kind == Kind.STATIC)[None]).max(1)

@@ -69,11 +69,40 @@ class Futures(NamedTuple):
         return self.probability[..., None, :].repeat(self.tracks.x.shape[-3], -2)
 
 
+class Onsets(NamedTuple):
+    """When the futures begin. Each track is the one that would follow if it began now."""
+
+    begun: Array  # (slots, futures) the probability that it is the one under way
+    hazard: Array  # (slots, futures, steps) per second, that it begins during that step
+    # (slots, futures) the hazard that is added while the ego edges in ahead of that road user
+    response: Array = None
+
+
+class Hidden(NamedTuple):
+    """Road users who may be behind something, each as it would be if it set out now."""
+
+    kind: Array  # (hidden,) EMPTY where there is none
+    size: Array  # (hidden, 2) length and width
+    tracks: Tracks  # (hidden, steps)
+    hazard: Array  # (hidden, steps) per second, that it sets out during that step
+
+
+class Forecast(NamedTuple):
+    """All that a predictor has said at one step."""
+
+    futures: Futures
+    onsets: Onsets | None = None
+    hidden: Hidden | None = None
+
+
 class Predictor(Protocol):
     """In JAX, for one episode. It becomes part of the compiled program.
 
     An optional `start()` or `start(slots)` returns its first memory: arrays, or a pytree of them.
     Else that is None.
+
+    The optional `onsets(scene, memory, outlook)` and `hidden(scene, memory, outlook)` are called
+    after `predict`, with the memory that it returned. They return Onsets and Hidden.
     """
 
     def predict(self, scene: Scene, memory: Any, outlook: Outlook) -> tuple[Futures, Any]:
@@ -84,6 +113,7 @@ class BatchPredictor(Protocol):
     """In NumPy, PyTorch or anything else. It is called once a step, for all episodes of a batch.
 
     An optional `start(scene)` returns its first memory, which may be any object. Else that is None.
+    It may have `onsets` and `hidden` as a Predictor does.
     """
 
     def predict_batch(self, scene: Scene, memory: Any, outlook: Outlook) -> tuple[Futures, Any]:

@@ -8,24 +8,19 @@ from jax import Array, lax
 
 from rakempc.envs.motion import idm
 from rakempc.envs.scene import PATH_POINTS, Scene
-from rakempc.mpc.frames import RoadTable
-from rakempc.mpc.predict.intents import Intents, possible_intents
+from rakempc.mpc.predict.intents import Intents
 from rakempc.mpc.predict.interface import Tracks
-from rakempc.mpc.settings import Model
 from rakempc.mpc.slots import by_track, each_track, joint_sizes
 
-_LANE_GAIN, _LANE_SPEED, _LANE_RATE = 1.5, 2.0, 2.5
-_SETTLING_RATE = 8.0
+_LANE_GAIN, _LANE_RATE = 1.5, 2.5
+_SHARP, _SETTLING_RATE = 2.0, 8.0
 
 
-def predict(
-    scene: Scene, road: RoadTable, plan: Array, dt: Array, model: Model
-) -> tuple[Tracks, Array]:
-    """Return the tracks, as (slots * INTENTS, steps), and each intent's prior."""
-    intents = possible_intents(scene, road, model)
+def predict(scene: Scene, intents: Intents, plan: Array, dt: Array) -> Tracks:
+    """As (slots * INTENTS, steps)."""
     rows = jax.tree.map(lambda field: field.swapaxes(0, 1).reshape(-1, *field.shape[2:]), intents)
     users = (by_track(a, intents.prior.size) for a in (scene.users.state, joint_sizes(scene).T / 2))
-    return each_track(scene, partial(_track, plan=plan, dt=dt), rows, *users), intents.prior
+    return each_track(scene, partial(_track, plan=plan, dt=dt), rows, *users)
 
 
 def _track(intent: Intents, user: Array, reach: Array, plan: Array, dt: Array) -> Tracks:
@@ -59,11 +54,11 @@ def _track(intent: Intents, user: Array, reach: Array, plan: Array, dt: Array) -
         change = jnp.clip((intent.speed - along) / dt, -intent.rate, intent.rate)
         change += jnp.where(follows, jnp.maximum(braking, -intent.reaction), 0)
         new_along = jnp.maximum(along + dt * change, jnp.minimum(along, 0))
-        fastest = jnp.maximum(jnp.minimum(_LANE_SPEED, 0.3 * abs(along)), abs(across))
+        fastest = jnp.maximum(jnp.minimum(intent.pace, 0.3 * abs(along)), abs(across))
         wanted = jnp.clip(_LANE_GAIN * (intent.offset - offset), -fastest, fastest)
         # Drivers ease into a lane change, but end it as sharply as they must.
         rate = dt * jnp.where(
-            (wanted * across < across**2) & (abs(across) > _LANE_SPEED), _SETTLING_RATE, _LANE_RATE
+            (wanted * across < across**2) & (abs(across) > _SHARP), _SETTLING_RATE, _LANE_RATE
         )
         new_across = across + jnp.clip(wanted - across, -rate, rate)
         s = s + dt * (along + new_along) / 2
