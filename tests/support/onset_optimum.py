@@ -146,7 +146,7 @@ class Told:
         # It begins one step before it is announced, so `notice_time` is one step.
         age = outlook.times[None] - DT
         since, until = jnp.array([[99.0, 99.0], *self.blocks]).T[..., None]
-        aside = -5 - 20 * jnp.maximum(jnp.maximum(since - age, age - until), -0.25)
+        aside = -5 - 20 * jnp.clip(jnp.maximum(since - age, age - until), -0.25, 1)
         states = jnp.stack([scene.users.state[0, 0] + 0 * aside, aside, 0 * aside, 0 * aside], -1)
         odds = jnp.tile(jnp.array([1.0, 0, 0, 0]), (8, 1))
         return Futures.of(jnp.broadcast_to(states, (8, *states.shape)), odds), memory

@@ -33,6 +33,7 @@ from rakempc.mpc.predict.onsets import Departures
 from rakempc.solvers.backends.passes import each
 
 _CREEPING = 2.0  # the closing speed below which a metre no longer means ever more time
+_HEDGING = 2.0  # the trunk has begun to speed up at its last tooth, and shows half of that cost
 _ELSEWHERE = 0.6  # lanes between the ends of the last plan and of the anchor, if they are two ways
 
 
@@ -65,10 +66,11 @@ def with_teeth(
     chance = jnp.append(teeth.feared(chance[:-1], found.excess[:-1], alpha), chance[-1])
     on_trunk, on_teeth = teeth.probabilities(stages[:, 0], chance, layout.steps)
 
-    # Where the exposure falls off, a metre further is so much less time in it.
-    closing = jnp.maximum(starts.speed - found.pace, 0)[:count]
-    fall = jnp.maximum(exposure, 0) - jnp.maximum(jnp.append(exposure[1:], 0), 0)
-    pull = model.leaf_share * jnp.maximum(fall, 0) * closing / (closing**2 + _CREEPING**2)
+    last = stages[count - 1, 0]
+    speeds = jnp.stack([starts.speed[count - 1], anchor.speed[last, 0]])
+    slow, unhedged = context.weights.speed * (trunk.road.speed[last] - speeds) ** 2
+    hedging = jnp.maximum(slow - unhedged, 0) * (found.mass[:count].max() > 0)
+    pull = model.leaf_share * _pull(exposure, hedging, (starts.speed - found.pace)[:count])
 
     def joined(ours: Array, theirs: Array) -> Array:
         return jnp.concatenate([ours, theirs.reshape(-1, *ours.shape[1:])])
@@ -88,6 +90,16 @@ def with_teeth(
         pull=jnp.pad(pull, (1, topology.tree.size - count - 1)),
         **{n: jax.tree.map(joined, getattr(trunk, n), getattr(found, n)) for n in names},
     )
+
+
+def _pull(exposure: Array, hedging: Array, closing: Array) -> Array:
+    """What a metre is worth where each tooth leaves. Where the exposure falls off, it is so much
+    less time in it. At the last, it also ends the `hedging` sooner, which is what slowing costs
+    a second. Without that, a trunk stops short of a danger to save its run-up for later."""
+    exposure, closing = jnp.maximum(exposure, 0), jnp.maximum(closing, 0)
+    fall = jnp.maximum(exposure - jnp.append(exposure[1:], 0), 0)
+    pull = fall * closing / (closing**2 + _CREEPING**2)
+    return pull.at[-1].add(_HEDGING * hedging / jnp.maximum(closing[-1], _CREEPING))
 
 
 def _starts(context: Context, trunk: Array, stages: np.ndarray) -> Start:
