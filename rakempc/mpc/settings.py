@@ -56,12 +56,12 @@ class Weights:
     heading: float = 15.0
     acceleration: float = 0.6
     lateral_acceleration: float = 0.8
-    jerk: float = 0.04  # along the car and across it
+    jerk: float = 0.06  # along the car and across it
     off_route: float = 0.5  # per metre between the chosen lane and the route
     speeding: float = 4.0
     off_road: float = 4000.0
     collision: float = 160.0
-    discomfort: float = 130.0  # for exceeding a bound of comfort by as much again
+    discomfort: float = 180.0  # for exceeding a bound of comfort by as much again
     arrival: float = 200.0  # not per second: for missing a goal or a stop line by a metre
     oncoming: float = 10.0  # per metre that the car reaches into an oncoming lane
 
@@ -71,7 +71,7 @@ class Model:
     """The predictor, its Bayesian filter, the margins kept from what it predicts, and the car."""
 
     vehicle_prior: list[float] = field(default_factory=lambda: [0.6, 0.035, 0.35, 0.015])
-    pedestrian_prior: list[float] = field(default_factory=lambda: [0.865, 0.05, 0.05, 0.035])
+    pedestrian_prior: list[float] = field(default_factory=lambda: [0.873, 0.05, 0.045, 0.032])
     switch_time: float = 1.5  # seconds until an intent is drawn from the prior again, on average
     velocity_noise: float = 0.065  # scale of the error in a velocity predicted one step ahead
     margin_along: float = 0.35
@@ -101,7 +101,7 @@ class Model:
     comfortable_jerk: float = 4.0
     comfortable_yaw_rate: float = 0.9
     pedestrian_share: float = 1.6  # of the collision penalty
-    hidden_hazard: float = 0.46  # per second, that somebody steps out from behind a parked van
+    hidden_hazard: float = 0.34  # per second, that somebody steps out from behind a parked van
     courtesy: float = 0.45  # per second, that a driver gives way to an ego that edges in
     anticipation: float = 0.8  # without a comb, what may begin within this time counts as under way
     blocked_time: float = 0.4  # a lane that is blocked ahead costs as much as standing for so long
@@ -109,7 +109,7 @@ class Model:
     notice_time: float = 0.2  # from an onset until the comb's tooth for it may react
     tooth_share: float = 2.2  # of the collision penalty, for the danger that a tooth stands for
     hedge_braking: float = 1.6  # the most that the trunk slows to let a trapped tooth stay behind
-    leaf_share: float = 0.7  # of the cost of the hazard that remains after the comb's last tooth
+    leaf_share: float = 0.5  # of the cost of the hazard that remains after the comb's last tooth
 
 
 # The settings that only one shape of tree has a use for: of a TreeShape, and of a Model.
