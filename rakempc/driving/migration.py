@@ -45,7 +45,7 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
             "notice_time": 0.2,
             "tooth_share": 2.2,
             "hedge_braking": 1.6,
-            "leaf_share": 0.7,
+            "leaf_share": 0.5,
         },
     },
     "sampling": {"name": "plain", "pilot": None, "plain_share": 0.2, "shared": True},

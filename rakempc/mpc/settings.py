@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 
 INTENTS = 4  # of a road user, for our predictor
 MODES = 4  # into which any predictor's futures of a road user are grouped
-FORECAST_TIME = (
-    0.8  # seconds in which an intent may still change, for our predictors' probabilities
-)
+FORECAST_TIME = 0.8  # seconds in which an intent may still change, for a predictor's probabilities
 BRANCHING_KINDS = ("tree", "cvar", "nested_cvar")
 KINDS = (*BRANCHING_KINDS, "guarded", "nominal", "robust")
 MAX_NODES = 100_000
@@ -18,6 +16,8 @@ MAX_DEPTH = 8
 MAX_SLOTS = 32
 MAX_WAYS = 3  # the ego's lane, and one on each side
 AUTO, COMB, FAN = "auto", "comb", "fan"
+# Unless a fan is asked for. Steps of 0.2 s make both the comb and `guarded` drive better.
+DEFAULT_HORIZON = 3.2
 
 
 @dataclass
@@ -31,12 +31,12 @@ class TreeShape:
     slots: int = 4  # collision constraints per node
     # `depth` to `max_nodes` describe a fan. `auto` is a comb unless something asks for a fan.
     shape: str = FAN
-    teeth: int | None = None  # a comb has one at each of its first so many steps: by default 3/8
+    teeth: int | None = None  # a comb has one at each of its first so many steps: by default 7/16
     ways: int = 1  # how many lanes are solved for, of which the best is kept
 
     @property
     def comb_teeth(self) -> int:
-        return max(3 * self.steps // 8, 1) if self.teeth is None else self.teeth
+        return max(7 * self.steps // 16, 1) if self.teeth is None else self.teeth
 
 
 def tooth_offsets(steps: int, teeth: int) -> list[int]:
@@ -101,7 +101,7 @@ class Model:
     comfortable_jerk: float = 4.0
     comfortable_yaw_rate: float = 0.9
     pedestrian_share: float = 1.6  # of the collision penalty
-    hidden_hazard: float = 0.34  # per second, that somebody steps out from behind a parked van
+    hidden_hazard: float = 0.3  # per second, that somebody steps out from behind a parked van
     courtesy: float = 0.45  # per second, that a driver gives way to an ego that edges in
     anticipation: float = 0.8  # without a comb, what may begin within this time counts as under way
     blocked_time: float = 0.4  # a lane that is blocked ahead costs as much as standing for so long
@@ -149,6 +149,6 @@ GUARDED = Model(
     hidden_hazard=0.11,
     courtesy=1.95,
     anticipation=0.53,
-    blocked_time=0.57,
+    blocked_time=0.72,
     pull_out_room=0.92,
 )

@@ -1,6 +1,5 @@
 """The comb, the hazards that it is built from, and what it does that a chain cannot."""
 
-import itertools
 from dataclasses import replace
 
 import jax
@@ -197,6 +196,23 @@ def test_settings_that_describe_a_fan_still_get_one(words, shape):
     assert shape_of(config_for(*words.split())) == shape
 
 
+@pytest.mark.parametrize(
+    ("words", "horizon"),
+    [
+        ("", 3.2),
+        ("policy=guarded policy.model.anticipation=0.4", 3.2),
+        ("tree.shape=fan", 3.2),
+        ("tree=fan", 4),
+        ("tree.branch_times=[1,3.5]", 4),
+        ("policy=guarded tree.depth=2", 4),
+        ("policy.branching=own_parts.Halves", 4),
+        ("tree.depth=1 tree.horizon=3.2", 3.2),
+    ],
+)
+def test_they_keep_its_horizon_too(words, horizon):
+    assert config_for(*words.split()).tree.horizon == horizon
+
+
 def test_programs_that_describe_a_fan_still_get_one():
     fans = [
         {"tree": TreeShape()},
@@ -274,23 +290,24 @@ def test_solving_several_lanes_keeps_the_best_and_does_not_dither():
 
 
 @slow
-def test_one_setting_is_near_the_optimum_where_a_chain_is_not():
-    """Run it with -s for the table."""
-    weights = Weights(
-        speed=0.5, acceleration=0.4, jerk=0.001, discomfort=0.0, speeding=300.0, collision=300.0
-    )
+def test_one_setting_is_near_the_optimum_by_dynamic_programming():
+    """Each policy has the best of a grid of settings. Run it with -s for the table."""
+    weights = Weights(speed=0.5, acceleration=0.4, jerk=0.001, discomfort=0.0, speeding=300.0)
     margins = dict.fromkeys(("margin_along", "margin_across", "headway"), 0.0)
-    model = Model(**margins, notice_time=DT, max_jerk=100.0, leaf_share=1.0)
+    model = Model(**margins, notice_time=DT, max_jerk=100.0, hedge_braking=8.0)
+    contenders = [
+        ("tree", 75.0, {"leaf_share": 0.5}),
+        ("tree", 33.0, {"leaf_share": 0.0, "notice_time": 0.3}),
+        ("guarded", 240.0, {"guard_time": 1.9, "anticipation": 0.4}),
+    ]
     found = {}
     for name, situation in SITUATIONS.items():
-        lattice, shared = Lattice(situation), {"weights": weights, "predictor": Told(situation)}
-        found[name] = [
-            lattice.excess(TreePolicy(kind, model=replace(model, **changes), **shared))
-            for kind, changes in itertools.chain(
-                [("tree", {}), ("tree", {"leaf_share": 0.0})], [("guarded", {})]
-            )
-        ]
+        lattice, found[name] = Lattice(situation), []
+        for kind, price, changes in contenders:
+            own = {"weights": replace(weights, collision=price), "model": replace(model, **changes)}
+            found[name].append(lattice.excess(TreePolicy(kind, predictor=Told(situation), **own)))
         print(name, *(f"{share:.0%}" for share in found[name]))
     comb, leafless, chain = np.array(list(found.values())).T
     assert comb.min() > -0.02
+    assert np.median(comb) < 0.2
     assert comb.mean() < min(leafless.mean(), chain.mean())

@@ -1,7 +1,7 @@
 # @package _global_
-# A small version of `branching`, which `make run` runs.
-episodes: 40
+# Does the tree beat a tuned chain? Five stories of the suite, which `make run` runs.
+episodes: 300
 report: true
 sweep:
-  env: [cut_in, merge, crossing]
-  policy: [tree, guarded, nominal, robust, idm]
+  env: [cut_in, crossing, dense_merge, jam, overtake]
+  policy: [tree, guarded]

@@ -21,5 +21,5 @@ model:
   hidden_hazard: 0.11
   courtesy: 1.95
   anticipation: 0.53
-  blocked_time: 0.57
+  blocked_time: 0.72
   pull_out_room: 0.92

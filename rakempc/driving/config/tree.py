@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 from rakempc.conf.schema import Config
 from rakempc.driving.config.parts import LEARNED, ORACLE, kind_of
@@ -11,9 +12,12 @@ from rakempc.mpc.settings import (
     AUTO,
     BRANCHING_KINDS,
     COMB,
+    DEFAULT_HORIZON,
     FAN,
     MAX_NODES,
     ONLY_FOR_SHAPE,
+    Model,
+    TreeShape,
     asks_for_a_fan,
     tooth_offsets,
 )
@@ -29,6 +33,10 @@ _SHAPE_OF_KIND = {"cvar": FAN, "nested_cvar": COMB}
 def settle_tree(config: Config, given: Collection[str]) -> Unused:
     """For each key of a shape that was set, returns why it is of no use here, or None."""
     tree, kind, typed = config.tree, kind_of(config.policy), _typed(given)
+    if tree.shape == AUTO and kind != "nested_cvar" and _describes_a_fan(config, typed):
+        tree.shape = FAN
+        if "tree.horizon" not in typed and tree.horizon == DEFAULT_HORIZON:
+            tree.horizon = TreeShape.horizon
     # Even at its default, a fan's key asks for a fan. All policies of a sweep note that alike, or
     # they would seem to differ in their settings.
     if tree.shape == AUTO and set(typed) & set(KEYS_OF[FAN]) and kind != "nested_cvar":
@@ -45,7 +53,11 @@ def settle_tree(config: Config, given: Collection[str]) -> Unused:
     (_check_comb if shape == COMB else _check_fan)(config)
     other = {COMB: FAN, FAN: COMB}.get(shape)
     why = f"is a setting of a {other}, and this tree is a {shape}; see tree.shape"
-    return {key: why if other and key in KEYS_OF[other] else None for key in typed}
+    return {
+        key: why if other and key in KEYS_OF[other] else None
+        for key in typed
+        if key != "tree.horizon"
+    }
 
 
 def shape_of(config: Config) -> str:
@@ -59,9 +71,17 @@ def shape_of(config: Config) -> str:
     return AUTO if policy.predictor._target_ and policy.predictor.name != LEARNED else COMB
 
 
+def _describes_a_fan(config: Config, typed: list[str]) -> bool:
+    """Such settings keep the fan's own horizon, for which their times were chosen. A chain
+    anticipates too, so that key says nothing."""
+    keys = set(typed) & set(KEYS_OF[FAN]) - {"policy.model.anticipation"}
+    model = replace(config.policy.model, anticipation=Model.anticipation)
+    return bool(keys or config.policy.branching._target_) or asks_for_a_fan(config.tree, model)
+
+
 def _typed(given: Collection[str]) -> list[str]:
     """A file that `--cfg job` or a search wrote has every key of a group, and means none."""
-    keys = (*KEYS_OF[FAN], *KEYS_OF[COMB])
+    keys = (*KEYS_OF[FAN], *KEYS_OF[COMB], "tree.horizon")
     groups = ([key for key in keys if key.startswith(group)] for group in ("tree", "policy"))
     return [key for own in groups if not set(own) <= set(given) for key in own if key in given]
 

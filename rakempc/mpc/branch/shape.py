@@ -9,12 +9,24 @@ from rakempc.mpc.settings import (
     AUTO,
     BRANCHING_KINDS,
     COMB,
+    DEFAULT_HORIZON,
     FAN,
     MAX_WAYS,
     Model,
     TreeShape,
     asks_for_a_fan,
 )
+
+
+def default_shape(kind: str, model: Model, predictor: Part, rule: Part) -> TreeShape:
+    tree = TreeShape(DEFAULT_HORIZON, shape=AUTO)
+    is_fan = kind in BRANCHING_KINDS and not _is_comb(kind, tree, model, predictor, rule)
+    return TreeShape() if is_fan else tree
+
+
+def _is_comb(kind: str, tree: TreeShape, model: Model, predictor: Part, rule: Part) -> bool:
+    fits_a_comb = rule.is_ours and predictor.has("onsets") and not asks_for_a_fan(tree, model)
+    return kind == "nested_cvar" or (kind == "tree" and fits_a_comb)
 
 
 def layout_of_policy(
@@ -28,9 +40,7 @@ def layout_of_policy(
         return chain_layout(kind, tree)
     shape = tree.shape
     if shape == AUTO:
-        fits_a_comb = rule.is_ours and predictor.has("onsets") and not asks_for_a_fan(tree, model)
-        is_comb = kind == "nested_cvar" or (kind == "tree" and fits_a_comb)
-        shape = COMB if is_comb else FAN
+        shape = COMB if _is_comb(kind, tree, model, predictor, rule) else FAN
     if (kind, shape) in (("cvar", COMB), ("nested_cvar", FAN)):
         raise ValueError(f"kind {kind!r} cannot have a {shape}: cvar has a fan, nested_cvar a comb")
     if tree.shape == FAN and tree.teeth:

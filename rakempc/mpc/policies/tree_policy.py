@@ -10,7 +10,7 @@ import numpy as np
 
 from rakempc.envs.scene import Scene
 from rakempc.mpc.branch.interface import BranchingRule
-from rakempc.mpc.branch.shape import layout_of_policy
+from rakempc.mpc.branch.shape import default_shape, layout_of_policy
 from rakempc.mpc.branch.topology import build_topology
 from rakempc.mpc.plan.interface import Term, VehicleModel
 from rakempc.mpc.policies.batch_prediction import BatchPrediction
@@ -23,7 +23,6 @@ from rakempc.mpc.policy import Decision
 from rakempc.mpc.predict.interface import BatchPredictor, Predictor
 from rakempc.mpc.predict.oracle import Oracle
 from rakempc.mpc.settings import (
-    AUTO,
     BRANCHING_KINDS,
     GUARDED,
     GUARDED_WEIGHTS,
@@ -74,11 +73,11 @@ class TreePolicy:
             raise ValueError(f"lockstep runs XLA's program, so the backend cannot be {backend!r}")
         if branching is not None and kind not in BRANCHING_KINDS:
             raise ValueError(f"kind {kind!r} does not branch, and so takes no branching rule")
-        shape = tree or TreeShape(shape=AUTO)
         self.lineup = Lineup.of(predictor, branching, vehicle, terms)
         self.oracle = predictor if isinstance(predictor, Oracle) else None
         self.prediction: BatchPrediction | None = None
         model = model or (GUARDED if kind == "guarded" else Model())
+        shape = tree or default_shape(kind, model, *self.lineup[:2])
         self.layout = layout_of_policy(kind, shape, model, *self.lineup[:2])
         in_jax = self.lineup.predictor.has("predict")
         self._compiled = self.lineup if in_jax else self.lineup._replace(predictor=Given(1, False))

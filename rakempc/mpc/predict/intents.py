@@ -9,7 +9,7 @@ Arrays here have the shape (INTENTS, slots). The intents are:
 | 3      | takes a second fork, or else pushes on        | runs across      |
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +66,8 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model, acceleration: 
     parallel = ramp(cos * beside.cos + sin * beside.sin, 0.6, 0.8)
     drift, quickening = _drift(users, acceleration[1])
     is_leaving = abs(drift) > _DRIFTING
-    shift = jnp.where(jnp.where(is_leaving, drift > 0, ego_offset > offset), *users.lanes.T)
+    left, right = users.lanes.T
+    shift = jnp.where(jnp.where(is_leaving, drift > 0, ego_offset > offset), left, right)
     apart = abs(ego_offset - offset) / jnp.maximum(abs(shift), 1e-6)
     cuts_in = parallel * ramp(apart, 0.3, 0.7) * (shift != 0)
 
@@ -116,7 +117,7 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model, acceleration: 
     )
 
 
-def _drift(users: Users, turning: Array) -> tuple[Any, Array]:
+def _drift(users: Users, turning: Array) -> tuple[Array, Array]:
     """How fast each moves from its lane's centre towards a lane beside it, positive to the left,
     and how that quickens. `turning` is its acceleration across its heading."""
     x, y, heading, speed = users.state.T
@@ -128,7 +129,7 @@ def _drift(users: Users, turning: Array) -> tuple[Any, Array]:
     offset = cos * (y - users.paths[:, 0, 0, 1]) - sin * (x - users.paths[:, 0, 0, 0])
     side = jnp.sign(across)
     has_lane = jnp.where(across > 0, *users.lanes.T) != 0
-    drift: Any = across * has_lane * ramp(side * offset, -0.3, -0.1)
+    drift = across * has_lane * ramp(side * offset, -0.3, -0.1)
     return drift, side * (turning - speed**2 * turn / size)
 
 
