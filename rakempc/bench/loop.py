@@ -38,7 +38,8 @@ def loop_rows(quick: bool) -> Iterator[dict[str, Any]]:
         seeds = list(range(turn * _BATCH, (turn + 1) * _BATCH))
         for batch, found in results.items():
             began = time.perf_counter()
-            result = worker(Chunk(build_config({"cluster.batch": batch}), seeds, labels, []))
+            config = build_config({"tree": "fan", "cluster.batch": batch})
+            result = worker(Chunk(config, seeds, labels, []))
             pq.write_table(result.steps, pa.BufferOutputStream())
             found.append(
                 (result, time.perf_counter() - began - pc.sum(result.episodes["compile_s"]).as_py())

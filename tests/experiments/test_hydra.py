@@ -68,7 +68,7 @@ def test_text_that_looks_like_an_interpolation_can_be_escaped_and_stored():
         ("output=${env.name} env=merge,crossing", "output: is the same for a whole run"),
         ("~env.nosie", "~env.nosie: unknown key for env=cut_in; did you mean env.noise?"),
         ("~sweep.env", "nothing sets it"),
-        ("experiment=quick ~episodes=3", "its value is 40, not 3"),
+        ("experiment=quick ~episodes=3", "its value is 300, not 3"),
     ],
 )
 def test_refusals(words, expected):
@@ -79,8 +79,8 @@ def test_refusals(words, expected):
 
 
 def test_a_tilde_removes_what_a_file_or_an_option_set():
-    points = load_points(["experiment=quick", "~sweep.env", "~episodes=40", "~report"])
-    assert [(p.config.episodes, p.config.report) for p in points] == [(100, False)] * 5
+    points = load_points(["experiment=quick", "~sweep.env", "~episodes=300", "~report"])
+    assert [(p.config.episodes, p.config.report) for p in points] == [(100, False)] * 2
     assert len(load_points(["experiment=quick", "~sweep"])) == 1
     assert config_for("env=highway_merge", "~env.speed_limit").env.speed_limit is None
     assert not config_for("policy.terms.a=b.C", "~policy.terms.a").policy.terms

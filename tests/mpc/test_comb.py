@@ -102,10 +102,11 @@ def test_a_future_that_begins_later_is_the_same_motion_from_there():
 
 
 def test_teeth_choose_their_own_lanes_and_sides():
+    policy = TreePolicy(tree=TreeShape(shape="comb", horizon=4.8))  # time to reach the next lane
     ends = np.array(
         [
             seen.states[:, ~np.isin(range(len(seen.parents)), seen.parents)]
-            for _, seen in insights("cut_in", range(4), 20, {"adjacent": "yield"})
+            for _, seen in insights("cut_in", range(4), 20, {"adjacent": "yield"}, policy)
         ]
     )
     lanes = np.rint(ends[..., 1] / 3.5)
