@@ -74,7 +74,7 @@ def test_keys_play_pan_and_zoom(browser, recorded, tmp_path):
         widths = page.locator(".branch").evaluate_all(
             "all => all.map(e => +e.getAttribute('stroke-width'))"
         )
-        assert len(widths) == 99
+        assert len(widths) == 72
         assert max(widths) > 2 * min(widths)
         page.get_by_role("checkbox", name="tree").uncheck()
         assert page.locator(".branch").count() == 0

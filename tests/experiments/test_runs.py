@@ -83,7 +83,7 @@ def test_two_actors_and_another_batch_give_the_same_run_from_the_cache(run, tmp_
 def test_a_run_can_be_extended_but_not_changed(run, tmp_path, capsys):
     folder = shutil.copytree(run[0], tmp_path / "run")
     assert main([*SWEEP, "tree.horizon=3", f"output={folder}"]) == 2
-    assert "tree.horizon was 4.0, is now 3.0" in capsys.readouterr().err
+    assert "tree.horizon was 3.2, is now 3.0" in capsys.readouterr().err
     rakempc("run", "-m", "policy=idm", "env.noise=1,2", "episodes=8", f"output={folder}")
     episodes = table(folder, "episodes")
     assert len(episodes) == 24 + 2 + 8

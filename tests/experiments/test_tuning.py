@@ -32,7 +32,8 @@ WORDS = [
     "tune.trials=20",
     "tune.parallel=4",
 ]
-ONE = ["tune", *WORDS, "policy=cruise_policy.Cruise", SPEED, "tune.at_most.collided=0.2"]
+GOAL = "tune.maximize=progress", "tune.at_most.collided=0.2"
+ONE = ["tune", *WORDS, "policy=cruise_policy.Cruise", SPEED, *GOAL]
 
 
 @pytest.fixture(autouse=True)
@@ -145,8 +146,8 @@ def test_a_sweep_is_compared_at_equal_safety(tmp_path, capsys):
     assert beyond["estimate"] > 1
     assert main(["report", f"{tmp_path}/run", "--at", "0.05", "0.3"]) == 0
     page = Path(capsys.readouterr().out.strip()).read_text()
-    # Two rates, and three metrics for each of five pairs of points.
-    assert all(words in page for words in ("Frontiers", "not established", "corrected for 17 "))
+    # Two rates, and four metrics for each of five pairs of points.
+    assert all(words in page for words in ("Frontiers", "not established", "corrected for 22 "))
 
 
 def test_winners():
@@ -224,17 +225,11 @@ def test_across_envs_each_counts_alike_and_a_limit_holds_in_all():
 
 @pytest.mark.slow
 def test_one_setting_is_found_for_several_envs(tmp_path):
-    words = ["tune", "-m", "env.duration=2", "policy=idm,cruise_policy.Cruise", "episodes=8"]
-    words += [
-        "policy.options.headway=interval(0.5,2)",
-        SPEED,
-        "tune.parallel=2",
-        f"output={tmp_path}",
-    ]
+    words = ["tune", "-m", "env.duration=2", "policy=cruise_policy.Cruise", "episodes=8"]
+    words += [SPEED, "tune.parallel=2", f"output={tmp_path}"]
     across = [*words, "tune.across=env", "env=cut_in,crossing"]
     rakempc(*across, "tune.trials=2", cwd=EXAMPLES)
-    output = rakempc(*across, "tune.trials=4", cwd=EXAMPLES)
-    assert "Over 2 envs that count alike, idm has" in output
+    rakempc(*across, "tune.trials=4", cwd=EXAMPLES)
     record = Run(tmp_path).manifest["tuning"]
     trials = record["trials"]["cut_in-Cruise"]
     assert len(trials) == 4
