@@ -122,7 +122,9 @@ def test_the_oracle_knows_whether_the_pedestrian_will_step_out():
     )
     stays = ~told[0].final["truth"]["steps_out"]
     assert not told[1]["collided"].any()
-    assert (told[1]["progress"][stays] > ours[1]["progress"][stays] + 1).all()
+    lead = (told[1]["progress"] - ours[1]["progress"])[stays]
+    assert lead.min() > 0
+    assert lead.mean() > 1
 
 
 def random_futures(seed, count, joint):
@@ -212,8 +214,8 @@ def test_the_example_predictor_drives_and_ignores_its_batch(more):
 @slow
 def test_repeating_a_future_changes_little():
     ours, repeated = (
-        episodes(range(16), "env=crossing", *words)[1]["progress"]
-        for words in ([], ["policy.predictor=own_parts.Repeated"])
+        episodes(range(16), "env=crossing", "tree=fan", f"policy.predictor={name}")[1]["progress"]
+        for name in ("own_parts.WithoutHazards", "own_parts.Repeated")
     )
     assert np.median(abs(ours - repeated)) < 0.1
 

@@ -87,6 +87,13 @@ class Failing(BatchCoasting):
         return futures._replace(tracks=futures.tracks._replace(x=spoilt)), later
 
 
+class WithoutHazards(IntentPredictor):
+    """Ours without its hazards, as is any heir that predicts for itself."""
+
+    def predict(self, scene, memory, outlook):
+        return super().predict(scene, memory, outlook)
+
+
 class Repeated(IntentPredictor):
     """Ours, with every future three times."""
 

@@ -53,6 +53,7 @@ def with_teeth(
     cost at each tooth. With an `alpha` below one, the cost is the nested CVaR."""
     layout, model = topology.layout, context.model
     stages, count = layout.tooth_stages, layout.teeth
+    lasting &= onsets.begun.ravel() > 0  # or sharing a likely mode would hide its hazard
     is_stale = abs(anchor.offset[-1, 0] - context.last_lane) > _ELSEWHERE * context.road.lane_width
     starts = _starts(context, jnp.where(is_stale, trunk.coarse, plan), stages[:, 0])
     dt = trunk.time[stages] - trunk.time[np.c_[stages[:, 0] - 1, stages[:, :-1]]]

@@ -61,7 +61,8 @@ def _nearest_seed(places: Array, probability: Array) -> Array:
     """The likeliest future seeds the first mode, and the worst explained one each next."""
     index, nearest = jnp.zeros(len(places), jnp.int32), jnp.full(len(places), jnp.inf)
     for mode in range(MODES):
-        seed = (probability * nearest if mode else probability).argmax()
+        # A future that is not under way may yet begin, so it too takes a mode that is free.
+        seed = ((probability + 1e-12) * nearest if mode else probability).argmax()
         distance = ((places - places[seed][None]) ** 2).sum(1)
         index, nearest = jnp.where(distance < nearest, mode, index), jnp.minimum(distance, nearest)
     return index
