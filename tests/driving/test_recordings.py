@@ -117,7 +117,8 @@ def test_nobody_drives_on_grass(recorded, point):
 
 
 def test_a_recording_does_not_depend_on_its_batch_and_a_full_tape_keeps_the_last_plans(monkeypatch):
-    words = ["policy=nominal", "env=cut_in", "env.options.truths.adjacent=aggressive"]
+    # One that sees no danger, so that some episodes end early.
+    words = ["policy=nominal", "env=cut_in", "policy.weights.collision=0"]
     tape = tapes.Tape()
     whole = taped([5, 6, 7], *words, tape=tape)
     assert len(set(whole.group_by("seed").aggregate([([], "count_all")])["count_all"])) > 1

@@ -23,7 +23,6 @@ from rakempc.experiments.running.chunk import Chunk
 from rakempc.mpc import TreePolicy
 from rakempc.mpc.policies import tree_policy
 from rakempc.mpc.policies.kernel_program import BATCHED, KernelProgram, kernel_program
-from rakempc.mpc.settings import TreeShape
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import A_GPU
 from rakempc.platform.errors import Refusal
@@ -66,8 +65,7 @@ def test_an_iteration_moves_half_the_bytes():
 @slow
 @together
 def test_an_episode_that_is_not_active_costs_nothing_and_keeps_its_memory():
-    policy = TreePolicy(tree=TreeShape(), backend=EMULATED)
-    scene = Scene.of(TrafficVectorEnv(2).reset(seed=0)[0])
+    policy, scene = TreePolicy(backend=EMULATED), Scene.of(TrafficVectorEnv(2).reset(seed=0)[0])
     policy.reset(scene)
     with emulating() as when_active:
         policy.act(scene, np.ones(2, bool))

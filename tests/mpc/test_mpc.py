@@ -421,4 +421,4 @@ def test_guarded_is_a_chain_whose_guard_is_a_number():
     assert progress[0] > progress[1] > progress[2] + 2
     assert compiled_program.cache_info().misses <= compiles + 1
     assert TreePolicy("guarded").numbers.model == vars(config_for("policy=guarded").policy.model)
-    assert TreePolicy("guarded").layout == TreePolicy("robust", TreeShape(3.2, depth=0)).layout
+    assert TreePolicy("guarded").layout == TreePolicy("robust", tree=TreeShape(3.2, depth=0)).layout

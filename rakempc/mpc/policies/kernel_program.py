@@ -33,11 +33,16 @@ class FlaggedReplan(PackedReplan):
 
     def flagged_replan(self, memory: Array, scene: Array, numbers: Array) -> tuple[Array, ...]:
         """Also gives a glimpse of the new memory."""
-        memory, output = lax.cond(
-            scene[-1] > 0,
-            lambda: self.replan(memory, scene[:-1], numbers),
-            lambda: (memory, jnp.zeros(len(Output._fields))),
-        )
+
+        def replan(*given: Array) -> tuple[Array, Array]:
+            # Else some arithmetic moves ahead of the branch, where ended episodes do it too.
+            memory, scene, numbers = lax.optimization_barrier(given)
+            return self.replan(memory, scene[:-1], numbers)
+
+        def keep(memory: Array, *_: Array) -> tuple[Array, Array]:
+            return memory, jnp.zeros(len(Output._fields))
+
+        memory, output = lax.cond(scene[-1] > 0, replan, keep, memory, scene, numbers)
         return memory, output, memory[self.glimpses.columns]
 
     def surveyed(self) -> Surveyed:

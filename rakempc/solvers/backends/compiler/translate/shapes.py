@@ -44,9 +44,20 @@ def _view(
     return view
 
 
-@rule("copy", "stop_gradient", "device_put", "name", "optimization_barrier", "sharding_constraint")
+@rule("copy", "stop_gradient", "device_put", "name", "sharding_constraint")
 def _identity(translator: Translator, equation: Any, *operands: Array) -> Sequence[Array]:
     return operands
+
+
+@rule("optimization_barrier")
+def _barrier(translator: Translator, equation: Any, *operands: Array) -> Sequence[Array]:
+    """Loads stay in this block, and with them all that is computed from them."""
+    return [
+        Stored(a.builder, a.shape, a.buffer, a.known)
+        if isinstance(a, Stored) and not a.only_upper
+        else a
+        for a in operands
+    ]
 
 
 @rule("empty", "empty2")
