@@ -45,6 +45,7 @@ ADDED_KEYS: dict[str, dict[str, Any]] = {
             "notice_time": 0.2,
             "tooth_share": 2.2,
             "hedge_braking": 1.6,
+            "pedestrian_trap": 0.9,
             "leaf_share": 0.5,
         },
     },

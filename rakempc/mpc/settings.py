@@ -100,7 +100,7 @@ class Model:
     comfortable_lateral_acceleration: float = 4.6
     comfortable_jerk: float = 4.0
     comfortable_yaw_rate: float = 0.9
-    pedestrian_share: float = 1.6  # of the collision penalty
+    pedestrian_share: float = 2.1  # of the collision penalty
     hidden_hazard: float = 0.3  # per second, that somebody steps out from behind a parked van
     courtesy: float = 0.45  # per second, that a driver gives way to an ego that edges in
     anticipation: float = 0.8  # without a comb, what may begin within this time counts as under way
@@ -109,6 +109,7 @@ class Model:
     notice_time: float = 0.2  # from an onset until the comb's tooth for it may react
     tooth_share: float = 2.2  # of the collision penalty, for the danger that a tooth stands for
     hedge_braking: float = 1.6  # the most that the trunk slows to let a trapped tooth stay behind
+    pedestrian_trap: float = 0.9  # the overlap, in m s, from which it does so for one in sight
     leaf_share: float = 0.5  # of the cost of the hazard that remains after the comb's last tooth
 
 
@@ -118,7 +119,10 @@ ONLY_FOR_SHAPE = {
         ("depth", "branch_times", "width", "max_nodes"),
         ("branch_reach", "branch_leeway", "reaction_time", "anticipation"),
     ),
-    COMB: (("teeth",), ("notice_time", "tooth_share", "hedge_braking", "leaf_share")),
+    COMB: (
+        ("teeth",),
+        ("notice_time", "tooth_share", "hedge_braking", "pedestrian_trap", "leaf_share"),
+    ),
 }
 
 

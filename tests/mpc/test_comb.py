@@ -296,6 +296,7 @@ def test_one_setting_is_near_the_optimum_by_dynamic_programming():
     weights = Weights(speed=0.5, acceleration=0.4, jerk=0.001, discomfort=0.0, speeding=300.0)
     margins = dict.fromkeys(("margin_along", "margin_across", "headway"), 0.0)
     model = Model(**margins, notice_time=DT, max_jerk=100.0, hedge_braking=8.0)
+    model = replace(model, pedestrian_share=1.6, pedestrian_trap=0.0)
     contenders = [
         ("tree", 75.0, {"leaf_share": 0.5}),
         ("tree", 33.0, {"leaf_share": 0.0, "notice_time": 0.3}),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.envs.scene import Scene
+from rakempc.envs.scene import Kind, Scene
 from rakempc.mpc.branch import teeth
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan import manoeuvres
@@ -91,7 +91,11 @@ def tooth(
     leader = Tracks(*(field[held.leader] for field in tracks))
     overrun = _overrun(scene, context, options, stop_way, leader, user)
     can_make_room = overrun < model.hedge_braking * time * (time / 2 + _REACTING)
-    yields = ~is_welcome & (of_leader[held.manoeuvre] > _TRAPPED) & can_make_room
+    is_seen_on_foot = (scene.users.kind[user] == Kind.PEDESTRIAN) & (scene.users.id[user] >= 0)
+    # A slower ego would stop for many pedestrians that it could have passed.
+    deep = model.pedestrian_trap * model.pedestrian_share * context.weights.collision
+    trapped = jnp.maximum(is_seen_on_foot * deep, _TRAPPED)
+    yields = ~is_welcome & (of_leader[held.manoeuvre] > trapped) & can_make_room
     way, profile = jnp.divmod(held.manoeuvre, len(SECOND_PHASE))
     way, profile = jnp.where(yields, stop_way, way), jnp.where(yields, 0, profile)
     distance = options.distance[:, profile]

@@ -107,7 +107,7 @@ def _turned(x: Array, y: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
 def with_hidden(
     scene: Scene, futures: Futures, onsets: Onsets, hidden: Hidden
 ) -> tuple[Scene, Futures, Onsets]:
-    """They take the empty slots. The first future of each is that it is not there."""
+    """They take the empty slots, with an id of -1. The first future of each is its absence."""
     users, count = scene.users, futures.probability.shape[1]
     is_empty, is_there = users.kind == Kind.EMPTY, hidden.kind != Kind.EMPTY
     place, turn = jnp.cumsum(is_empty * 1.0), jnp.cumsum(is_there * 1.0)
@@ -125,6 +125,7 @@ def with_hidden(
     )
     state = jnp.stack([tracks.x[:, 0, 0], tracks.y[:, 0, 0], 0 * place, 0 * place], 1)
     users = users._replace(
+        id=filled(-1, users.id),
         kind=filled(hidden.kind[who], users.kind),
         state=filled(state, users.state),
         size=filled(jnp.asarray(hidden.size)[who], users.size),
