@@ -117,14 +117,14 @@ def test_a_batch_predictor_is_called_once_a_step_and_sees_the_shifted_plan():
 
 @pytest.mark.slow
 def test_the_oracle_knows_whether_the_pedestrian_will_step_out():
+    """With one plan for all futures, which slows for every pedestrian who might."""
     ours, told = (
-        episodes(range(16), "env=crossing", *w) for w in ([], ["policy.predictor=oracle"])
+        episodes(range(16), "env=crossing", "policy=robust", *w)
+        for w in ([], ["policy.predictor=oracle"])
     )
     stays = ~told[0].final["truth"]["steps_out"]
     assert not told[1]["collided"].any()
-    lead = (told[1]["progress"] - ours[1]["progress"])[stays]
-    assert lead.min() > 0
-    assert lead.mean() > 1
+    assert (told[1]["progress"][stays] > ours[1]["progress"][stays] + 1).all()
 
 
 def random_futures(seed, count, joint):
