@@ -123,15 +123,15 @@ def test_teeth_choose_their_own_lanes_and_sides():
 
 @slow
 def test_a_shallow_trap_is_slowed_for_only_if_the_pedestrian_is_hidden():
-    def lost(*story):
+    def gained(*story):
         usual, wary = (
             episodes(range(8), *story, *words)[1]["progress"].mean()
             for words in ([], ["policy.model.pedestrian_trap=0"])
         )
         return usual - wary
 
-    assert lost("env=crossing", "env.options.truths.steps_out=0") > 0.5
-    assert abs(lost("env=parked_van", "env.options.truths.walks_out=0")) < 0.1
+    assert gained("env=crossing", "env.options.truths.steps_out=0") > 0.5
+    assert abs(gained("env=parked_van", "env.options.truths.walks_out=0")) < 0.1
 
 
 def test_it_asks_for_a_gap_because_the_odds_depend_on_its_plan():
