@@ -58,7 +58,7 @@ CENSUS := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["pro
 	touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev,sumo]"
 	touch .venv/installed $@
 
 .venv/installed-newest: pyproject.toml constraints.txt | $(BIN)/pip

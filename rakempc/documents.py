@@ -111,8 +111,9 @@ def _as_yaml(content: bytes) -> str:
     return _BEFORE_VALUE.sub(lambda lead: re.sub(f"[{_SPACES}]", " ", lead[0]), decoded(content))
 
 
-def decoded(content: bytes, errors: str = "strict") -> str:
-    found = chardet.detect(content, max_bytes=sys.maxsize, include_encodings=_ENCODINGS)
+def decoded(content: bytes, errors: str = "strict", sample: int = sys.maxsize) -> str:
+    """The encoding is told from the first `sample` bytes."""
+    found = chardet.detect(content, max_bytes=sample, include_encodings=_ENCODINGS)
     return content.decode(str(found["encoding"]), errors)
 
 

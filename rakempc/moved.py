@@ -16,7 +16,8 @@ _NEW_HOMES = {
     "mpc.branch": "topology",
     "mpc.plan": "clearance manoeuvres risk scenarios walls warm_start",
     "mpc.policies": "controller idm_policy packing program tree_policy",
-    "envs.geometry": "boxes lanes polyline route routing",
+    "envs.geometry": "boxes polyline route",
+    "envs.maps": "lanes routing",
     "envs.motion": "bicycle idm",
     "envs.view": "render",
     "experiments.data": "manifest provenance results schemas",
@@ -87,7 +88,9 @@ MOVED = (
         "rakempc.experiments.running.crew": "rakempc.experiments.running.actors",
         "rakempc.experiments.running.pools": "rakempc.experiments.running.actors",
         "rakempc.experiments.running.rounds": "rakempc.experiments.running.benchmark",
-        "rakempc.envs.commonroad.warden": "rakempc.envs.commonroad.traffic_rules",
+        "rakempc.envs.commonroad.warden": "rakempc.envs.maps.stop_lines",
+        "rakempc.envs.geometry.lanes": "rakempc.envs.maps.lanes",
+        "rakempc.envs.geometry.routing": "rakempc.envs.maps.routing",
     }
 )
 # Names that left a module which is still there, with their new home.

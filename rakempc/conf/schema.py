@@ -37,6 +37,32 @@ class HighwayConfig(EnvConfig):
 class CommonRoadConfig(EnvConfig):
     path: str | None = None
     delay: float = 0.0
+    traffic: str = "replay"  # or reactive
+
+
+@dataclass
+class ArgoverseConfig(EnvConfig):
+    path: str | None = None
+    delay: float = 0.0
+    traffic: str = "replay"
+    speed_limit: float | None = None  # the files have none. By default, from the recorded driver
+
+
+RECORDED = CommonRoadConfig, ArgoverseConfig
+
+
+@dataclass
+class SumoConfig(EnvConfig):
+    network: str | None = None  # a .net.xml file. By default our town
+    demand: list[str] = field(default_factory=list)  # route files. By default random trips
+    additional: list[str] = field(default_factory=list)  # such as vehicle types or light programs
+    flow: float | None = None  # of the random trips, in vehicles an hour
+    origin: str | None = None  # edges of the ego's trip. By default they are drawn
+    destination: str | None = None
+    begin: float = 0.0  # of the simulation, in its seconds
+    warm_up: float = 60.0  # seconds from then until the ego sets out
+    duration: float = 120.0
+    delay: float = 0.0
 
 
 @dataclass
@@ -82,7 +108,7 @@ class SolverConfig:
     name: str = "realtime"
     method: str = "auto"
     tolerance: float = 1e-4
-    max_iterations: int = 60
+    max_iterations: int = 80
     refinement: int = 0
     deadline_ms: float | None = None  # by default, the environment's step
     backend: str = "auto"
@@ -191,6 +217,8 @@ ENV_SCHEMAS: dict[str, type[EnvConfig]] = {
     "traffic": TrafficConfig,
     "highway": HighwayConfig,
     "commonroad": CommonRoadConfig,
+    "argoverse": ArgoverseConfig,
+    "sumo": SumoConfig,
 }
 GROUP_SCHEMAS = {
     "policy": PolicyConfig,

@@ -26,6 +26,7 @@ EPISODES = schema_of(
     ("bool", "nuplan_at_fault"),
     ("float", "loss"),
     ("float", "displacement_error nearest_error log_likelihood brier overconfidence"),
+    ("float", "progress_share"),
 )
 STEPS = schema_of(
     ("str", "point env policy"),

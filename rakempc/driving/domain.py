@@ -15,9 +15,10 @@ from rakempc.driving.episodes.tape import Tape
 from rakempc.driving.metrics import METRICS, OUTLINE
 from rakempc.driving.preflight import check_values, preflight, undrivable
 from rakempc.driving.rare_events.sampling import ImportanceSampling, weight_of
+from rakempc.driving.scenario_files import is_folder, read_bytes
 from rakempc.envs import Scene
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.argoverse.files import sizes_in
+from rakempc.envs.recorded import ScenarioError
 from rakempc.experiments.config.points import Point
 from rakempc.experiments.data.results import Run
 from rakempc.experiments.domain import Domain, Logged
@@ -34,7 +35,7 @@ class Driving(Domain):
     metrics, outline = METRICS, OUTLINE
     episodes, steps, recordings = columns.EPISODES, columns.STEPS, columns.RECORDINGS
     sampling = ImportanceSampling()
-    packages = ("highway-env",)
+    packages = ("highway-env", "libsumo")
 
     def __init__(self) -> None:
         self.tape = Tape()  # which serves one batch after another
@@ -72,6 +73,12 @@ class Driving(Domain):
     def read_file(self, path: Path) -> bytes:
         try:
             return read_bytes(path)
+        except ScenarioError as error:
+            raise Refusal(str(error)) from None
+
+    def stamp_of(self, path: Path) -> bytes:
+        try:
+            return sizes_in(path).encode() if is_folder(path) else self.read_file(path)
         except ScenarioError as error:
             raise Refusal(str(error)) from None
 

@@ -51,6 +51,7 @@ _ALL = (
     Metric("loss", MEAN, LOWER, WORST, digits=1, least_if_error="failure_price"),
     *OF_THE_PREDICTOR,
     Metric("unsafe", RATE, LOWER, 1, is_rare=True, any_of=("collided", "off_road")),
+    Metric("progress_share", MEAN, HIGHER, title="share of the recorded progress", digits=2),
 )
 METRICS = {metric.name: metric for metric in _ALL}
 # The same, as `statistics` has offered them.
@@ -73,10 +74,25 @@ OUTLINE = Outline(
         Contest("comfortable", "comfort", "{} points more often comfortable", "{} are comfortable"),
     ),
     paired=("collided", "progress"),
-    terminal=("collided", "off_road", "goal_reached", "violations", "progress", "loss"),
+    terminal=(
+        "collided",
+        "off_road",
+        "goal_reached",
+        "violations",
+        "progress",
+        "progress_share",
+        "loss",
+    ),
     table=(
         *("collided", "at_fault", "off_road", "goal_reached", "violations", "progress", "loss"),
-        *("mean_speed", "min_gap_p05", "low_ttc", "nuplan_low_ttc", "comfortable"),
+        *(
+            "progress_share",
+            "mean_speed",
+            "min_gap_p05",
+            "low_ttc",
+            "nuplan_low_ttc",
+            "comfortable",
+        ),
         *(
             "nuplan_comfortable",
             "nuplan_at_fault",
@@ -89,6 +105,7 @@ OUTLINE = Outline(
     ),
     only_if_seen=(
         *("goal_reached", "violations", "starts_in_collision", "starts_off_road", "error"),
+        "progress_share",
         "loss",  # which an earlier version's folder lacks
     ),
     goal="loss",

@@ -57,6 +57,8 @@ def with_added_keys(config: dict[str, Any]) -> dict[str, Any]:
     env: dict[str, Any] = {"story": None} if "noise" in config["env"] else {}
     if any(key in config["env"] for key in ("noise", "scenario", "path")):  # one of our envs
         env["delay"] = 0.0
+    if "path" in config["env"]:
+        env["traffic"] = "replay"
     return _filled(config, ADDED_KEYS | {"env": env, "failure_price": 2000.0})
 
 

@@ -4,21 +4,23 @@ import json
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rakempc.conf.schema import Config, HighwayConfig, TrafficConfig
+from rakempc.conf.schema import Config, HighwayConfig, SumoConfig, TrafficConfig
 from rakempc.driving.config.parts import drivers_of, kind_of, parts_of, place_of, story_document
 from rakempc.driving.episodes.factory import make_envs, make_part, make_policy
+from rakempc.driving.scenario_files import read_bytes
 from rakempc.envs import Scene, Vehicle
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
 from rakempc.envs.motion.delay import delay_steps
+from rakempc.envs.recorded import ScenarioError
 from rakempc.envs.scene import USER_SLOTS
 from rakempc.envs.stories import STORIES, StoryError
 from rakempc.envs.stories.simulator import TrafficVectorEnv
+from rakempc.envs.sumo import SumoError
 from rakempc.experiments.config import targets
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.config.points import Point
@@ -157,11 +159,11 @@ def _check_env(point: Point) -> None:
     if drivers_of(env):
         _try_drivers(point)
     try:
-        if isinstance(env, HighwayConfig):
-            envs = make_envs(point.config, 1)
-            envs.reset(seed=0)
-            envs.step(np.zeros((1, 2)))
-        elif point.files and str(point.files[0]) == env.path:
+        if isinstance(env, HighwayConfig | SumoConfig):
+            with closing(make_envs(point.config, 1)) as envs:
+                envs.reset(seed=0)
+                envs.step(np.zeros((1, 2)))
+        elif point.files and Path(env.path).is_relative_to(point.files[0]):
             make_envs(point.config, 1, [(point.files[0], read_bytes(point.files[0]))])
         elif isinstance(env, TrafficConfig):
             delay_steps(Vehicle(delay=env.delay))
@@ -172,5 +174,7 @@ def _check_env(point: Point) -> None:
         raise
     except ScenarioError as error:
         raise Refusal(f"env.path: {error}") from None
+    except SumoError as error:
+        raise Refusal(f"env={env.name}: {error}") from None
     except Exception as error:  # highway-env has no error class of its own
         raise Refusal(f"env: {env.name} cannot be built: {error}") from None

@@ -7,16 +7,31 @@ import gymnasium
 from rakempc import moved
 from rakempc.envs.adapter import Adapter, Outcome, SceneEnv
 from rakempc.envs.geometry.route import Route
-from rakempc.envs.scene import Goal, Kind, Road, RoadUser, Scene, Signal, Users, Vehicle
+from rakempc.envs.scene import (
+    Conflict,
+    Goal,
+    Junction,
+    Kind,
+    Priority,
+    Road,
+    RoadUser,
+    Scene,
+    Signal,
+    Users,
+    Vehicle,
+)
 from rakempc.envs.slots import fill_slots
 from rakempc.envs.stories import STORIES
 
 __getattr__ = partial(moved.attribute, __name__)
 __all__ = [
     "Adapter",
+    "Conflict",
     "Goal",
+    "Junction",
     "Kind",
     "Outcome",
+    "Priority",
     "Road",
     "RoadUser",
     "Route",
@@ -39,3 +54,5 @@ for _story in STORIES:
     )
 gymnasium.register("rakempc/Highway-v0", entry_point="rakempc.envs.highway:make_highway_env")
 gymnasium.register("rakempc/CommonRoad-v0", entry_point="rakempc.envs.commonroad.env:CommonRoadEnv")
+gymnasium.register("rakempc/Argoverse-v0", entry_point="rakempc.envs.argoverse.env:ArgoverseEnv")
+gymnasium.register("rakempc/Sumo-v0", entry_point="rakempc.envs.sumo.env:SumoEnv")

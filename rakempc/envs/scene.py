@@ -19,9 +19,11 @@ MAX_USERS = 128
 PATHS = 3
 PATH_POINTS = 16
 STOP_LINES = 2
+CONFLICTS = 6
 MAX_DELAY_STEPS = 10
 UNLIMITED = 1e6
 LOOK_AHEAD = 5.5  # seconds that the road and the users' paths cover
+ROAD_SAMPLES = np.arange(float(ROAD_POINTS)) - EGO_POINT  # in spacings ahead of the ego
 _PATH_SHARES = np.linspace(0, 1, PATH_POINTS)
 
 Array = Any  # NumPy in the environments and JAX inside the controller
@@ -81,6 +83,38 @@ class Goal(NamedTuple):
     closes: Array = UNLIMITED
 
 
+class Junction(NamedTuple):
+    """The next place where other lanes cross or join the route, or the one that the ego is in.
+    Distances are along the route, from the ego's centre."""
+
+    line: Array = UNLIMITED  # where to wait
+    exit: Array = UNLIMITED
+    queue: Array = UNLIMITED  # the tail of the first vehicle beyond the line that hardly moves
+    waited: Array = 0.0  # seconds for which the ego has stood before it
+    spare_time: Array = UNLIMITED  # that waiting may take, before it loses the goal or is run into
+
+
+class Priority(IntEnum):
+    """Who goes first."""
+
+    EGO = -1
+    UNKNOWN = 0
+    OTHER = 1
+
+
+class Conflict(NamedTuple):
+    """A road user of the Scene whose lane leads across or into the route at that junction. The two
+    lanes are too close for both from `begin` to `end`. A row of zeros stands for nobody."""
+
+    id: Array = 0.0
+    priority: Array = 0.0
+    begin: Array = 0.0  # from the ego's centre
+    end: Array = 0.0
+    their_begin: Array = 0.0  # along its own lanes, from its own centre
+    their_end: Array = 0.0
+    their_line: Array = 0.0  # where it would wait
+
+
 class Road(NamedTuple):
     """The route's centre line at even spacing, with the drivable offsets on both sides."""
 
@@ -95,6 +129,10 @@ class Road(NamedTuple):
     # (STOP_LINES, 2) the next ones: each one's distance ahead of the ego's centre, and its Signal
     stop_lines: Array = np.zeros((STOP_LINES, 2))
     goal: Array = np.array(Goal())  # the fields of a Goal
+    junction: Array = np.array(Junction())
+    conflicts: Array = np.zeros((CONFLICTS, len(Conflict._fields)))
+    # How far ahead the ego must be in the route's own lane, as the others end or miss the goal.
+    in_lane_by: Array = UNLIMITED
 
 
 class Users(NamedTuple):
@@ -165,8 +203,11 @@ class RoadUser:
 
 def road_distances(speed: Array) -> tuple[Array, Array]:
     """The spacing of the road's samples at a speed, and how far ahead of the ego each lies."""
-    spacing = (10 + LOOK_AHEAD * speed) / ROAD_POINTS
-    return spacing, np.multiply.outer(spacing, np.arange(ROAD_POINTS) - EGO_POINT)
+    return (spacing := road_spacing(speed)), np.multiply.outer(spacing, ROAD_SAMPLES)
+
+
+def road_spacing(speed: Array) -> Array:
+    return (10 + LOOK_AHEAD * speed) / ROAD_POINTS
 
 
 def path_distances(speed: Array) -> Array:

@@ -72,6 +72,11 @@ def fill_slots(
     return filled
 
 
+def requested_slots() -> int:
+    """What the SceneEnv that is calling its adapter was asked for."""
+    return (_request.get() or Request()).slots
+
+
 def _straight_on(user: RoadUser) -> Array:
     direction = np.array([np.cos(user.heading), np.sin(user.heading)])
     return (user.x, user.y) + path_distances(user.speed)[:, None] * direction

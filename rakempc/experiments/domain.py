@@ -105,6 +105,10 @@ class Domain(ABC):
         """One of a point's files, or a Refusal that says why not."""
         raise NotImplementedError
 
+    def stamp_of(self, path: Path) -> bytes:
+        """What shows whether it has changed. That is asked of all of them before a run begins."""
+        return self.read_file(path)
+
     def error_columns(self, job: Job, seed: int) -> dict[str, Any]:
         """What is known of an episode that failed to run."""
         return {}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, Road
+from rakempc.envs.scene import EGO_POINT, ROAD_POINTS, UNLIMITED, Road
 
 _SLOWING = 2.0  # for a stop line
 
@@ -54,10 +54,12 @@ class RoadTable:
         )
         self.beside_ego = Frame(*(field[EGO_POINT] for field in self.samples))
         self.origin: Array | float = 0.0
+        self.room: Array | float = UNLIMITED  # before the ego must stop
 
     def seen_from(self, ego: Array, room: Array) -> "RoadTable":
         """From a little further on, and with speeds that end within the `room` left."""
         table = copy.copy(self)
+        table.room = room
         table.origin = self.beside_ego.local(ego[0], ego[1])[0]
         to_go = jnp.maximum(
             table.origin + room - self.spacing * (np.arange(ROAD_POINTS) - EGO_POINT), 0

@@ -1,11 +1,12 @@
 """`rakempc train`, the predictor that it writes, and how any predictor is scored."""
 
 import io
+import sys
 import zipfile
 
 import numpy as np
 import pytest
-from helpers import rakempc, table
+from helpers import finish, rakempc, started, table
 from scipy import stats
 
 from rakempc import Refusal, Run
@@ -24,6 +25,13 @@ from rakempc.mpc.predict.learned.network import LAYERS
 pytestmark = pytest.mark.xdist_group("learning")
 slow = pytest.mark.slow
 BLANK = {name: np.zeros((inputs + 1, outputs)) for name, (inputs, outputs) in LAYERS.items()}
+SCRIPT = """
+import sys
+from rakempc.driving.training.train import train
+found = train(*sys.argv[1:], steps=1500)
+print(found.nearest_error, found.steady_error)
+"""
+FROM_PYTHON = sys.executable, "-c", SCRIPT
 
 
 @pytest.fixture(scope="module")
@@ -38,8 +46,10 @@ def test_it_learns_on_some_episodes_and_is_judged_on_others(trained):
     folder, output = trained
     assert "held-out log likelihood" in output
     assert "On 24 held-out episodes of 192" in output
-    again = train(folder / "run", folder / "again.npz", steps=1500)
-    assert again.nearest_error < 0.7 * again.steady_error
+    # Like the command, without this process's compiler flags: they change how the fit rounds.
+    with started(folder / "run", folder / "again.npz", program=FROM_PYTHON) as process:
+        nearest_error, steady_error = map(float, finish(process).split()[-2:])
+    assert nearest_error < 0.7 * steady_error
     first, second = (weights.read(folder / name) for name in ("net.npz", "again.npz"))
     np.testing.assert_allclose(first["changes"], second["changes"], atol=0.05)
 

@@ -9,7 +9,7 @@ from scenario_files import point, rectangle, scenario, tag, value
 from rakempc.envs.commonroad import reader
 from rakempc.envs.commonroad.elements import ScenarioError
 from rakempc.envs.commonroad.env import CommonRoadEnv
-from rakempc.envs.commonroad.mission import reached
+from rakempc.envs.commonroad.goals import reached
 
 CAR = [(30 + 0.5 * k, 3.5, 0, 5) for k in range(40)]
 CLEAN = scenario(parked=[50], moving=[CAR])

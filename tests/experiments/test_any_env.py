@@ -205,7 +205,7 @@ def test_the_runs_solver_keys_outrank_the_policys_own():
     assert solver("solver.max_iterations=7", "solver.backend=xla") == (1e-8, 7, "sequential", "xla")
     assert solver("solver=realtime", "solver.method=rake_compress")[:3] == (
         1e-4,
-        60,
+        80,
         "rake_compress",
     )
 

@@ -182,7 +182,7 @@ def test_text_is_taken_as_typed():
 
 def test_every_packaged_option_is_valid():
     for group in GROUPS:
-        for name in set(options_of(group)) - {"custom", "commonroad"}:
+        for name in set(options_of(group)) - {"custom", "commonroad", "argoverse"}:
             assert load_points([f"{group}={name}"])
 
 

@@ -3,8 +3,9 @@
 import math
 from dataclasses import asdict
 
-from rakempc.conf.schema import IMPORTANCE, PLAIN, CommonRoadConfig, Config
+from rakempc.conf.schema import IMPORTANCE, PLAIN, RECORDED, CommonRoadConfig, Config, SumoConfig
 from rakempc.experiments.config.checks import Range, require_all, require_range
+from rakempc.experiments.config.groups import require_name
 from rakempc.mpc.settings import (
     AUTO,
     COMB,
@@ -24,6 +25,9 @@ _RANGES: dict[str, Range] = {
     "env.delay": (0, 60, True),
     "env.noise": (0, 100, True),
     "env.speed_limit": (0, 40, False),
+    "env.flow": (0, 100_000, True),
+    "env.begin": (0, 1e7, True),
+    "env.warm_up": (0, 3600, True),
     "env.policy_frequency": (1, 1000, True),
     "failure_price": (0, 1e12, True),
     "policy.alpha": (0, 1, False),
@@ -64,7 +68,7 @@ def check(config: Config) -> None:
         config, ranges, {"sampling.name": (PLAIN, IMPORTANCE), "tree.shape": (AUTO, COMB, FAN)}
     )
     _check_costs_and_model(config)
-    _check_commonroad(config)
+    _check_env(config)
 
 
 def _check_costs_and_model(config: Config) -> None:
@@ -87,10 +91,16 @@ def _check_costs_and_model(config: Config) -> None:
         )
 
 
-def _check_commonroad(config: Config) -> None:
-    if isinstance(config.env, CommonRoadConfig) and not config.env.path:
-        raise Refusal(
-            "env.path: is needed for env=commonroad; give a scenario file or a folder of them"
-        )
-    if isinstance(config.env, CommonRoadConfig) and config.env.options:
-        raise Refusal(f"env.options: env={config.env.name} takes none")
+def _check_env(config: Config) -> None:
+    env = config.env
+    if isinstance(env, RECORDED):
+        require_name("env.traffic", env.traffic, ["replay", "reactive"])
+        if not env.path:
+            one = "file" if isinstance(env, CommonRoadConfig) else "folder"
+            raise Refusal(
+                f"env.path: is needed for env={env.name}; give a scenario {one} or a folder of them"
+            )
+    if isinstance(env, (*RECORDED, SumoConfig)) and env.options:
+        raise Refusal(f"env.options: env={env.name} takes none")
+    if isinstance(env, SumoConfig) and env.demand and env.flow is not None:
+        raise Refusal("env.flow: is for random trips, which env.demand replaces; give one of them")

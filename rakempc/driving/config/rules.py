@@ -6,9 +6,9 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from rakempc.conf.schema import CommonRoadConfig, Config, HighwayConfig
+from rakempc.conf.schema import RECORDED, ArgoverseConfig, Config, HighwayConfig, SumoConfig
 from rakempc.driving.config.checks import check
-from rakempc.driving.config.files import scenario_files
+from rakempc.driving.config.files import existing_file, scenario_files, scenario_folders
 from rakempc.driving.config.parts import (
     ORACLE,
     drivers_of,
@@ -52,16 +52,26 @@ class DrivingRules(Rules):
         check(config)
         unused = settle_parts(config) | settle_tree(config, given) | settle_sampling(config)
         settle_story(config.env, config_dir)
-        if isinstance(config.env, CommonRoadConfig):
-            config.env.path = str(absolute_path(str(config.env.path)))
+        if isinstance(env := config.env, RECORDED):
+            env.path = str(absolute_path(str(env.path)))
+        if isinstance(env, SumoConfig):
+            env.network = env.network and existing_file("env.network", env.network)
+            env.demand = [existing_file("env.demand", name) for name in env.demand]
+            env.additional = [existing_file("env.additional", name) for name in env.additional]
         return unused
 
     def check_episodes(self, config: Config, episodes: int) -> None:
         require_small_pilot(config, episodes)
 
     def files(self, config: Config) -> list[Path]:
+        listed = scenario_folders if isinstance(config.env, ArgoverseConfig) else scenario_files
         path = getattr(config.env, "path", None)
-        return scenario_files(Path(path), "env.path") if path else []
+        return listed(Path(path), "env.path") if path else []
+
+    def inputs(self, config: Config) -> list[str]:
+        if not isinstance(env := config.env, SumoConfig):
+            return []
+        return [name for name in (env.network, *env.demand, *env.additional) if name]
 
     def marks(self, config: Config) -> list[str]:
         return [ORACLE] * (config.policy.predictor.name == ORACLE)

@@ -11,15 +11,18 @@ import gymnasium
 from gymnasium.vector import VectorEnv
 
 from rakempc.conf.schema import (
+    RECORDED,
     CommonRoadConfig,
     Config,
     EnvConfig,
     HighwayConfig,
     PartConfig,
+    SumoConfig,
     TrafficConfig,
 )
 from rakempc.driving.config.parts import ORACLE, kind_of, parts_of, story_document
 from rakempc.envs.batching import FirstOf, Lockstep
+from rakempc.envs.mapped import MappedVectorEnv
 from rakempc.envs.scene import USER_SLOTS
 from rakempc.envs.stories.simulator import TrafficVectorEnv
 from rakempc.experiments.config import targets
@@ -40,6 +43,7 @@ from rakempc.solvers.backends.tracing import default_platform
 
 ScenarioFile = tuple[Path, bytes]
 _GPU_BATCH = 2048
+_SUMO_BATCH = 4  # each episode has a process
 _NODES_ON_A_GPU = 2**18  # of a whole batch
 
 
@@ -54,15 +58,19 @@ def make_envs(
     if isinstance(env, TrafficConfig):
         settings = env.duration, env.noise, None, tilts, env.delay, seen
         return TrafficVectorEnv(count, story_document(env), *settings, resolve=targets.resolve)
-    if isinstance(env, CommonRoadConfig):
-        make = partial(_make, "rakempc/CommonRoad-v0", delay=env.delay, seen_users=seen)
-        return Lockstep([partial(make, path=path, content=content) for path, content in files])
+    options = {key: value for key, value in asdict(env).items() if key not in ("name", "_target_")}
+    own = {key: value for key, value in options.items() if key not in ("options", "path")}
+    if isinstance(env, RECORDED):
+        name = "CommonRoad" if isinstance(env, CommonRoadConfig) else "Argoverse"
+        make = partial(_make, f"rakempc/{name}-v0", seen_users=seen, **own)
+        return MappedVectorEnv(
+            [partial(make, path=path, content=content) for path, content in files]
+        )
+    if isinstance(env, SumoConfig):
+        return MappedVectorEnv([partial(_make, "rakempc/Sumo-v0", seen_users=seen, **own)] * count)
     if isinstance(env, HighwayConfig):
         from rakempc.envs.highway.options import TWINS
 
-        options = {
-            key: value for key, value in asdict(env).items() if key not in ("name", "_target_")
-        }
         # In a run of version 0.1.0 a key may disagree with highway-env's option of that name.
         options |= {key: env.options[key] for key in TWINS if key in env.options}
         return Lockstep([partial(_make, "rakempc/Highway-v0", seen_users=seen, **options)] * count)
@@ -88,6 +96,8 @@ def _make(name: str, **options: Any) -> gymnasium.Env[Any, Any]:
 def batch_of(config: Config, on_a_gpu: bool) -> int:
     """`cluster.batch`, or else what suits the device. A card needs many episodes to be busy, which
     is of no use with a simulator that steps them one by one."""
+    if isinstance(config.env, SumoConfig):
+        return config.cluster.batch or _SUMO_BATCH
     layout = tree_layout(config) if on_a_gpu and config.cluster.batch is None else None
     if layout is None or not isinstance(config.env, TrafficConfig):
         return config.cluster.batch or CPU_BATCH

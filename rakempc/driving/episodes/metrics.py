@@ -32,6 +32,9 @@ def episode_metrics(
     ran = np.arange(len(decisions["status"]))[:, None] < trace.steps
     deadline = deadline_ms or 1e3 * trace.vehicle.dt
     arrived = final.get("goal_reached", np.zeros(count, bool))
+    had_no_chance = np.logical_or(
+        *(final.get(f"starts_{k}", 0) for k in ("in_collision", "off_road"))
+    )
     ended_in = trace.states["ego"][trace.steps, np.arange(count)].T
     motion = _motion(trace, ran)
     return {
@@ -39,9 +42,10 @@ def episode_metrics(
         "collided": final["collided"],
         "off_road": final["off_road"],
         "goal_reached": arrived,
-        "goal_missed": np.logical_and(trace.has_goal, np.logical_not(arrived)),
+        "goal_missed": np.logical_and(trace.has_goal, ~np.logical_or(arrived, had_no_chance)),
         **dict(zip(("final_x", "final_y", "final_heading", "final_speed"), ended_in, strict=True)),
         "progress": final["progress"],
+        "progress_share": final.get("progress_share", np.full(count, np.nan)),
         "mean_speed": final["progress"] / (trace.steps * trace.vehicle.dt),
         **_safety(trace),
         **motion,

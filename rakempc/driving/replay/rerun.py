@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from rakempc import __version__
-from rakempc.conf.schema import Config
+from rakempc.conf.schema import Config, SumoConfig
 from rakempc.driving.columns import STEPS
 from rakempc.driving.config.parts import drivers_of
+from rakempc.driving.config.rules import RULES
 from rakempc.driving.episodes.closed_loop import drive
 from rakempc.driving.episodes.factory import make_envs, make_policy
 from rakempc.driving.episodes.metrics import episode_metrics
@@ -20,10 +21,9 @@ from rakempc.driving.episodes.tape import Tape
 from rakempc.driving.preflight import check_targets
 from rakempc.driving.rare_events.proposals import tilts_of
 from rakempc.driving.replay.episode import Episode, ending_of
-from rakempc.driving.scenario_files import path_of
+from rakempc.driving.scenario_files import path_of, read_bytes
 from rakempc.envs import Scene
-from rakempc.envs.commonroad.elements import ScenarioError
-from rakempc.envs.commonroad.reader import read_bytes
+from rakempc.envs.recorded import ScenarioError
 from rakempc.experiments.data.manifest import config_of
 from rakempc.experiments.data.results import Run
 from rakempc.experiments.data.schemas import table_of
@@ -56,7 +56,9 @@ def retraced(run: Run, log: Episode, config: Config, seconds: float) -> Episode 
     imports = "other_vehicles_type" in config.env.options or ":" in getattr(
         config.env, "scenario", ""
     )
-    if config.env._target_ or imports or drivers_of(config.env):
+    # SUMO's files may tell it to write others.
+    has_files = isinstance(config.env, SumoConfig) and RULES.inputs(config)
+    if config.env._target_ or imports or has_files or drivers_of(config.env):
         return None
     controls = np.column_stack(log.steps.select(["acceleration", "steering"]).columns)
     episode = _driven(run, log.row["point"], log.row["seed"], config, _Repeating(controls, seconds))

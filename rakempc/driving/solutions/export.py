@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rakempc.conf.schema import CommonRoadConfig, env_schema
 from rakempc.driving.scenario_files import path_of
 from rakempc.envs.commonroad.car import Car
 from rakempc.envs.commonroad.elements import ScenarioError
@@ -77,7 +78,8 @@ def export(
 
 def _points(run: Run, chosen: str | None) -> dict[str, dict[str, Any]]:
     points = run.points if chosen is None else {chosen: run.entry(chosen)}
-    if found := {name: entry for name, entry in points.items() if entry.get("files")}:
+    found = {n: e for n, e in points.items() if env_schema(e["config"]["env"]) is CommonRoadConfig}
+    if found:
         return found
     envs = ", ".join(sorted({entry["config"]["env"]["name"] for entry in points.values()}))
     raise Refusal(

@@ -2,27 +2,33 @@
 
 import math
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element
+from functools import cache, cached_property
+from itertools import chain
 
 import numpy as np
-from matplotlib.path import Path
+import shapely
+from lxml.etree import XPath
+from lxml.etree import _Element as Element
 
 from rakempc.envs.geometry import boxes
+from rakempc.envs.geometry.polyline import as_complex
+from rakempc.envs.recorded import ScenarioError as ScenarioError
 from rakempc.envs.scene import Array
 
 _CIRCLE = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+_SHAPES = ("rectangle", "truckShape", "semiTrailerTruckShape", "circle", "polygon")
 _LOOSEST = 1.5  # times the area of the smallest box
 
 
-class ScenarioError(ValueError):
-    """A scenario file cannot be used."""
-
-
 def child(element: Element, tag: str) -> Element:
-    if (found := element.find(tag)) is None:
+    if (found := _first(element, tag)) is None:
         name = f" {element.get('id')}" if element.get("id") else ""
         raise ScenarioError(f"<{element.tag}>{name} has no <{tag}>")
     return found
+
+
+def _first(element: Element, tag: str) -> Element | None:
+    return next(element.iterchildren(tag), None)  # several times as quick as lxml's `find`
 
 
 def by_id(items: list[Element]) -> list[Element]:
@@ -40,20 +46,20 @@ def number(text: str | None, what: str) -> float:
 
 
 def field(element: Element, tag: str, default: float | None = None) -> float:
-    if (text := element.findtext(tag)) is None and default is not None:
+    if (found := _first(element, tag)) is None and default is not None:
         return default
     try:  # a file holds tens of thousands of these, so the message is made only when needed
-        if math.isfinite(value := float(text or "")):
+        if math.isfinite(value := float(found.text)):  # type: ignore[union-attr]
             return value
-    except ValueError:
+    except (AttributeError, TypeError, ValueError):
         pass
     return number(child(element, tag).text, f"<{tag}> in <{element.tag}>")
 
 
 def interval(element: Element, tag: str) -> tuple[float, float] | None:
-    if (found := element.find(tag)) is None:
+    if (found := _first(element, tag)) is None:
         return None
-    if found.find("exact") is not None:
+    if _first(found, "exact") is not None:
         exact = field(found, "exact")
         return exact, exact
     return field(found, "intervalStart"), field(found, "intervalEnd")
@@ -70,7 +76,28 @@ def point(element: Element | None) -> Array:
 
 
 def points(element: Element) -> Array:
+    if (found := table(element, "point", "x", "y")) is not None:
+        return found
     return np.reshape([(field(p, "x"), field(p, "y")) for p in element.findall("point")], (-1, 2))
+
+
+def table(element: Element, rows: str, *columns: str) -> Array | None:
+    """Many numbers at once, by the paths of the rows and of the columns in them. None unless each
+    is there and finite: then reading them one by one says what stands in their place."""
+    count, *texts = (query(element) for query in _queries(rows, columns))
+    if any(len(column) != count for column in texts):
+        return None
+    try:
+        found = np.fromiter(map(float, chain(*texts)), float).reshape(len(columns), -1).T
+    except ValueError:
+        return None
+    return found if math.isfinite(found.sum()) else None
+
+
+@cache
+def _queries(rows: str, columns: tuple[str, ...]) -> list[XPath]:
+    texts = (XPath(f"{rows}/{c}/text()", smart_strings=False, regexp=False) for c in columns)
+    return [XPath(f"count({rows})", regexp=False), *texts]
 
 
 @dataclass(frozen=True)
@@ -81,21 +108,23 @@ class Region:
     def centre(self) -> Array:
         return self.box()[:2]
 
+    @cached_property
+    def shape(self) -> shapely.Polygon:
+        return shapely.polygons(self.outline)
+
     def contains(self, positions: Array) -> Array:
-        return Path(self.outline).contains_points(np.atleast_2d(positions))
+        return shapely.intersects_xy(self.shape, np.atleast_2d(positions))
 
     def meets(self, outline: Array) -> bool:
-        ours, theirs = (Path(np.r_[o, o[:1]]) for o in (self.outline, outline))
-        return ours.intersects_path(theirs, filled=True)
+        return bool(self.shape.intersects(shapely.polygons(outline)))
 
     def box(self) -> Array:
         """x, y, heading, length and width of the smallest box along one of the outline's edges."""
-        best: tuple[float, Array] = (math.inf, np.zeros(5))
-        for dx, dy in np.diff(self.outline, axis=0)[:200]:
-            box = self.box_along(math.atan2(dy, dx))
-            if (area := box[3] * box[4]) < best[0] - 1e-6:
-                best = area, box
-        return best[1]
+        corners = as_complex(self.outline)
+        headings = np.angle(np.diff(corners[:201]))
+        turned = corners * np.exp(-1j * headings)[:, None]
+        area = np.ptp(turned.real, axis=1) * np.ptp(turned.imag, axis=1)
+        return self.box_along(headings[(area <= area.min() + 1e-6).argmax()])
 
     def box_along(self, heading: float) -> Array:
         cos, sin = math.cos(heading), math.sin(heading)
@@ -119,7 +148,7 @@ def disc(centre: Array, radius: float) -> Region:
 def regions(element: Element) -> list[Region]:
     """The rectangles, circles and polygons in an element, in an order of their own."""
     outlines = []
-    for shape in element.iter():
+    for shape in element.iter(*_SHAPES):
         centre = point(shape.find("center"))
         if shape.tag in ("rectangle", "truckShape"):
             body = shape if shape.tag == "rectangle" else child(shape, "truckDims")

@@ -1,124 +1,137 @@
-"""Turns a planning problem's goal into a route, and a speed that arrives on time."""
+"""Turns a planning problem into a route, and a speed to hold that arrives on time.
 
-from collections.abc import Hashable
+It knows the map, the goal and the ego, and of the traffic only who is behind the ego now. If the
+ego leaves the route or can no longer meet the goal that was chosen, it chooses again.
+"""
+
+import math
 
 import numpy as np
+import shapely
 
 from rakempc.envs import scene
-from rakempc.envs.commonroad.reader import Goal, Scenario
-from rakempc.envs.geometry.lanes import wrapped
-from rakempc.envs.geometry.routing import find_way, route_along
-from rakempc.envs.scene import Array, Road
+from rakempc.envs.commonroad.car import VEHICLE_2
+from rakempc.envs.commonroad.choice import UNSIGNED_SPEED, Choice, choose
+from rakempc.envs.commonroad.pace import Pace
+from rakempc.envs.commonroad.reader import Scenario
+from rakempc.envs.geometry.polyline import as_complex
+from rakempc.envs.geometry.route import Route
+from rakempc.envs.maps.itinerary import Itinerary
+from rakempc.envs.maps.lanes import wrapped
+from rakempc.envs.maps.observer import Observer, time_to_linger
+from rakempc.envs.scene import UNLIMITED, Array, Road
 
-_UNSIGNED_SPEED = 13.9  # on a road with no limit, unless the ego starts faster
-_START_MARGIN = 1.5
 _SMALL_GOAL = 6.0
-_FINAL_APPROACH = 2.5  # seconds in which the goal's speed matters more than its place
-_END_MARGIN = 5.0
-_OFFSETS = np.linspace(-12, 12, 241)
-
-
-def reached(goal: Goal, step: int, ego: Array) -> bool:
-    turn = (
-        goal.heading
-        and (ego[2] - goal.heading[0]) % (2 * np.pi) <= goal.heading[1] - goal.heading[0]
-    )
-    return bool(
-        goal.steps[0] <= step <= goal.steps[1]
-        and (not goal.regions or any(region.contains(ego[:2])[0] for region in goal.regions))
-        and (not goal.speed or goal.speed[0] <= ego[3] <= goal.speed[1])
-        and (not goal.heading or turn)
-    )
+_INSIDE = 0.8  # metres within a large goal's outline that the route is nudged to
+_SHORT_OF_THE_END = VEHICLE_2.length / 2 + 0.5  # of the map, which the checker takes for an edge
+_OFFSETS, _STATIONS = np.linspace(-12, 12, 241), np.array([0.15, 0.5, 0.85])
+_CURVATURE_RATE = VEHICLE_2.max_steering_rate / (2 * VEHICLE_2.half_wheelbase)
+_SECOND_THOUGHTS = 1.0  # seconds between two looks at whether to choose again
+_PRESSING = 4.0  # seconds in which a follower would be upon the ego
+_ASTRAY = 1.5  # metres beyond the route's drivable offsets
 
 
 class Mission:
-    def __init__(self, scenario: Scenario) -> None:
-        self.dt, lanes = scenario.dt, scenario.lanes
-        x, y, heading, speed = scenario.ego
-        starts = {
-            name: 10 * misfit - s for name, s, misfit in lanes.locate(x, y, heading, _START_MARGIN)
-        }
-        targets = [_goal_lanes(scenario, goal) for goal in scenario.goals]
-        if not any(targets):
-            starts = dict([next(iter(starts.items()))])
-        self.way = way = find_way(lanes, starts, set().union(*targets))
-        self.goal = next(
-            (g for g, t in zip(scenario.goals, targets, strict=True) if t & set(way)),
-            scenario.goals[0],
+    """It tells the `observer` which itinerary to follow."""
+
+    chosen_at: int
+    ranges: scene.Goal | None
+    pace: Pace
+
+    def __init__(self, scenario: Scenario, observer: Observer, ego: Array) -> None:
+        self.scenario, self.observer = scenario, observer
+        self._take(choose(scenario, scenario.first_step, ego), scenario.first_step, ego)
+
+    def road(self, step: int, ego: Array, heedless: list[tuple[float, float]]) -> Road:
+        """`heedless` has the gap and the speed of each follower who will not brake for the ego."""
+        if (step - self.chosen_at) * self.scenario.dt >= _SECOND_THOUGHTS:
+            self.chosen_at = step
+            if self._is_lost(step):
+                self._take(choose(self.scenario, step, ego), step, ego)
+        s, ranges = self.observer.s, self.ranges
+        opens, closes = ((bound - step) * self.scenario.dt for bound in self.goal.steps)
+        speed = float(ego[3])
+        pressing = (v for gap, v in heedless if gap < v + _PRESSING * max(v - speed, 0))
+        road = self.pace.road(s, speed, opens, closes, max(pressing, default=0.0))
+        spare = min(self.pace.spare_time(s, closes), time_to_linger(heedless))
+        junction = np.array(scene.Junction(spare_time=spare))
+        if ranges is None:
+            return road._replace(junction=junction)
+        near, far, right, left = ranges.near - s, ranges.far - s, ranges.right, ranges.left
+        in_lane_by = self.observer.itinerary.in_lane_by(s) if self.goal.regions else UNLIMITED
+        if left - right < _SMALL_GOAL:
+            in_lane_by = min(in_lane_by, max(min(max(near, speed * opens), far), 0))
+        goal = np.array([near, far, *ranges[2:-2], opens, closes])
+        return road._replace(goal=goal, junction=junction, in_lane_by=in_lane_by)
+
+    def _is_lost(self, step: int) -> bool:
+        route, s, offset = self.route, self.observer.s, self.observer.offset
+        right, left = (
+            np.interp(s, route.line.distance, side) for side in (route.right, route.left)
         )
-        spots = [
-            r.centre
-            for r in self.goal.regions
-            if not self.goal.lanelets and r.box()[3:].min() < _SMALL_GOAL
-        ]
-        self.route = route_along(lanes, way)
-        line = self.route.line
-        if spots := [spot for spot in spots if abs(line.project(spot)[1]) < _SMALL_GOAL / 2]:
-            self.route = route_along(lanes, way, through=spots[0])
-            line = self.route.line
-        along_first_lane = lanes.lanes[way[0]].line.project(scenario.ego)[0]
-        self.start = line.project(scenario.ego, near=along_first_lane)[0]
-        limit = lanes.lanes[way[0]].speed_limit
-        self.cruise = limit if np.isfinite(limit) else max(speed, _UNSIGNED_SPEED)
+        is_past = self.ranges is not None and s > self.ranges.far + _SMALL_GOAL
+        is_astray = not right - _ASTRAY < offset < left + _ASTRAY
+        return is_past or is_astray or step > self.goal.steps[1] or self.pace.is_running_out(s)
 
-        inside = np.zeros(len(line.points), bool)
-        for region in self.goal.regions:
-            inside |= region.contains(line.points)
-        stretch = line.distance[inside & (line.distance > self.start - 1)]
-        first, last = (stretch[0], stretch[-1]) if len(stretch) else (-np.inf, line.length)
-        margin = min((last - first) / 2, _END_MARGIN)
-        self.stretch = first + margin, last - margin
-        self.ranges = self._ranges(first, last) if len(stretch) else None
-
-    def road(self, step: int, s: float, ego_speed: float) -> Road:
-        road = self.route.ahead(s, ego_speed, self.speed(step, s))
-        if self.ranges is None:
-            return road
-        opens, closes = ((bound - step) * self.dt for bound in self.goal.steps)
-        goal = self.ranges._replace(
-            near=self.ranges.near - s, far=self.ranges.far - s, opens=opens, closes=closes
+    def _take(self, choice: Choice, step: int, ego: Array) -> None:
+        scenario, lanes = self.scenario, self.scenario.lanes
+        self.goal, self.chosen_at = choice.goal, step
+        itinerary = Itinerary(
+            lanes,
+            choice.way,
+            through=self._spot(choice),
+            surface=scenario.surface,
+            curvature_rate=_CURVATURE_RATE,
         )
-        return road._replace(goal=np.array(goal))
+        self.observer.follow(itinerary, ego, lanes.lanes[itinerary.lanes[0]].line.project(ego)[0])
+        self.route, s = itinerary.route, self.observer.s
+        is_dead_end = not lanes.lanes[choice.way[-1]].successors
+        end = self.route.line.length - _SHORT_OF_THE_END if is_dead_end else math.inf
+        self.ranges = _ranges(choice, self.route, s, end)
+        self.pace = Pace(self.route, self.ranges, end, max(float(scenario.ego[3]), UNSIGNED_SPEED))
 
-    def _ranges(self, first: float, last: float) -> scene.Goal:
-        """The goal as seen along the route, from its start."""
-        line, middle = self.route.line, np.array((first + last) / 2)
-        heading = np.interp(middle, line.distance, self.route.heading)
-        across = line.at(middle) + _OFFSETS[:, None] * [-np.sin(heading), np.cos(heading)]
-        outside = _OFFSETS[~np.any([r.contains(across) for r in self.goal.regions], axis=0)]
-        right = outside[outside < 0].max(initial=_OFFSETS[0])
-        ranges = scene.Goal(first, last, right, outside[outside > 0].min(initial=_OFFSETS[-1]))
-        if self.goal.speed:
-            ranges = ranges._replace(slowest=self.goal.speed[0], fastest=self.goal.speed[1])
-        if self.goal.heading:
-            low, high = self.goal.heading
-            yaw, half = wrapped((low + high) / 2 - heading), (high - low) / 2
-            ranges = ranges._replace(least_yaw=yaw - half, most_yaw=yaw + half)
-        return ranges
-
-    def speed(self, step: int, s: float) -> float:
-        """Cruise, unless that would reach the goal too early, too late or at the wrong speed."""
-        opens, closes = ((bound - step) * self.dt for bound in self.goal.steps)
-        slack = min((closes - opens) / 3, 1.0)
-        slowest = (self.stretch[0] - s) / max(closes - slack, 0.5)
-        fastest = max(self.stretch[1] - s, 0) / max(opens + slack, 0.5) if opens > 0 else np.inf
-        low, high = self.goal.speed or (0.0, np.inf)
-        room = high - low  # aim inside the goal's range, not at its ends
-        low = low + min(room / 4, 1.0) * (low > 0)
-        high = high - min(room / 2, 1.0)
-        to_go = max(opens, (self.stretch[0] - s) / max(self.cruise, 1.0))
-        # Brake into the goal's speed, rather than crawling all the way there.
-        high += 2.0 * max(to_go - _FINAL_APPROACH, 0)
-        wanted = min(max(min(max(self.cruise, low), high), slowest), fastest)
-        return float(max(min(max(wanted, low), high) if to_go < _FINAL_APPROACH else wanted, 0))
+    def _spot(self, choice: Choice) -> Array | None:
+        """A point for the route to pass, if its lane's centre is not well inside the goal."""
+        if (target := choice.target) is None or target.region is None:
+            return None
+        if target.region.box()[3:].max() < _SMALL_GOAL:
+            return target.region.centre
+        inner = target.region.shape.buffer(-min(_INSIDE, 0.45 * target.region.box()[3:].min()))
+        centre = self.scenario.lanes.lanes[target.lane].line.at(
+            np.linspace(target.first, target.last)
+        )
+        if inner.is_empty or inner.intersects(line := shapely.linestrings(centre)):
+            return None
+        return shapely.get_coordinates(shapely.shortest_line(inner, line.centroid))[0]
 
 
-def _goal_lanes(scenario: Scenario, goal: Goal) -> set[Hashable]:
-    if goal.lanelets:
-        return set(goal.lanelets)
-    heading = sum(goal.heading) / 2 if goal.heading else None
-    return {
-        name
-        for region in goal.regions
-        for name, *_ in scenario.lanes.locate(region.centre[0], region.centre[1], heading)
-    }
+def _ranges(choice: Choice, route: Route, s: float, end: float) -> scene.Goal | None:
+    """The goal as seen along the route, from its start. The ego is at `s`."""
+    goal, line, ranges = choice.goal, route.line, scene.Goal(far=min(end, UNLIMITED))
+    if goal.speed:
+        ranges = ranges._replace(slowest=goal.speed[0], fastest=goal.speed[1])
+    if not goal.regions:
+        return ranges if ranges != scene.Goal() else None
+    inside = goal.contains(line.points) & (line.distance > s - 1)
+    if (is_aligned := inside & (goal.turn_needed(route.heading) == 0)).any():
+        inside = is_aligned
+    begins, stops = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2).T
+    if not len(begins):
+        return None
+    # On a loop the route passes the goal more than once.
+    firsts, lasts = line.distance[begins], line.distance[stops - 1]
+    k = abs(np.clip(s + choice.distance, firsts, lasts) - s - choice.distance).argmin()
+    first, last = float(firsts[k]), float(min(lasts[k], max(end, firsts[k])))
+    # The offsets that are inside it all along.
+    stations = first + (last - first) * _STATIONS
+    headings = np.interp(stations, line.distance, route.heading)
+    across = as_complex(line.at(stations))[:, None] + 1j * np.exp(1j * headings)[:, None] * _OFFSETS
+    is_inside = goal.contains(across.reshape(-1, 1).view(float)).reshape(across.shape).all(0)
+    outside, heading = _OFFSETS[~is_inside], headings[len(headings) // 2]
+    right, left = outside[outside < 0].max(initial=-12), outside[outside > 0].min(initial=12)
+    ranges = ranges._replace(near=first, far=last, right=right, left=left)
+    if goal.heading:
+        low, high = goal.heading
+        yaw, half = wrapped((low + high) / 2 - heading), (high - low) / 2
+        ranges = ranges._replace(least_yaw=yaw - half, most_yaw=yaw + half)
+    return scene.Goal(*map(float, ranges))

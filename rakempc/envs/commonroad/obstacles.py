@@ -1,44 +1,44 @@
 """Static and recorded obstacles, each as a shape in an oriented box per step."""
 
 import math
-from bisect import bisect_right
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element
+from functools import lru_cache
 
 import numpy as np
+from lxml import etree
 
 from rakempc.envs.commonroad import elements
-from rakempc.envs.commonroad.elements import Region, ScenarioError, child, middle, regions
+from rakempc.envs.commonroad.elements import Element, Region, ScenarioError, child, middle, regions
 from rakempc.envs.geometry import boxes
+from rakempc.envs.recorded.replay import Track
 from rakempc.envs.scene import Array, Kind, RoadUser
 
 _TAGS = ("obstacle", "staticObstacle", "dynamicObstacle")
+_EXACT = (
+    "time/exact",
+    "position/point/x",
+    "position/point/y",
+    "orientation/exact",
+    "velocity/exact",
+)
+_OCCUPANCIES = etree.XPath("occupancySet/occupancy")
 _LEAST_MOVE = 0.01  # metres that show a heading
 
 
 @dataclass(frozen=True)
-class Obstacle:
-    id: int
-    kind: Kind
-    steps: list[float]
-    rows: Array  # x, y, heading, speed, length, width
+class Obstacle(Track):
     shapes: list[list[Region]]  # each row's, in the frame of its box
 
     def at(self, step: int) -> RoadUser | None:
-        """The latest record up to `step`, so a gap in the recording never reveals the future."""
-        if self.kind != Kind.STATIC and not self.steps[0] <= step <= self.steps[-1]:
+        if not self.is_lasting and not self.steps[0] <= step <= self.steps[-1]:
             return None
-        x, y, heading, speed, length, width = self.rows[self._latest(step)].tolist()
+        x, y, heading, speed, length, width = self.rows[self.latest(step)].tolist()
         return RoadUser(self.id, x, y, heading, speed, length, width, self.kind)
 
-    def meets(self, step: int, outline: Array) -> bool:
+    def meets(self, step: int, pose: Array, outline: Array) -> bool:
         """By its true shape, of which a policy sees only the box."""
-        row = self._latest(step)
-        local = _seen_from(self.rows[row], outline)
-        return any(part.meets(local) for part in self.shapes[row])
-
-    def _latest(self, step: int) -> int:
-        return max(bisect_right(self.steps, step) - 1, 0)
+        local = _seen_from(pose, outline)
+        return any(part.meets(local) for part in self.shapes[self.latest(step)])
 
 
 def read_state(state: Element, outlines: dict[str, Region]) -> list[float]:
@@ -62,7 +62,7 @@ def read_state(state: Element, outlines: dict[str, Region]) -> list[float]:
 
 def read_obstacles(root: Element, outlines: dict[str, Region], dt: float) -> list[Obstacle]:
     obstacles: list[Obstacle] = []
-    for element in elements.by_id([item for item in root if item.tag in _TAGS]):
+    for element in elements.by_id(list(root.iterchildren(*_TAGS))):
         category = element.findtext("type", "").strip()
         if category == "roadBoundary":  # leaving the road is judged from the lanelets
             continue
@@ -71,27 +71,39 @@ def read_obstacles(root: Element, outlines: dict[str, Region], dt: float) -> lis
             Kind.STATIC if static else Kind.PEDESTRIAN if category == "pedestrian" else Kind.VEHICLE
         )
         try:
-            shapes = regions(child(element, "shape"))
-            if not shapes:
-                raise ScenarioError("its <shape> is empty")
-            # The parts of a static group may lie far apart, and one box would block the road.
-            for parts in [[shape] for shape in shapes] if static else [shapes]:
-                # What moves does so along its heading, which its box must therefore keep.
-                box = _joined(parts).box_near(0) if static else _joined(parts).box_along(0)
+            for box, parts in _boxed(
+                etree.tostring(child(element, "shape"), with_tail=False), static
+            ):
                 records, true_shapes = _records(element, box, parts, outlines, dt)
                 records[:, 4] *= not static
                 obstacles.append(
                     Obstacle(
                         len(obstacles) + 1,
                         kind,
-                        records[:, 0].tolist(),
+                        records[:, 0],
                         records[:, 1:],
                         true_shapes,
+                        is_lasting=static,
                     )
                 )
         except ScenarioError as error:
             raise ScenarioError(f"obstacle {element.get('id')}: {error}") from None
     return obstacles
+
+
+@lru_cache(maxsize=256)
+def _boxed(shape: bytes, is_static: bool) -> list[tuple[Array, list[Region]]]:
+    """A box, and the parts in its frame. Most obstacles have one of a few shapes."""
+    if not (shapes := regions(etree.fromstring(shape))):
+        raise ScenarioError("its <shape> is empty")
+    # The parts of a static group may lie far apart, and one box would block the road.
+    groups = [[part] for part in shapes] if is_static else [shapes]
+    # What moves does so along its heading, which its box must therefore keep.
+    outer = [_joined(g).box_near(0) if is_static else _joined(g).box_along(0) for g in groups]
+    return [
+        (box, [Region(_seen_from(box, part.outline)) for part in parts])
+        for box, parts in zip(outer, groups, strict=True)
+    ]
 
 
 def _joined(parts: list[Region]) -> Region:
@@ -105,18 +117,34 @@ def _seen_from(box: Array, outline: Array) -> Array:
 def _records(
     element: Element, box: Array, parts: list[Region], outlines: dict[str, Region], dt: float
 ) -> tuple[Array, list[list[Region]]]:
-    """`box` and `parts` are in the frame of a state. An occupancy is in the world's."""
-    states = [child(element, "initialState"), *element.findall("trajectory/state")]
-    size = box[3:].tolist()
-    rows = [read_state(state, outlines) + size for state in states]
-    shapes = [[Region(_seen_from(box, part.outline)) for part in parts]] * len(rows)
-    for occupancy in element.findall("occupancySet/occupancy"):
+    """`box` is in the frame of a state, and an occupancy in the world's."""
+    states = elements.table(element, "trajectory/state", *_EXACT)
+    if states is None:
+        states = [read_state(state, outlines) for state in element.findall("trajectory/state")]
+    records = np.empty((len(states) + 1, 7))
+    records[0, :5], records[:, 5:] = read_state(child(element, "initialState"), outlines), box[3:]
+    records[1:, :5] = np.reshape(states, (-1, 5))
+    shapes, local = [parts] * len(records), np.ones(len(records), bool)
+    for occupancy in _OCCUPANCIES(element):
         if (area := regions(occupancy)) and (steps := elements.interval(occupancy, "time")):
-            rows += [[step, *_joined(area).centre, *[np.nan] * 4] for step in sorted(set(steps))]
-            shapes += [area] * len(set(steps))
-    order = np.argsort([row[0] for row in rows], kind="stable")
-    records, local, shapes = np.array(rows)[order], order < len(states), [shapes[k] for k in order]
-    # What a record lacks is estimated from the one before it.
+            rows = [[step, *_joined(area).centre, *[np.nan] * 4] for step in sorted(set(steps))]
+            records, local = np.vstack([records, rows]), np.append(local, [False] * len(rows))
+            shapes += [area] * len(rows)
+    if (records[1:, 0] < records[:-1, 0]).any():
+        order = records[:, 0].argsort(kind="stable")
+        records, local, shapes = records[order], local[order], [shapes[k] for k in order]
+    if np.isnan(records).any():
+        _complete(records, local, shapes, dt)
+    if box[:3].any():
+        cos, sin = np.cos(records[:, 3]), np.sin(records[:, 3])
+        records[:, 1] += local * (cos * box[0] - sin * box[1])
+        records[:, 2] += local * (sin * box[0] + cos * box[1])
+        records[:, 3] += local * box[2]
+    return records, shapes
+
+
+def _complete(records: Array, local: Array, shapes: list[list[Region]], dt: float) -> None:
+    """What a record lacks is estimated from the one before it."""
     change = np.diff(records[:, :3], axis=0, prepend=records[:1, :3])
     heading, speed = records[:, 3], records[:, 4]
     for k in np.flatnonzero(np.isnan(heading)):
@@ -126,10 +154,5 @@ def _records(
             around = _joined(shapes[k]).box_near(heading[k])
             records[k, [1, 2, 3, 5, 6]] = around
             shapes[k] = [Region(_seen_from(around, part.outline)) for part in shapes[k]]
-    cos, sin = np.cos(heading), np.sin(heading)
-    moved = (cos * change[:, 1] + sin * change[:, 2]) / (dt * np.maximum(change[:, 0], 1))
-    speed[:] = np.where(np.isnan(speed), moved, speed)
-    records[:, 1] += local * (cos * box[0] - sin * box[1])
-    records[:, 2] += local * (sin * box[0] + cos * box[1])
-    heading += local * box[2]
-    return records, shapes
+    along = np.cos(heading) * change[:, 1] + np.sin(heading) * change[:, 2]
+    speed[:] = np.where(np.isnan(speed), along / (dt * np.maximum(change[:, 0], 1)), speed)

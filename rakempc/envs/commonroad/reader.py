@@ -1,36 +1,34 @@
 """Reads a scenario file. Elements may stand in any order, so everything is sorted by id or time."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
+from lxml import etree
 
 from rakempc.documents import decoded
 from rakempc.envs.commonroad import elements
-from rakempc.envs.commonroad.elements import Region, ScenarioError, child, interval, regions
+from rakempc.envs.commonroad.elements import (
+    Element,
+    Region,
+    ScenarioError,
+    child,
+    interval,
+    regions,
+)
+from rakempc.envs.commonroad.goals import Goal
 from rakempc.envs.commonroad.lanelets import read_lanelets
 from rakempc.envs.commonroad.obstacles import Obstacle, read_obstacles, read_state
 from rakempc.envs.commonroad.stop_lines import StopLine, read_stop_lines
-from rakempc.envs.geometry.lanes import LaneMap
+from rakempc.envs.maps.lanes import LaneMap
+from rakempc.envs.maps.surface import Surface
 from rakempc.envs.scene import Array
 
 MAX_BYTES = 64 * 2**20
 MAX_STEPS = 100_000
+_SAMPLE = 4096
 VERSIONS = ("2018b", "2020a")
-
-
-@dataclass(frozen=True)
-class Goal:
-    """Every part that is given must hold at one and the same step."""
-
-    steps: tuple[float, float]
-    regions: list[Region]
-    lanelets: list[str]
-    speed: tuple[float, float] | None
-    heading: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,8 @@ class Scenario:
     first_step: int
     ego: Array
     goals: list[Goal]
-    surface: list[Region]  # the lanelets' outlines
+    outlines: list[Array]  # of the lanelets
+    surface: Surface
     stop_lines: list[StopLine]
     yaw_rate: float  # the ego's, at the start
     benchmark: str  # the scenario's id and format, as a solution names them
@@ -62,21 +61,30 @@ def read_bytes(path: Path) -> bytes:
 def read_scenario(path: Path, content: bytes | None = None) -> Scenario:
     content = read_bytes(path) if content is None else content
     try:  # only names and comments hold more than ASCII, so another code page reads the same
-        return _scenario(_parsed(decoded(content, "replace").lstrip()))
+        return _scenario(_parsed(decoded(content, "replace", _SAMPLE).lstrip()))
     except DefusedXmlException:
         cause = "declares XML entities, whose expansion is refused"
-    except ParseError as error:
-        cause = f"is truncated or not well-formed XML ({error})"
+    except SyntaxError as error:  # of either parser
+        cause = f"is truncated or not well-formed XML ({error.msg})"
     except (ValueError, LookupError) as error:
         cause = "is not text" if type(error) is LookupError else str(error)
     raise ScenarioError(f"{path.name}: {cause}")
 
 
 def _parsed(text: str) -> Element:
-    """Only a document type can declare entities. Without one, the far quicker C parser is safe."""
-    root = ElementTree.fromstring(text) if "<!DOCTYPE" in text else fromstring(text)
-    if re.search(r"xmlns(?!:xsi)", text):
-        for element in root.iter():
+    if "<!DOCTYPE" in text:  # only that can declare entities, and this parser refuses them
+        ElementTree.fromstring(text)
+    parser = etree.XMLParser(
+        encoding="utf-8",
+        remove_blank_text=True,
+        remove_comments=True,
+        remove_pis=True,
+        resolve_entities=False,
+        collect_ids=False,
+    )
+    root = etree.fromstring(text.encode(errors="replace"), parser)
+    if root.xpath("namespace::*[name() != 'xsi' and name() != 'xml']"):
+        for element in root.iter(etree.Element):
             element.tag = element.tag.rpartition("}")[2]
     return root
 
@@ -91,14 +99,14 @@ def _scenario(root: Element) -> Scenario:
         raise ScenarioError(f"timeStepSize is {dt}, but must be from 0.001 to 2 seconds")
     if not (problems := elements.by_id(root.findall("planningProblem"))):
         raise ScenarioError("has no planning problem, so there is no ego to drive")
-    lanes, outlines = read_lanelets(root)
+    lanes, outlines, surface = read_lanelets(root)
     step, *ego = read_state(start := child(problems[0], "initialState"), outlines)
     goals = sorted((_goal(g, outlines) for g in problems[0].findall("goalState")), key=repr)
     if not goals:
         raise ScenarioError("its planning problem has no <goalState>")
     if max(goal.steps[1] for goal in goals) - step > MAX_STEPS:
         raise ScenarioError(f"its goal lies more than the limit of {MAX_STEPS} steps ahead")
-    obstacles, surface = read_obstacles(root, outlines, dt), list(outlines.values())
+    obstacles = read_obstacles(root, outlines, dt)
     return Scenario(
         dt,
         lanes,
@@ -106,6 +114,7 @@ def _scenario(root: Element) -> Scenario:
         round(step),
         np.nan_to_num(ego),
         goals,
+        [region.outline for region in outlines.values()],
         surface,
         read_stop_lines(root, lanes),
         float(np.nan_to_num(elements.middle(start, "yawRate"))),

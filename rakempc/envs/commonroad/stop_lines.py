@@ -2,15 +2,16 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import accumulate
-from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from rakempc.envs.commonroad import elements
-from rakempc.envs.commonroad.elements import ScenarioError, child
-from rakempc.envs.geometry.lanes import LaneMap, wrapped
+from rakempc.envs.commonroad.elements import Element, ScenarioError, child
+from rakempc.envs.commonroad.signs import STOP_SIGNS
+from rakempc.envs.maps.lanes import LaneMap, wrapped
 from rakempc.envs.scene import Array, Signal
 
 TURNS = ("left", "straight", "right")
@@ -21,8 +22,6 @@ _COLOURS = {
     "redYellow": Signal.RED,
     "inactive": Signal.NONE,
 }
-# Germany, the USA twice, and Spain. Other countries' files borrow one of these.
-_STOP_SIGNS = {"206", "R1-1", "R1-3", "r2"}
 _STRAIGHT = 0.5  # radians by which a lanelet may bend and not be a turn
 
 
@@ -39,13 +38,13 @@ class Light:
 
 @dataclass(frozen=True)
 class StopLine:
-    lanelet: str
+    lane: str
     ends: Array  # (2, 2) its left end and its right
     lights: list[Light]
     has_sign: bool
-    turns: dict[str, str]  # into each of the lanelet's successors
+    turns: dict[Hashable, str]  # into each of the lanelet's successors
 
-    def signal(self, step: int, turn: str | None) -> Signal:
+    def signal(self, step: int, onward: Hashable | None) -> Signal:
         """For a turn, or the mildest for any. A sign counts only while no light is on."""
 
         def shown(turn: str) -> Signal:
@@ -55,7 +54,8 @@ class StopLine:
             unlit = Signal.STOP if self.has_sign else Signal.GO
             return min((a.at(step) for a in lit if len(a.turns) == fewest), default=unlit)
 
-        return min(map(shown, [turn] if turn else set(self.turns.values()) or TURNS))
+        own = self.turns.get(onward)
+        return min(map(shown, [own] if own else set(self.turns.values()) or TURNS))
 
 
 def read_stop_lines(root: Element, lanes: LaneMap) -> list[StopLine]:
@@ -64,22 +64,23 @@ def read_stop_lines(root: Element, lanes: LaneMap) -> list[StopLine]:
     signs = {
         sign.get("id")
         for sign in root.findall("trafficSign")
-        if any((name.text or "").strip() in _STOP_SIGNS for name in sign.iter("trafficSignID"))
+        if any((name.text or "").strip() in STOP_SIGNS for name in sign.iter("trafficSignID"))
     }
+    if not (lights or signs):
+        return []
     marked = {
         link.get("ref"): turn
         for turn in TURNS
         for link in root.findall(f"intersection/incoming/successors{turn.title()}")
     }
     found = []
-    for lanelet in elements.by_id(root.findall("lanelet")) if lights or signs else ():
+    for lanelet in elements.by_id(root.findall("lanelet")):
         name = str(lanelet.get("id"))
         named = sorted({link.get("ref", "") for link in lanelet.iter("trafficLightRef")})
         own = [light for ref in named if (light := lights.get(ref))]
         has_sign = any(link.get("ref") in signs for link in lanelet.iter("trafficSignRef"))
         if own or has_sign:
-            onward = map(str, lanes.lanes[name].successors)
-            turns = {next_: marked.get(next_) or _turn(lanes, next_) for next_ in onward}
+            turns = {n: marked.get(n) or _turn(lanes, n) for n in lanes.lanes[name].successors}
             found.append(StopLine(name, _ends(lanelet), own, has_sign, turns))
     return found
 
@@ -95,7 +96,7 @@ def _ends(lanelet: Element) -> Array:
     return given if (given[0] - given[1]) @ leftwards > 0 else given[::-1]
 
 
-def _turn(lanes: LaneMap, name: str) -> str:
+def _turn(lanes: LaneMap, name: Hashable) -> str:
     first, last = (math.atan2(y, x) for x, y in lanes.lanes[name].line.tangents[[0, -1]])
     bend = wrapped(last - first)
     return "straight" if abs(bend) < _STRAIGHT else "left" if bend > 0 else "right"

@@ -1,6 +1,5 @@
 """A line through points, measured by the distance along it."""
 
-from bisect import bisect_left
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +19,18 @@ class Polyline:
             raise ValueError(
                 f"a line needs finite points of shape (n, 2), got shape {points.shape}"
             )
-        self.kept = np.append(True, np.hypot(*(points[1:] - points[:-1]).T) > 1e-6)
+        steps = points[1:] - points[:-1]
+        lengths = np.hypot(steps[:, 0], steps[:, 1])
+        self.kept = np.ones(len(points), bool)
+        self.kept[1:] = lengths > 1e-6
         self.points = points[self.kept]
         if len(self.points) < 2:
             raise ValueError("a line needs two distinct points")
-        steps = self.points[1:] - self.points[:-1]
-        self.distance = np.append(0, np.hypot(*steps.T).cumsum())
+        if len(self.points) < len(points):
+            steps = self.points[1:] - self.points[:-1]
+            lengths = np.hypot(steps[:, 0], steps[:, 1])
+        self.distance = np.zeros(len(self.points))
+        self.distance[1:] = lengths.cumsum()
         self.lengths = self.distance[1:] - self.distance[:-1]
         self.tangents = steps / self.lengths[:, None]
         self.length = float(self.distance[-1])
@@ -37,18 +42,30 @@ class Polyline:
         k = self.segment(s)
         return self.points[k] + (s - self.distance[k])[..., None] * self.tangents[k]
 
-    def flat_points_at(self, distances: list[float]) -> list[float]:
-        """`at` as x, y, x, y and so on. For a few points it is far quicker than NumPy."""
-        (ends, segments), found = self._as_lists, list[float]()
-        for s in distances:
-            start, x, y, dx, dy = segments[bisect_left(ends, s)]
-            found += x + (s - start) * dx, y + (s - start) * dy
-        return found
+    def follow(self, x: float, y: float, k: int) -> tuple[int, float, float, float]:
+        """The segment, the distance along, the offset and the heading for a point that was near
+        segment `k`. For one that moves a little at a time, this is far quicker than `project`."""
+        segments, last, direction = self._segments, len(self.lengths) - 1, 0
+        while True:
+            start, length, from_x, from_y, cos, sin, heading = segments[k]
+            dx, dy = x - from_x, y - from_y
+            along = dx * cos + dy * sin
+            move = (along > length and k < last) - (along < 0 and k > 0)
+            if not move or move == -direction:  # outside a corner, neither segment is beside it
+                along = min(max(along, 0), length) if move else along
+                return k, start + along, dy * cos - dx * sin, heading
+            k, direction = k + move, move
 
     @cached_property
-    def _as_lists(self) -> tuple[list[float], list[list[float]]]:
-        segments = np.c_[self.distance[:-1], self.points[:-1], self.tangents]
-        return self.distance[1:-1].tolist(), segments.tolist()
+    def headings(self) -> Array:
+        return np.arctan2(self.tangents[:, 1], self.tangents[:, 0])
+
+    @cached_property
+    def _segments(self) -> list[list[float]]:
+        table = np.empty((len(self.lengths), 7))
+        table[:, 0], table[:, 1], table[:, 6] = self.distance[:-1], self.lengths, self.headings
+        table[:, 2:4], table[:, 4:6] = self.points[:-1], self.tangents
+        return table.tolist()
 
     def project(self, point: Array, near: float | None = None) -> tuple[float, float]:
         """Distance along and offset to the left. `near` tells the passes of a loop apart."""
@@ -64,3 +81,8 @@ class Polyline:
         outside = (k == 0 and along[k] < 0) or (k == len(along) - 1 and along[k] > 0)
         s = self.distance[first + k] + (along if outside else clipped)[k]
         return float(s), float(across[k])
+
+
+def as_complex(points: Array) -> Array:
+    """Points as x + iy, which one call of `np.interp` or one product moves along or turns."""
+    return np.ascontiguousarray(points, float).view(complex)[..., 0]

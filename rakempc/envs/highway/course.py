@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rakempc.envs.geometry.lanes import LaneMap
 from rakempc.envs.geometry.route import Route
-from rakempc.envs.geometry.routing import find_way, route_along
+from rakempc.envs.maps.itinerary import Itinerary
+from rakempc.envs.maps.lanes import LaneMap
+from rakempc.envs.maps.routing import find_way, route_along
 from rakempc.envs.scene import Array
 
+EXIT_DISTANCE = 25.0  # into the last lane, by which it has arrived everywhere
 _SIGHT = 300.0  # metres of a closed track that are kept ahead of and behind the ego
 
 
 class _Way(NamedTuple):
-    route: Route
+    itinerary: Itinerary
     lap: float  # the length of the loop that it ends in, or zero
 
 
@@ -41,12 +43,21 @@ class Course:
 
     @property
     def route(self) -> Route:
-        return self.way.route
+        return self.way.itinerary.route
+
+    @property
+    def itinerary(self) -> Itinerary:
+        return self.way.itinerary
 
     @property
     def left(self) -> float:
         """Metres to the end of the road."""
         return self.route.line.length - self.s
+
+    def spare_time(self, time_left: float) -> float:
+        """For which the ego could wait, and still arrive."""
+        goal = self.itinerary.starts[-2] + EXIT_DISTANCE
+        return self.itinerary.spare_time(self.s, goal, time_left)
 
     def follow(self, ego: Array, lane: Any) -> None:
         s = self.route.line.project(ego, self.s)[0]
@@ -62,10 +73,10 @@ class Course:
             self._go_back_laps(ego)
 
     def _join(self, way: _Way, ego: Array) -> None:
-        self.way, self.s = way, way.route.line.project(ego)[0]
+        self.way, self.s = way, way.itinerary.route.line.project(ego)[0]
         if way.lap:  # the line goes on straight beyond its ends, where the track does not
-            points = way.route.line.points
-            self.s = way.route.line.distance[np.hypot(*(points - ego[:2]).T).argmin()]
+            points = self.route.line.points
+            self.s = self.route.line.distance[np.hypot(*(points - ego[:2]).T).argmin()]
             self._go_back_laps(ego)
 
     def _go_back_laps(self, ego: Array) -> None:
@@ -86,6 +97,6 @@ class Course:
                 once, twice = (route_along(self.lanes, loop * k).line.length for k in (1, 2))
                 laps, lap = int(2 * _SIGHT / (twice - once)) + 1, twice - once
             self.ways[lane] = _Way(
-                route_along(self.lanes, names + loop * laps, self.speed_limit), lap
+                Itinerary(self.lanes, names + loop * laps, self.speed_limit), lap
             )
         return self.ways[lane]

@@ -73,7 +73,7 @@ def make_highway_env(
         if unread := sorted(_unread(inner, changed - {"offroad_terminal"})):
             raise ValueError(f"the option {unread[0]} has no effect: {scenario} does not read it")
     destination = ours["destination"] or defaults.get("destination", _OWN_DESTINATIONS.get(module))
-    adapter = HighwayAdapter(vehicle, destination, speed_limit)
+    adapter = HighwayAdapter(vehicle, destination, speed_limit, ours["duration"])
     return IsolatedEnv(inner, adapter, ours["duration"], render_mode, delay, seen_users)
 
 

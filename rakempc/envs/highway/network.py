@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from highway_env.road.lane import LineType, StraightLane
 
-from rakempc.envs.geometry.lanes import Lane, LaneMap
 from rakempc.envs.geometry.polyline import Polyline
+from rakempc.envs.maps.lanes import Lane, LaneMap
 from rakempc.envs.view.sights import Shape, between
 
 FLIP = np.array([1.0, -1.0])  # its y axis points to the right, and ours to the left
@@ -32,7 +32,12 @@ def lane_map(network: Any) -> LaneMap:
                 sides["oncoming_left" if other in oncoming else side] = oncoming.get(other, other)
         width = np.array([lane.width_at(s) for s in line.distance], float)
         lanes[name] = Lane(
-            line, width, tuple(successors), speed_limit=lane.speed_limit or np.inf, **sides
+            line,
+            width,
+            tuple(successors),
+            speed_limit=lane.speed_limit or np.inf,
+            priority=lane.priority,
+            **sides,
         )
     return LaneMap(lanes)
 

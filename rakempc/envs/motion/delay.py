@@ -28,6 +28,8 @@ class Delay:
         """Send an action, and get the one that acts now."""
         if not np.isfinite(action := np.array(action, float)).all():
             raise ValueError(f"the action must be a finite (acceleration, steering), got {action}")
+        if not self.under_way and action.shape == self.coasting.shape:
+            return action
         self.under_way.append(np.broadcast_to(action, self.coasting.shape).copy())
         return self.under_way.popleft()
 

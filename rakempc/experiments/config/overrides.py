@@ -18,7 +18,8 @@ from rakempc.platform.errors import Refusal
 MAX_POINTS = 10_000
 # Paths and labels are taken as typed, whatever they would mean to Hydra's grammar.
 _TEXT_KEYS = ("output", "label", "cluster.address", "cluster.cache_dir", "env.path", "env.story")
-_INCOMPLETE = ("custom", "commonroad")  # they need a further key, so glob() leaves them out
+# These need a further key, so glob() leaves them out.
+_INCOMPLETE = ("custom", "commonroad", "argoverse", "sumo")
 ANY_VALUE = object()  # of a `~key` that names none
 
 

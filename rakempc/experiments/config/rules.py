@@ -22,6 +22,10 @@ class Rules:
         """If the env is made of files, the one for each episode."""
         return []
 
+    def inputs(self, config: Any) -> list[str]:
+        """The files that all its episodes read, other than those that an option names."""
+        return []
+
     def marks(self, config: Any) -> list[str]:
         """Words that the point's name must hold."""
         return []

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from rakempc.experiments.config import targets
-from rakempc.experiments.config.points import targets_of
+from rakempc.experiments.config.points import rules_of, targets_of
 from rakempc.platform.paths import absolute_path
 from rakempc.platform.sources import files_behind
 
@@ -39,7 +39,8 @@ class Fingerprints:
         self.digest = cache(_digest)
 
     def of(self, config: Any, identity: dict[str, Any]) -> Fingerprint:
-        found = [*map(self.of_target, targets_of(config)), *map(self.of_text, _options(identity))]
+        texts = *_options(identity), *rules_of(config.domain).inputs(config)
+        found = [*map(self.of_target, targets_of(config)), *map(self.of_text, texts)]
         return {name: digest for own in found for name, digest in own.items()}
 
     def _of_target(self, name: str) -> Fingerprint:

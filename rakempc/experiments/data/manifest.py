@@ -227,7 +227,7 @@ def _files(
 
 def _digest(domain: Domain, path: Path) -> str | None:
     try:
-        return digest_of(domain.read_file(path))
+        return digest_of(domain.stamp_of(path))
     except Refusal:
         return None
 

@@ -116,7 +116,7 @@ class Report:
             outcomes=tables.outcomes(run, outcomes.filter(pc.field("metric").isin(shown))),
             solve_times=figures.solve_times(run) if len(costs) and not is_scaling else None,
             costs=tables.costs(costs),
-            packages=run.manifest.get("packages", {}),
+            packages={n: v for n, v in run.manifest.get("packages", {}).items() if v},
             devices=sorted(filter(None, devices)),
             **self.sections(outcomes, pairs, is_scaling),
         )

@@ -22,7 +22,7 @@ class Target(NamedTuple):
 class Arrival:
     def prepare(self, scene: Scene, nodes: Nodes) -> Target:
         steps = nodes.time, nodes.dt, nodes.dt_out
-        found = ranges(scene, *steps, nodes.distance, nodes.coarse[:, 3])
+        found = ranges(scene, nodes.room, *steps, nodes.distance, nodes.coarse[:, 3])
         lowest, highest = ((side[0] - nodes.distance, *side[1:]) for side in found[:2])
         local = Ranges(lowest, highest, found.is_there)
         target = Target(*nodes.road[:5], local, 1.0)

@@ -5,19 +5,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Scene
 from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.plan.blockers import Blockers
 from rakempc.mpc.predict.interface import Futures, Tracks
 from rakempc.mpc.predict.modes import Modes
+from rakempc.mpc.predict.right_of_way import Duties
 from rakempc.mpc.settings import Model, Weights
-from rakempc.mpc.slots import by_track, faded
+from rakempc.mpc.slots import by_track, faded, ramp
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
 _FINAL_BRAKING = 4.0
 # A car that crosses ahead may yet turn. It gets this much room per metre beyond a bicycle's length.
-_TURNING_ROOM, _BICYCLE = 1.4, 2.5
+_TURNING_ROOM, _BICYCLE, _CAR = 1.4, 2.5, 5.5
+_AT_ITS_ENDS, _AT_ITS_SIDES, _SLOW = 1.3, 0.5, 2.0  # metres, and m/s
+_BEND, _PARALLEL = 0.01, 0.5  # a curvature, and the cosine between a track and the road
+_BRISK = 5.0  # m/s
 
 
 class Context(NamedTuple):
@@ -66,7 +71,11 @@ class Obstacle(NamedTuple):
 def obstacles(scene: Scene, context: Context) -> Obstacle:
     caution = context.modes.spread(jnp.sqrt(context.modes.probability)).ravel()
     length, width = by_track(scene.users.size, len(caution)).T
-    return Obstacle(length, width, caution)
+    # A slow ego would creep up to the very path of one who drives through a junction. But that one
+    # keeps to no marked lane, and passes between two stages.
+    moves = Duties.of(scene).is_in_conflict * ramp(scene.users.state[:, 3], 0.0, _SLOW)
+    berth = by_track(moves, len(caution)) * ramp(scene.ego[3], 2 * _SLOW, _SLOW)
+    return Obstacle(length + 2 * _AT_ITS_ENDS * berth, width + 2 * _AT_ITS_SIDES * berth, caution)
 
 
 class Encounter(NamedTuple):
@@ -100,7 +109,10 @@ def encounter(
     sin = frame.cos * track.sin - frame.sin * track.cos
     closing = jnp.maximum(speed - jnp.maximum(track.speed * cos, 0), 0)
     stopping = jnp.where(last, closing**2 / (2 * _FINAL_BRAKING), 0)
-    stopping += _TURNING_ROOM * jnp.maximum(length - _BICYCLE, 0) * sin**2
+    # It would brake along the road, and not along the tangent.
+    across -= frame.curvature * jnp.clip(along - scene.vehicle.length, 0, stopping) ** 2 / 2
+    may_turn = (track.speed != 0) * jnp.clip(length - _BICYCLE, 0, _CAR - _BICYCLE)
+    stopping += _TURNING_ROOM * may_turn * sin**2
     margin = caution * model.margin_along + jnp.where(
         along > 0, caution * model.headway * speed + stopping, 0
     )
@@ -117,3 +129,31 @@ def encounter(
         margin,
         passing + abs(track.speed * sin),
     )
+
+
+class Flank(NamedTuple):
+    """The side of a track's box that faces the ego. In a bend, one in the next lane lies askew in
+    the ego's frame, and the box around it there would close a lane that is open."""
+
+    along: Array  # its normal, away from the ego
+    across: Array
+    gap: Array  # without a margin. Far below zero where the road is straight, or the track crosses
+
+
+def flank(
+    scene: Scene, obstacle: Obstacle, frame: Frame, met: Encounter, offset: Array, speed: Array
+) -> Flank:
+    """`speed` is the track's. Brisk oncoming traffic is kept clear of by its whole box."""
+    vehicle, yaw = scene.vehicle, body_yaw(scene, frame)
+    apart = met.cos * (met.across - offset) - met.sin * met.along
+    cos, sin = met.cos + yaw * met.sin, met.sin - yaw * met.cos
+    reach = (obstacle.width + vehicle.length * abs(sin) + vehicle.width * abs(cos)) / 2
+    is_in_line = (met.cos > _PARALLEL) | (met.cos < -_PARALLEL) & (abs(speed) < _BRISK)
+    counts = (abs(frame.curvature) > _BEND) & is_in_line
+    side = jnp.sign(apart)
+    return Flank(-side * met.sin, side * met.cos, abs(apart) - jnp.where(counts, reach, 1e6))
+
+
+def body_yaw(scene: Scene, frame: Frame) -> Array:
+    """From the tangent, of a car whose centre follows the bend."""
+    return -frame.curvature * pivot_of(scene.vehicle, jnp)

@@ -1,16 +1,31 @@
 """Our term for the ride: what the controls cost, and the soft bounds of comfort."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from rakempc.envs.scene import Array, Scene
+from rakempc.envs.giving_way import HURRIED, hurry_at
+from rakempc.envs.scene import Array, Junction, Scene
 from rakempc.mpc.plan.interface import Control, Nodes
+from rakempc.mpc.settings import Model, Weights
 
 _CALM_WHEEL = 10.0  # stands in for lateral acceleration at speeds where there is none
 
 _TROUBLED = 100.0  # the `trouble` at which comfort counts for half
 _LEAST_CARE = 0.1
+_RAISED = [
+    f"comfortable_{name}" for name in ("acceleration", "jerk", "lateral_acceleration", "yaw_rate")
+]
+_LOWERED = "acceleration", "lateral_acceleration"
+
+
+def in_a_hurry(scene: Scene, weights: Weights, model: Model) -> tuple[Weights, Model]:
+    """A driver who has to take a small gap pulls away and turns harder than is comfortable."""
+    hurry = hurry_at(Junction(*scene.road.junction), jnp)
+    bounds = {name: getattr(model, name) * (1 + HURRIED * hurry) for name in _RAISED}
+    gentler = {name: getattr(weights, name) / (1 + 2 * hurry) for name in _LOWERED}
+    return replace(weights, **gentler), replace(model, **bounds)
 
 
 class Ride(NamedTuple):

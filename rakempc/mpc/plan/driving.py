@@ -8,8 +8,11 @@ from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.plan.interface import Nodes
 from rakempc.mpc.plan.walls import EDGE_MARGIN, YAW_ROUNDING, Walls
+from rakempc.mpc.slots import ramp
 
 _SPEED_TOLERANCE = 0.3
+_LEAST_PLAY = 0.12  # to each side, where the road is narrower than the margins ask
+_NEAR_ENOUGH, _BACK_WITHIN = 0.15, 8.0  # metres across and along the road
 
 
 class Stage(NamedTuple):
@@ -51,13 +54,20 @@ class Driving:
         clearance, bends_left = vehicle.width / 2 + EDGE_MARGIN, road.curvature > 0
         left = road.left - clearance - jnp.where(bends_left, inner, outer)
         right = road.right + clearance + jnp.where(bends_left, outer, inner)
+        # An ego that is over an edge cannot be back at once, and to ask that makes a hard problem.
+        offset = road.local(scene.ego[0], scene.ego[1])[1][0]
+        yaw = scene.ego[2] - road.heading[0] + road.curvature[0] * pivot
+        swing = half_length * (jnp.sqrt(yaw**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+        grace = ramp(nodes.distance, _BACK_WITHIN, 0.0)
+        left += grace * jnp.maximum(offset + swing - left[0] - _NEAR_ENOUGH, 0)
+        right -= grace * jnp.maximum(right[0] - offset + swing - _NEAR_ENOUGH, 0)
         middle = (left + right) / 2
         return Stage(
             *road[:5],
             heading=road.heading - road.curvature * pivot,
             curvature=road.curvature,
-            left=jnp.maximum(left, middle),
-            right=jnp.minimum(right, middle),
+            left=jnp.maximum(left, middle + _LEAST_PLAY),
+            right=jnp.minimum(right, middle - _LEAST_PLAY),
             half_length=jnp.full_like(dt, half_length),
             dt=dt,
             speed=road.speed,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rakempc.envs.motion import bicycle
-from rakempc.envs.scene import Array
+from rakempc.envs.scene import UNLIMITED, Array
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan.walls import Walls
 from rakempc.mpc.predict.interface import Tracks
@@ -53,6 +53,7 @@ class Nodes(NamedTuple):
     costs: Weights
     model: Model
     pull: Array = 0.0  # (nodes,) what each metre further along the road saves
+    room: Array = UNLIMITED  # how far it may go, for a stop line or to give way
 
 
 class Term(Protocol):

@@ -13,10 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rakempc.envs.scene import Array, Scene
+from rakempc.envs.scene import EGO_POINT, Array, Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan import targets
-from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
+from rakempc.mpc.plan.clearance import (
+    ALONG_SCALE,
+    Context,
+    Obstacle,
+    body_yaw,
+    encounter,
+    flank,
+    obstacles,
+)
 from rakempc.mpc.plan.motions import (
     DODGES,
     FIRST_PHASE,
@@ -30,13 +38,15 @@ from rakempc.mpc.plan.motions import (
 )
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import Model
-from rakempc.mpc.slots import each_track
+from rakempc.mpc.slots import each_track, ramp
 from rakempc.solvers.backends.passes import each, larger, largest, smaller, summed
 
 _DODGE_MARGIN = 0.15  # from the lane's edge
 _URBAN_SPEED, _WALKING = 13.0, 1.0
 _PASSING = 6.0  # the most that an oncoming lane costs where the ego's own is blocked
 _INDECISION_COST = 1.0
+_TIME_TO_CHANGE = (14.0, 5.0)  # seconds for each lane, from which that counts and counts in full
+_SLOWEST_ROAD = 5.0
 _MUCH_MISSED = 200.0
 # Contact with a mode that is `_CREDIBLE` counts as `_CRASH` metres of overlap, from `_GRAZE` on.
 _CRASH, _CREDIBLE, _GRAZE = 3.0, 0.25, 0.15
@@ -83,7 +93,9 @@ def candidates(scene: Scene, context: Context, commit_stage: int) -> Candidates:
         side, slope = found.across(np.arange(len(LANES))[None, :, None], ahead)
         return _missed(scene, context, ahead, side, found.speed[1:, None], slope)
 
-    missed = lax.cond(targets.has_any(scene), missed_by_all, lambda: jnp.zeros_like(found.cost))
+    missed = lax.cond(
+        targets.has_any(scene, context.road.room), missed_by_all, lambda: jnp.zeros_like(found.cost)
+    )
     return found._replace(cost=found.cost + missed, missed=missed)
 
 
@@ -130,6 +142,10 @@ def search(
 
     running, unsolved, paths = each(of_profile, distance.T, speed.T)
     preference = dt.sum() * weights.off_route * abs(lane) + _INDECISION_COST * abs(lane - last_lane)
+    # Where only the route's lane will do, another comes to cost more than standing in its queue.
+    pace = jnp.maximum(scene.road.speed[EGO_POINT], _SLOWEST_ROAD)
+    urgency = ramp(scene.road.in_lane_by / pace / jnp.maximum(abs(own), 1), *_TIME_TO_CHANGE) ** 2
+    preference += urgency * dt.sum() * weights.speed * pace**2 * abs(own + LANES + DODGES / 6)
     preference += blocking * model.blocked_time * weights.speed * road.beside_ego.speed**2
     unsolved = unsolved.T + preference[:, None]
     cost = running.T + unsolved + (dt.sum() * weights.offset * dodge**2)[:, None]
@@ -151,7 +167,9 @@ def _missed(scene: Scene, context: Context, *motion: Array) -> Array:
     """What each manoeuvre pays for missing the goal or a stop line."""
     dt, (distance, _, speed, _) = context.dt, motion
     time, into, out = jnp.stack([jnp.cumsum(dt), dt, jnp.append(dt[1:], dt[-1])])[..., None, None]
-    squared = targets.ranges(scene, time, into, out, distance, speed).missed_by(motion)
+    squared = targets.ranges(scene, context.road.room, time, into, out, distance, speed).missed_by(
+        motion
+    )
     cost = context.weights.arrival * squared.sum(0)
     # No goal is worth a collision, however far it would be missed by.
     return _MUCH_MISSED * jnp.log1p(cost / _MUCH_MISSED)
@@ -173,6 +191,11 @@ def _danger(
 
         def depth() -> Array:
             across = met.reach_across - abs(met.across - offset)
+            # In a bend its nose swings out, and a track's flank may leave room that its box hides.
+            outwards = jnp.maximum(body_yaw(scene, frame) * jnp.sign(met.across - offset), 0)
+            across += outwards * jnp.clip(met.along, 0, scene.vehicle.length / 2)
+            gap = flank(scene, obstacle, frame, met, offset, track.speed).gap
+            across = smaller(across, model.margin_across - gap)
             contact = smaller(across - model.margin_across, contact_along)
             harm = price * (_ANY_CONTACT + met.impact * (1 / _SEVERE_IMPACT))
             harm *= jnp.clip(contact * (1 / _GRAZE) + _NEAR_MISS, 0, 1)

@@ -71,7 +71,8 @@ def lay_out(
     road = Frame(*(field.ravel()[place] for field in frames))
     distance, speed, offset, slope = (field.ravel()[place] for field in anchor[:4])
     places = topology.branch, before
-    walls = build_walls(scene, places, layout.slots, anchor, frames, context, gravity * weights)
+    walled = places, layout.slots, anchor, frames, context, gravity * weights
+    walls = build_walls(scene, *walled, fades=layout.ways == 1)
     return Nodes(
         stage,
         jnp.append(0, jnp.cumsum(context.dt))[stage],
@@ -90,6 +91,7 @@ def lay_out(
         anchor.trouble,
         context.weights,
         context.model,
+        room=context.road.room,
     )
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from rakempc.envs.scene import UNLIMITED, Array, Goal, Scene
-from rakempc.envs.signals import room_to_stop
 
 # Of distance, offset, speed and yaw: how far inside its range to aim, and what counts as a metre.
 _MARGINS = (1.5, 0.5, 0.7, 0.05)
 _SCALES = (1.0, 1.5, 1.0, 10.0)
+_TO_CHANGE_LANE = 8.0  # metres
 _EARLY = 0.3  # seconds inside the goal's time to aim for
 
 
@@ -29,14 +29,14 @@ class Ranges(NamedTuple):
         return distance + self.is_there * sum(others)
 
 
-def has_any(scene: Scene) -> Array:
-    return (abs(scene.road.goal) < UNLIMITED / 2).any() | (room_to_stop(scene, jnp) < UNLIMITED)
+def has_any(scene: Scene, room: Array) -> Array:
+    return (abs(scene.road.goal) < UNLIMITED / 2).any() | (room < UNLIMITED)
 
 
 def ranges(
-    scene: Scene, time: Array, dt: Array, dt_out: Array, distance: Array, speed: Array
+    scene: Scene, room: Array, time: Array, dt: Array, dt_out: Array, distance: Array, speed: Array
 ) -> Ranges:
-    """For a stage that a manoeuvre reaches at that distance and speed.
+    """For a stage that a manoeuvre reaches at that distance and speed, with that `room` to stop.
 
     Who is not past the goal when it opens, and not short of it when it closes, passes through it in
     time. The other ranges apply meanwhile.
@@ -54,13 +54,19 @@ def ranges(
     reach = speed * dt + 1
     is_there = (distance > goal.near - reach) & (distance < goal.far + reach)
     is_there &= (time > goal.opens - dt) & (time < goal.closes + dt)
-    furthest = jnp.minimum(at(opens, far, UNLIMITED), room_to_stop(scene, jnp))
+    # One who is early, and has no room left to change lane, must already be in the goal's.
+    settled = jnp.maximum(goal.far - _TO_CHANGE_LANE, goal.near - _TO_CHANGE_LANE / 2)
+    waits = (time < goal.opens) & (distance > settled) & ~is_there
+    waits &= (goal.slowest <= 0) & (goal.near > -UNLIMITED / 2)
+    furthest = jnp.where(time < opens - dt / 2, far, at(opens, far, UNLIMITED))  # it never reverses
+    furthest = jnp.minimum(furthest, room)
     # A red light outranks the goal's time.
     least = jnp.minimum(at(closes, near, -UNLIMITED), furthest)
     lows, highs = (
         [jnp.full_like(least, end) for end in side] for side in zip(*others, strict=True)
     )
-    return Ranges((least, *lows), (furthest, *highs), is_there)
+    highs[1] = jnp.where(waits, UNLIMITED, highs[1])  # at any speed
+    return Ranges((least, *lows), (furthest, *highs), is_there | waits)
 
 
 def _narrowed(low: Array, high: Array, margin: float) -> tuple[Array, Array]:

@@ -6,9 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rakempc.envs.scene import Array, Scene
+from rakempc.envs.scene import Array, Kind, Scene
 from rakempc.mpc.frames import Frame
-from rakempc.mpc.plan.clearance import ALONG_SCALE, Context, Obstacle, encounter, obstacles
+from rakempc.mpc.plan.clearance import (
+    ALONG_SCALE,
+    Context,
+    Obstacle,
+    body_yaw,
+    encounter,
+    flank,
+    obstacles,
+)
 from rakempc.mpc.plan.manoeuvres import Anchor
 from rakempc.mpc.predict.interface import Tracks
 from rakempc.mpc.settings import MODES, Model
@@ -22,7 +30,7 @@ _SLANT, _SOON = (
     0.4,
 )  # of a wall in a squeeze, and the seconds ahead that say which way it leans
 _NEGLIGIBLE = 0.003
-_FAR = 12.0
+_FAR, _DEEP = 12.0, 0.7
 # Once a user has a slot, its other tracks count as this much further away.
 _CROWDING = 0.7
 
@@ -46,10 +54,14 @@ def build_walls(
     context: Context,
     track_weights: Array,
     yields: Array = None,
+    *,
+    fades: bool = True,
 ) -> Walls:
     """`places` are each node's branch and step, and `track_weights` is (tracks, nodes). Each node
     keeps the `count` modes that come nearest, and the nearest track of a mode stands for all of it.
-    The ego stays behind the tracks to which it `yields`, whether or not the anchor can."""
+    The ego stays behind the tracks to which it `yields`, whether or not the anchor can.
+    A wall `fades` if the anchor is deep within it. Where lanes are compared by their cost it must
+    not, or a lane with a crash would look cheap."""
     model, modes = context.model, context.modes
     by_branch = Frame(*(field[1:].T for field in frames)), *(field[1:].T for field in anchor[1:4])
 
@@ -77,7 +89,11 @@ def build_walls(
         pooled = modes.spread(modes.pooled(track_weights.reshape(slots, each_has, -1)))
         track_weights = jnp.where(track_weights > 0, pooled.reshape(track_weights.shape), 0)
 
+    walks = by_track(scene.users.kind == Kind.PEDESTRIAN, len(tracks))
+
     def at_node(branch: Array, stage: Array, weights: Array) -> Walls:
+        offset, speed = anchor.offset[stage + 1, branch], anchor.speed[stage + 1, branch]
+
         def take(score: Array, _: None) -> tuple[Array, Walls]:
             nearest = _least(score)
             # As floats, the indices fill a vector's lanes just as the scores do.
@@ -86,6 +102,11 @@ def build_walls(
             weight = jnp.where(nearest < _FAR, weights[best], 0)
             crowded = score + jnp.where(users == user, _CROWDING, 0)
             wall = Walls._make([*(plane[best, branch, stage] for plane in planes), weight])
+            # What the manoeuvre cannot avoid by metres, the solver would only bend the whole plan
+            # for, and slowly. A pedestrian is still worth that.
+            depth = wall.across * offset + wall.speed * speed - wall.limit
+            hopeless = jnp.maximum(depth / _DEEP - 1, 0) * (fades & ~walks[best])
+            wall = wall._replace(weight=weight / (1 + hopeless**2))
             taken = tracks == index if mode is None else mode == mode[best]
             return jnp.where(taken, jnp.inf, crowded), wall
 
@@ -127,6 +148,12 @@ def _plane(
     )
     aside = met.across - offset
     gap_across = abs(aside) - met.reach_across
+    side, outwards = flank(scene, obstacle, frame, met, offset, track.speed), body_yaw(scene, frame)
+    swing = scene.vehicle.length / 2 * (jnp.sqrt(outwards**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+    by_its_flank = (side.gap - model.margin_across > gap_across - swing) & (
+        outwards * side.across > 0
+    )
+    gap_across = jnp.where(by_its_flank, side.gap - model.margin_across, gap_across)
     clear_along = abs(met.along) > met.reach_along - caution * model.margin_along
     order = jnp.where(order == 0, clear_along * jnp.sign(met.along), order)
     order = jnp.where(yields, 1.0, order) * (gap_across < 0)
@@ -157,4 +184,8 @@ def _plane(
     margin += ahead * (met.stopping + room)
     limit = along * met.along + across * met.across - other - (ego + margin)
     clearance = jnp.where(corner, gap_along + gap_across, jnp.where(in_line, gap_along, gap_across))
-    return order, (clearance, (along, across, ahead * caution * model.headway, limit))
+    plane = along, across, ahead * caution * model.headway, limit
+    flush = side.across * offset + side.across**2 * swing + gap_across
+    by_its_flank &= ~in_line & ~is_squeezed
+    planes: Any = zip((side.along, side.across, 0.0, flush), plane, strict=True)
+    return order, (clearance, tuple(jnp.where(by_its_flank, a, b) for a, b in planes))

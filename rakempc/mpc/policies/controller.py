@@ -19,6 +19,7 @@ from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.plan import appraisal, comb, delay, limits, manoeuvres, risk, warm_start
 from rakempc.mpc.plan.blockers import Blockers
 from rakempc.mpc.plan.clearance import Context
+from rakempc.mpc.plan.comfort import in_a_hurry
 from rakempc.mpc.plan.grip import Grip
 from rakempc.mpc.plan.motions import SIDES
 from rakempc.mpc.plan.problem import Statement
@@ -127,6 +128,7 @@ class Controller:
         self, memory: Memory, scene: Scene, numbers: Numbers, given: Forecast | None = None
     ) -> Branched:
         weights, model = Weights(**numbers.weights), Model(**numbers.model)
+        weights, model = in_a_hurry(scene, weights, model)
         scene = scene._replace(vehicle=limits.within(scene.vehicle, model))
         layout, sent = self.structure.layout, _sent(memory, scene)
         even = time_steps(layout.steps, scene.vehicle.dt, numbers.horizon)

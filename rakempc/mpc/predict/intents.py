@@ -18,6 +18,7 @@ from jax import Array
 from rakempc.envs.scene import PATH_POINTS, Kind, Scene, Users
 from rakempc.mpc.frames import RoadTable
 from rakempc.mpc.predict.belief import normalized
+from rakempc.mpc.predict.right_of_way import Duties
 from rakempc.mpc.settings import INTENTS, MODES, Model
 from rakempc.mpc.slots import ramp
 
@@ -35,6 +36,8 @@ _LOOKING_AHEAD, _UNFELT = (
     0.7,
     0.3,
 )  # seconds for which an acceleration goes on, and one that is noise
+_GIVES_WAY = 2.0  # the odds that one who should does, before it is seen to brake
+_PULLING_AWAY = 3.0  # m/s
 _RECKLESS = 0.03
 _BLOCKED_TIME, _FORCED = 7.0, 8.0
 _KERB_REACH = 7.0  # pedestrians further than this from the route are not expected to cross it
@@ -91,8 +94,12 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model, acceleration: 
     speed = speed[None]
     slowing = -acceleration[:1]
     braking = _BRAKING + ramp(slowing, 1.0, 2.5) * (slowing - _BRAKING)
+    duties = Duties.of(scene)
+    braking += duties.gives_way[None] * (jnp.maximum(duties.braking[None], slowing) - braking)
     easing = _LOOKING_AHEAD * jnp.minimum(_UNFELT - slowing, 0)  # of one who brakes as it cuts in
     pushes = (_INTENT == 3) & ~forks
+    # Who may go first and is slow at the junction is about to pull away, whichever way it takes.
+    pushes |= forks & (duties.goes_first[None] > 0) & (speed < _PULLING_AWAY)
     driving_speed = jnp.where(_INTENT == 1, 0, speed + _PUSH_BY * pushes)
     driving_speed += ((_INTENT == 2) & ~forks) * easing
     walking_speed = jnp.where(_INTENT == 0, speed, _WALKING)
@@ -103,6 +110,9 @@ def possible_intents(scene: Scene, road: RoadTable, model: Model, acceleration: 
     )
     # The map gives no reason to prefer one fork to another.
     vehicle_prior = jnp.where(forks, vehicle_prior[:1], vehicle_prior)
+    vehicle_prior += (
+        (_INTENT == 1) * _GIVES_WAY * duties.gives_way[None] * vehicle_prior.sum(0)[None]
+    )
     prior = jnp.where(drives, vehicle_prior * may_drive, walks * pedestrian_prior * may_walk)
     prior += 1e-9 * (_INTENT == 0)
     return Intents(

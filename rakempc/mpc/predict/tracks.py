@@ -48,7 +48,9 @@ def _track(intent: Intents, user: Array, reach: Array, plan: Array, dt: Array) -
         s, offset, along, across, x, y, cos, sin = state
         ego, dt = stage
         ahead = cos * (ego[0] - x) + sin * (ego[1] - y)
-        aside = cos * (ego[1] - y) - sin * (ego[0] - x)
+        # In a bend, the ego is in its way if it is beside the path that far on.
+        there = place(s + jnp.maximum(ahead, 0), offset)
+        aside = there[2] * (ego[1] - there[1]) - there[3] * (ego[0] - there[0])
         follows = (ahead > reach[0]) & (abs(aside) < reach[1])
         braking = idm.following(along, ego[3], ahead - reach[0], 0.8, jnp)
         change = jnp.clip((intent.speed - along) / dt, -intent.rate, intent.rate)

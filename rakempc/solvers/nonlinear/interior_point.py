@@ -39,7 +39,7 @@ _LEAST_REGULARIZATION = 1e-15
 _DIVERGED = 1e20
 _FAILURES_ALLOWED = 6
 _SHORT, _SHORT_STEPS_ALLOWED = 0.1, 15
-_BOLD_STEPS = 30  # a start that needs more was not near a solution
+_BOLD_STEPS = 60  # a start that needs more was not near a solution
 
 
 class Course(NamedTuple):

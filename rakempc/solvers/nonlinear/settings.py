@@ -28,5 +28,5 @@ class Settings:
 
 PRESETS = {
     "accurate": Settings(),
-    "realtime": Settings(tolerance=1e-4, max_iterations=60, refinement=0, warm_barrier=0.03),
+    "realtime": Settings(tolerance=1e-4, max_iterations=80, refinement=0, warm_barrier=0.03),
 }

@@ -1,0 +1,3 @@
+# Argoverse 2 motion forecasting scenarios: set env.path.
+defaults: [base_argoverse]
+name: argoverse

@@ -1,0 +1,1 @@
+"""Motion forecasting scenarios of Argoverse 2."""

@@ -1,0 +1,54 @@
+<!-- The streets of our town. The high street has two lanes each way. -->
+<edges>
+  <edge id="west-mill" from="west" to="mill" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="mill-west" from="mill" to="west" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="mill-market" from="mill" to="market" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="market-mill" from="market" to="mill" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="market-station" from="market" to="station" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="station-market" from="station" to="market" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="station-east" from="station" to="east" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="east-station" from="east" to="station" numLanes="2" speed="13.89" priority="3"/>
+  <edge id="north-church" from="north" to="church" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="church-north" from="church" to="north" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="church-market" from="church" to="market" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="market-church" from="market" to="church" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="market-ring_n" from="market" to="ring_n" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="ring_n-market" from="ring_n" to="market" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="ring_s-south" from="ring_s" to="south" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="south-ring_s" from="south" to="ring_s" numLanes="1" speed="13.89" priority="2"/>
+  <edge id="hill-school" from="hill" to="school" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="school-hill" from="school" to="hill" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="school-mill" from="school" to="mill" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="mill-school" from="mill" to="school" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="mill-farm" from="mill" to="farm" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="farm-mill" from="farm" to="mill" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="farm-southwest" from="farm" to="southwest" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="southwest-farm" from="southwest" to="farm" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="northwest-school" from="northwest" to="school" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="school-northwest" from="school" to="northwest" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="school-church" from="school" to="church" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="church-school" from="church" to="school" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="church-park" from="church" to="park" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="park-church" from="park" to="church" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="park-northeast" from="park" to="northeast" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="northeast-park" from="northeast" to="park" numLanes="1" speed="8.33" priority="1"/>
+  <edge id="park-station" from="park" to="station" numLanes="1" speed="11.11" priority="1"/>
+  <edge id="station-park" from="station" to="park" numLanes="1" speed="11.11" priority="1"/>
+  <edge id="station-depot" from="station" to="depot" numLanes="1" speed="11.11" priority="1"/>
+  <edge id="depot-station" from="depot" to="station" numLanes="1" speed="11.11" priority="1"/>
+  <edge id="farm-ring_w" from="farm" to="ring_w" numLanes="1" speed="11.11" priority="1"/>
+  <edge id="ring_w-farm" from="ring_w" to="farm" numLanes="1" speed="11.11" priority="1"/>
+  <edge id="ring_e-depot" from="ring_e" to="depot" numLanes="1" speed="11.11" priority="2"/>
+  <edge id="depot-ring_e" from="depot" to="ring_e" numLanes="1" speed="11.11" priority="2"/>
+  <edge id="depot-southeast" from="depot" to="southeast" numLanes="1" speed="11.11" priority="2"/>
+  <edge id="southeast-depot" from="southeast" to="depot" numLanes="1" speed="11.11" priority="2"/>
+  <edge id="ring_e-ring_n" from="ring_e" to="ring_n" speed="8.33" priority="4" width="4.5"
+        shape="136.0,-110.0 135.5,-105.9 133.9,-102.0 131.3,-98.7 128.0,-96.1 124.1,-94.5 120.0,-94.0"/>
+  <edge id="ring_n-ring_w" from="ring_n" to="ring_w" speed="8.33" priority="4" width="4.5"
+        shape="120.0,-94.0 115.9,-94.5 112.0,-96.1 108.7,-98.7 106.1,-102.0 104.5,-105.9 104.0,-110.0"/>
+  <edge id="ring_w-ring_s" from="ring_w" to="ring_s" speed="8.33" priority="4" width="4.5"
+        shape="104.0,-110.0 104.5,-114.1 106.1,-118.0 108.7,-121.3 112.0,-123.9 115.9,-125.5 120.0,-126.0"/>
+  <edge id="ring_s-ring_e" from="ring_s" to="ring_e" speed="8.33" priority="4" width="4.5"
+        shape="120.0,-126.0 124.1,-125.5 128.0,-123.9 131.3,-121.3 133.9,-118.0 135.5,-114.1 136.0,-110.0"/>
+  <roundabout nodes="ring_e ring_n ring_w ring_s" edges="ring_e-ring_n ring_n-ring_w ring_w-ring_s ring_s-ring_e"/>
+</edges>
