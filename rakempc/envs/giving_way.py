@@ -50,7 +50,8 @@ def room_to_give_way(scene: Scene, xp: Any = np) -> Array:
     near = Goal(*xp.moveaxis(scene.road.goal[..., None], -2, 0)).near
     no_room = junction.queue - junction.exit < length + _BEHIND_A_QUEUE
     no_room &= (near <= -UNLIMITED / 2) | (near > junction.queue)  # the goal may lie before it
-    no_room &= junction.waited < xp.minimum(junction.spare_time, _QUEUE_IS_PARKED)
+    patience = xp.where(junction.queue < junction.exit, UNLIMITED, junction.spare_time)
+    no_room &= junction.waited < xp.minimum(patience, _QUEUE_IS_PARKED)
     wait = _waits(scene, junction, conflicts, length, xp)
     is_wanted = no_room | (wait > 0) & (wait < _AFFORDABLE * junction.spare_time)
     room = junction.line - length / 2

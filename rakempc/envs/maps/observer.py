@@ -84,6 +84,8 @@ class Observer:
         for k, (user, kind, x, y, heading, speed, length, _) in enumerate(self.rows):
             if kind != _VEHICLE or math.hypot(x - at_x, y - at_y) > near + _COMING * abs(speed):
                 continue
+            if abs(speed) < STANDING:
+                queue = min(queue, self._blocked_at(self.rows[k], crossing))
             if not (places := self.tracker.places(user, x, y, heading)):
                 continue
             if conflict := crossing.conflict_with(user, places, s, rules):
@@ -93,6 +95,17 @@ class Observer:
                 tail = start + places[0].s - length / 2
                 queue = min(queue, tail - s) if tail > max(crossing.line, s) else queue
         return Junction(crossing.line - s, crossing.exit - s, queue, self.waited, spare_time), found
+
+    def _blocked_at(self, row: list[float], crossing: Crossing) -> float:
+        """How far ahead somebody stands across the route within the junction, whatever its lane."""
+        _, _, x, y, heading, _, length, width = row
+        if math.dist((x, y), crossing.middle) > (crossing.exit - crossing.line + length) / 2:
+            return UNLIMITED
+        _, s, offset, direction = self.itinerary.route.line.follow(x, y, self._segment)
+        cos, sin = abs(math.cos(heading - direction)), abs(math.sin(heading - direction))
+        tail = s - (length * cos + width * sin) / 2
+        is_across = abs(offset) < (length * sin + width * cos) / 2
+        return tail - self.s if is_across and tail > max(crossing.line, self.s) else UNLIMITED
 
     def _place(self, x: float, y: float) -> None:
         self._segment, self.s, self.offset, _ = self.itinerary.route.line.follow(

@@ -1,12 +1,12 @@
 """How the ego and a predicted track stand to each other, in the frame of the road."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from rakempc.envs.motion.bicycle import pivot_of
-from rakempc.envs.scene import Scene
+from rakempc.envs.scene import Junction, Scene
 from rakempc.mpc.frames import Frame, RoadTable
 from rakempc.mpc.plan.blockers import Blockers
 from rakempc.mpc.predict.interface import Futures, Tracks
@@ -17,10 +17,13 @@ from rakempc.mpc.slots import by_track, faded, ramp
 
 # This many metres along the road are as easy to gain as one metre across it.
 ALONG_SCALE = 3.0
+YAW_ROUNDING = 0.1  # a wall allows for this much yaw, and the plan for the rest
 _FINAL_BRAKING = 4.0
 # A car that crosses ahead may yet turn. It gets this much room per metre beyond a bicycle's length.
 _TURNING_ROOM, _BICYCLE, _CAR = 1.4, 2.5, 5.5
 _AT_ITS_ENDS, _AT_ITS_SIDES, _SLOW = 1.3, 0.5, 2.0  # metres, and m/s
+# The share of that room which a faster ego keeps, unless it has only these seconds to spare.
+_AT_SPEED, _TIME_TO_SPARE = 0.5, (1.0, 3.0)
 _BEND, _PARALLEL = 0.01, 0.5  # a curvature, and the cosine between a track and the road
 _BRISK = 5.0  # m/s
 
@@ -74,7 +77,9 @@ def obstacles(scene: Scene, context: Context) -> Obstacle:
     # A slow ego would creep up to the very path of one who drives through a junction. But that one
     # keeps to no marked lane, and passes between two stages.
     moves = Duties.of(scene).is_in_conflict * ramp(scene.users.state[:, 3], 0.0, _SLOW)
-    berth = by_track(moves, len(caution)) * ramp(scene.ego[3], 2 * _SLOW, _SLOW)
+    has_time = ramp(Junction(*scene.road.junction).spare_time, *_TIME_TO_SPARE)
+    share = jnp.maximum(ramp(scene.ego[3], 2 * _SLOW, _SLOW), _AT_SPEED * has_time)
+    berth = by_track(moves, len(caution)) * share
     return Obstacle(length + 2 * _AT_ITS_ENDS * berth, width + 2 * _AT_ITS_SIDES * berth, caution)
 
 
@@ -157,3 +162,17 @@ def flank(
 def body_yaw(scene: Scene, frame: Frame) -> Array:
     """From the tangent, of a car whose centre follows the bend."""
     return -frame.curvature * pivot_of(scene.vehicle, jnp)
+
+
+def swing_of(half_length: Array, yaw: Array, xp: Any = jnp) -> Array:
+    """How far a corner reaches to the side at that yaw, rounded off so that it is smooth."""
+    return half_length * (xp.sqrt(yaw**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+
+
+def bend_room(scene: Scene, frame: Frame) -> tuple[Array, Array]:
+    """What the car takes up to the left and right beyond its width, as in a bend its nose swings
+    out and its flank in."""
+    pivot, half_length = pivot_of(scene.vehicle, jnp), scene.vehicle.length / 2
+    outer = abs(frame.curvature) * half_length * (half_length / 2 + pivot)
+    inner, bends_left = abs(frame.curvature) * pivot**2 / 2, frame.curvature > 0
+    return jnp.where(bends_left, inner, outer), jnp.where(bends_left, outer, inner)

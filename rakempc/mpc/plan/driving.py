@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from rakempc.envs.motion.bicycle import pivot_of
 from rakempc.envs.scene import Array, Scene
+from rakempc.mpc.plan.clearance import bend_room, body_yaw, swing_of
 from rakempc.mpc.plan.interface import Nodes
-from rakempc.mpc.plan.walls import EDGE_MARGIN, YAW_ROUNDING, Walls
+from rakempc.mpc.plan.walls import EDGE_MARGIN, Walls
 from rakempc.mpc.slots import ramp
 
 _SPEED_TOLERANCE = 0.3
@@ -47,24 +47,20 @@ class Driving:
 
     def prepare(self, scene: Scene, nodes: Nodes) -> Stage:
         vehicle, road, weights, dt = scene.vehicle, nodes.road, nodes.costs, nodes.dt
-        pivot, half_length = pivot_of(vehicle, jnp), vehicle.length / 2
-        # In a bend the car's nose swings out, and its flank in.
-        outer = abs(road.curvature) * half_length * (half_length / 2 + pivot)
-        inner = abs(road.curvature) * pivot**2 / 2
-        clearance, bends_left = vehicle.width / 2 + EDGE_MARGIN, road.curvature > 0
-        left = road.left - clearance - jnp.where(bends_left, inner, outer)
-        right = road.right + clearance + jnp.where(bends_left, outer, inner)
+        half_length, clearance = vehicle.length / 2, vehicle.width / 2 + EDGE_MARGIN
+        to_the_left, to_the_right = bend_room(scene, road)
+        left, right = road.left - clearance - to_the_left, road.right + clearance + to_the_right
+        heading = road.heading + body_yaw(scene, road)
         # An ego that is over an edge cannot be back at once, and to ask that makes a hard problem.
         offset = road.local(scene.ego[0], scene.ego[1])[1][0]
-        yaw = scene.ego[2] - road.heading[0] + road.curvature[0] * pivot
-        swing = half_length * (jnp.sqrt(yaw**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+        swing = swing_of(half_length, scene.ego[2] - heading[0])
         grace = ramp(nodes.distance, _BACK_WITHIN, 0.0)
         left += grace * jnp.maximum(offset + swing - left[0] - _NEAR_ENOUGH, 0)
         right -= grace * jnp.maximum(right[0] - offset + swing - _NEAR_ENOUGH, 0)
         middle = (left + right) / 2
         return Stage(
             *road[:5],
-            heading=road.heading - road.curvature * pivot,
+            heading=heading,
             curvature=road.curvature,
             left=jnp.maximum(left, middle + _LEAST_PLAY),
             right=jnp.minimum(right, middle - _LEAST_PLAY),
@@ -95,7 +91,7 @@ class Driving:
         walls = zip(*p.walls[:4], strict=True)
         # How far the corners swing out from the lane, and from the tangent.
         swing, askew = (
-            p.half_length * (self.xp.sqrt(yaw**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+            swing_of(p.half_length, yaw, self.xp)
             for yaw in (x[2] - p.heading - p.curvature * along, x[2] - p.tangent)
         )
         return [

@@ -20,6 +20,7 @@ from rakempc.mpc.plan.clearance import (
     ALONG_SCALE,
     Context,
     Obstacle,
+    bend_room,
     body_yaw,
     encounter,
     flank,
@@ -133,6 +134,10 @@ def search(
                 + weights.off_road * outside
             )
             oncoming = dt * trespass * jnp.maximum(side - frame.oncoming + half_width, 0)
+            # In a bend the solver cannot go as near to an edge, so a dodge gains less there.
+            to_the_left, to_the_right = bend_room(scene, frame)
+            side = smaller(side, jnp.maximum(frame.left - half_width - to_the_left, 0))
+            side = larger(side, jnp.minimum(frame.right + half_width + to_the_right, 0))
             return summed((cost, oncoming)), largest(room_in(frame)), (frame, speed, side)
 
         (cost, oncoming), room, path = each(at_stage, distance[1:], speed[1:], speed[:-1], dt)

@@ -10,12 +10,15 @@ from rakempc.envs.scene import Array, Kind, Scene
 from rakempc.mpc.frames import Frame
 from rakempc.mpc.plan.clearance import (
     ALONG_SCALE,
+    YAW_ROUNDING,
     Context,
     Obstacle,
+    bend_room,
     body_yaw,
     encounter,
     flank,
     obstacles,
+    swing_of,
 )
 from rakempc.mpc.plan.manoeuvres import Anchor
 from rakempc.mpc.predict.interface import Tracks
@@ -23,7 +26,6 @@ from rakempc.mpc.settings import MODES, Model
 from rakempc.mpc.slots import by_track, each_track
 from rakempc.solvers.backends.passes import each, smaller
 
-YAW_ROUNDING = 0.1  # a wall allows for this much yaw, and the plan for the rest
 EDGE_MARGIN = 0.15  # that the plan keeps from the road's edge
 _SLANT, _SOON = (
     0.7,
@@ -149,7 +151,7 @@ def _plane(
     aside = met.across - offset
     gap_across = abs(aside) - met.reach_across
     side, outwards = flank(scene, obstacle, frame, met, offset, track.speed), body_yaw(scene, frame)
-    swing = scene.vehicle.length / 2 * (jnp.sqrt(outwards**2 + YAW_ROUNDING**2) - YAW_ROUNDING)
+    swing = swing_of(scene.vehicle.length / 2, outwards)
     by_its_flank = (side.gap - model.margin_across > gap_across - swing) & (
         outwards * side.across > 0
     )
@@ -164,7 +166,10 @@ def _plane(
     along = forward * jnp.where(corner, gap_along / ALONG_SCALE, in_line)
     across = jnp.where(aside > 0, 1.0, -1.0) * jnp.where(corner, gap_across, ~in_line)
     # Where the road is too narrow to get by, only being earlier or later helps.
-    room_aside = jnp.where(aside > 0, offset - frame.right, frame.left - offset)
+    to_the_left, to_the_right = bend_room(scene, frame)
+    room_aside = jnp.where(
+        aside > 0, offset - frame.right - to_the_right, frame.left - to_the_left - offset
+    )
     spare = jnp.maximum(room_aside - scene.vehicle.width / 2 - EDGE_MARGIN, 0)
     stays_ahead = met.along > _SOON * (speed - track.speed * met.cos)
     is_squeezed = ~in_line & (spare < -gap_across)

@@ -24,6 +24,7 @@ from rakempc.mpc.plan.grip import Grip
 from rakempc.mpc.plan.motions import SIDES
 from rakempc.mpc.plan.problem import Statement
 from rakempc.mpc.plan.scenarios import Scenarios, anchor_for, build_scenarios, lay_out
+from rakempc.mpc.plan.standstill import pulls_into_contact
 from rakempc.mpc.policies.fallback import LastPlan, control_from
 from rakempc.mpc.policies.lineup import OUR_TERMS, Given, Lineup
 from rakempc.mpc.policies.ways import Solved, best_of
@@ -246,6 +247,8 @@ class Controller:
         memory, dt, own = seen.memory, seen.context.dt, self.statement.own
         planned = solution.x[1 : len(dt) + 1, own : own + 2]
         first = seen.context.last_control + dt[0] * solution.u[0, :2]
+        doomed = pulls_into_contact(seen.scene, seen.context, solution.x[1 : len(dt) + 1])
+        first = first.at[0].set(jnp.where(doomed, -seen.scene.vehicle.max_braking, first[0]))
         last_plan = memory.last_plan.after(solution.converged, planned.at[0].set(first), dt)
         control, fallback = control_from(
             last_plan, first, solution.status, seen.scene, seen.context
