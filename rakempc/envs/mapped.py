@@ -206,7 +206,8 @@ def _observed(envs: list[MappedEnv]) -> tuple[Scene, list[Result]]:
         env.observer.look(env.step_count, env.ego, env.others)
         env.latest_road = env.road()
     vehicles, roads = [env.car.vehicle for env in envs], [env.latest_road for env in envs]
-    scenes, world = scenes_of(observers, vehicles, roads, envs[0].slots), world_of(observers)
+    world = world_of(observers, envs[0].slots)
+    scenes = scenes_of(observers, world, vehicles, roads, envs[0].slots)
     ego, size = scenes.ego, np.array([env.size for env in envs])
     overlaps = boxes.overlap(ego[:, None], size[:, None], world[..., 2:5], world[..., 6:])
     overlapped = [list[Array]() for _ in envs]

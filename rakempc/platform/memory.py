@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 def peak_memory_mb() -> float:
@@ -35,3 +36,10 @@ def keep_freed_memory() -> None:
     with suppress(AttributeError):
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it allows
         ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**29)
+
+
+def collect_rarely() -> None:
+    """Reading a scenario makes many small objects, each batch of which would have the garbage
+    collector walk all of JAX again."""
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
+from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import VectorEnv
 
 from rakempc.conf.schema import (
@@ -62,7 +63,8 @@ def make_envs(
     own = {key: value for key, value in options.items() if key not in ("options", "path")}
     if isinstance(env, RECORDED):
         name = "CommonRoad" if isinstance(env, CommonRoadConfig) else "Argoverse"
-        make = partial(_make, f"rakempc/{name}-v0", seen_users=seen, **own)
+        entry: Any = gymnasium.spec(f"rakempc/{name}-v0").entry_point
+        make = partial(load_env_creator(entry), seen_users=seen, **own)
         return MappedVectorEnv(
             [partial(make, path=path, content=content) for path, content in files]
         )

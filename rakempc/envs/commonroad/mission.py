@@ -65,12 +65,9 @@ class Mission:
         return road._replace(goal=goal, junction=junction, in_lane_by=in_lane_by)
 
     def _is_lost(self, step: int) -> bool:
-        route, s, offset = self.route, self.observer.s, self.observer.offset
-        right, left = (
-            np.interp(s, route.line.distance, side) for side in (route.right, route.left)
-        )
+        s, offset = self.observer.s, self.observer.offset
         is_past = self.ranges is not None and s > self.ranges.far + _SMALL_GOAL
-        is_astray = not right - _ASTRAY < offset < left + _ASTRAY
+        is_astray = not self.route.holds(s, offset, _ASTRAY)
         return is_past or is_astray or step > self.goal.steps[1] or self.pace.is_running_out(s)
 
     def _take(self, choice: Choice, step: int, ego: Array) -> None:
@@ -94,9 +91,9 @@ class Mission:
         """A point for the route to pass, if its lane's centre is not well inside the goal."""
         if (target := choice.target) is None or target.region is None:
             return None
-        if target.region.box()[3:].max() < _SMALL_GOAL:
-            return target.region.centre
-        inner = target.region.shape.buffer(-min(_INSIDE, 0.45 * target.region.box()[3:].min()))
+        if (box := target.region.box())[3:].max() < _SMALL_GOAL:
+            return box[:2]
+        inner = target.region.shape.buffer(-min(_INSIDE, 0.45 * box[3:].min()))
         centre = self.scenario.lanes.lanes[target.lane].line.at(
             np.linspace(target.first, target.last)
         )

@@ -93,6 +93,11 @@ class Route:
         """How far along it a place lies that was so far along the given, unsmoothed centre."""
         return np.interp(given, self._given, self.line.distance)
 
+    def holds(self, s: float, offset: float, slack: float = 0.0) -> bool:
+        """Whether a place is within the drivable offsets, or at most `slack` beyond them."""
+        right, left = (np.interp(s, self.line.distance, side) for side in (self.right, self.left))
+        return bool(right - slack < offset < left + slack)
+
     def ahead(
         self, s: float, ego_speed: float, top_speed: float = np.inf, speeds: Array = None
     ) -> Road:

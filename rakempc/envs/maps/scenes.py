@@ -32,7 +32,7 @@ from rakempc.envs.view.sights import USER_FIELDS
 _RANK_PER_SECOND = 0.4  # what the time until a conflict counts for, as metres of closest approach
 
 
-def world_of(observers: Sequence[Observer], least: int = 1) -> Array:
+def world_of(observers: Sequence[Observer], least: int) -> Array:
     """(episodes, users, USER_FIELDS), padded with rows of the kind EMPTY."""
     world = np.zeros(
         (len(observers), max(least, *(len(o.rows) for o in observers)), len(USER_FIELDS))
@@ -43,10 +43,14 @@ def world_of(observers: Sequence[Observer], least: int = 1) -> Array:
 
 
 def scenes_of(
-    observers: Sequence[Observer], vehicles: Sequence[Vehicle], roads: Sequence[Road], slots: int
+    observers: Sequence[Observer],
+    world: Array,
+    vehicles: Sequence[Vehicle],
+    roads: Sequence[Road],
+    slots: int,
 ) -> Scene:
     """Each road is the route's, from where the ego is. Its junction may say what time is spare."""
-    ego, world = np.array([observer.ego for observer in observers]), world_of(observers, slots)
+    ego = np.array([observer.ego for observer in observers])
     road = Road(*(np.array(field, float) for field in zip(*roads, strict=True)))
     sights = zip(
         (ROAD_POINTS * road.spacing).tolist(),
@@ -86,7 +90,8 @@ def scenes_of(
 
 
 def scene_of(observer: Observer, vehicle: Vehicle, road: Road, slots: int) -> Scene:
-    return one_of(scenes_of([observer], [vehicle], [road], slots), 0)._replace(vehicle=vehicle)
+    scenes = scenes_of([observer], world_of([observer], slots), [vehicle], [road], slots)
+    return one_of(scenes, 0)._replace(vehicle=vehicle)
 
 
 def one_of(scenes: Scene, episode: int) -> Scene:

@@ -113,10 +113,7 @@ class SumoEnv(MappedEnv):
 
     def has_arrived(self) -> bool:
         route, s = self.observer.itinerary.route, self.observer.s
-        right, left = (
-            np.interp(s, route.line.distance, side) for side in (route.right, route.left)
-        )
-        return bool(s >= self.goal and right < self.observer.offset < left)
+        return bool(s >= self.goal) and route.holds(s, self.observer.offset)
 
     def painted(self) -> list[Shape]:
         route = self.observer.itinerary.route

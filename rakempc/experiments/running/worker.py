@@ -1,6 +1,5 @@
 """What an actor does with a chunk: run its episodes, a batch at a time, into Arrow tables."""
 
-import gc
 import os
 import socket
 import time
@@ -27,7 +26,7 @@ from rakempc.platform import compile_cache
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import describe_device
 from rakempc.platform.folder import PATIENCE_SECONDS, Folder, ParquetBuffer, as_parquet
-from rakempc.platform.memory import forget_peak, keep_freed_memory, peak_memory_mb
+from rakempc.platform.memory import collect_rarely, forget_peak, keep_freed_memory, peak_memory_mb
 from rakempc.platform.store import RECORDINGS
 from rakempc.platform.writer import new_part
 from rakempc.solvers import configure
@@ -74,7 +73,8 @@ class Worker:
         self.unreported: Counter[str] = Counter()  # compiling that no kept episode has shown yet
         self.warning = prepare_process(cache_dir)
         targets.adopt(pickles or {})
-        gc.freeze()  # or reading a scenario file has the collector walk all of JAX again and again
+        collect_rarely()
+        keep_freed_memory()
         self.uri, self.swept = uri, columns or {}
         self.destination: Destination | None = None
         host = socket.gethostname()
@@ -119,7 +119,6 @@ class Worker:
         policy = self.domain.make_policy(chunk.config, size)
         if size < _WORTH_HALVING or not self.domain.works_ahead(policy):
             return [policy]
-        keep_freed_memory()
         return [self.domain.make_policy(chunk.config, -(-size // 2)) for _ in range(2)]
 
     def _packed(self, dataset: str, table: pa.Table, is_large: bool) -> Any:
