@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rakempc.platform.errors import Refusal as Refusal
     from rakempc.platform.errors import StorageError as StorageError
 
-__version__ = "0.14.0"
+__version__ = "0.15.0"
 _HOMES = {
     "run": "experiments.api",
     "tune": "experiments.api",

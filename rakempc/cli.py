@@ -23,8 +23,10 @@ _EXAMPLES = """examples:
   rakempc tune -m policy=tree,guarded 'policy.weights.collision=interval(50,1000)' output=runs/c
   rakempc run env=Pendulum-v1 policy=my_module.swing metrics.peak=my_module.peak
   rakempc report runs/b
+  rakempc report runs/a runs/b -o comparison.pdf
   rakempc train runs/recorded -o predictor.npz
   rakempc replay runs/b cut_in-tree 3 --against cut_in-nominal -o both.html
+  rakempc replay runs/b cut_in-tree 3 --step 5 10 15 -o strip.svg
 """
 
 
@@ -92,9 +94,17 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-c", "--cfg", choices=["job"], help="print the composed config, and stop")
     run.add_argument("--resolve", action="store_true", help="with --cfg, fill in every ${...}")
 
-    report = commands.add_parser("report", help="write a run's HTML report")
-    report.add_argument("run", metavar="RUN")
-    report.add_argument("-o", "--output", help="default: report.html in the run folder")
+    report = commands.add_parser("report", help="report on a run, or compare several")
+    report.add_argument("runs", metavar="RUN", nargs="+")
+    report.add_argument(
+        "-o",
+        "--output",
+        help="a .html, .pdf, .tex or .csv file. Default: report.html in the run folder, or "
+        "comparison.html here for several runs",
+    )
+    report.add_argument(
+        "--only", metavar="NAME", help="one table or figure. A figure may also be .svg or .png"
+    )
     report.add_argument(
         "--at",
         type=_rate,
@@ -104,12 +114,23 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.set_defaults(command=_report)
 
-    replay = commands.add_parser("replay", help="show one episode, as a GIF or as a page")
+    replay = commands.add_parser("replay", help="show one episode, as a page, a GIF or a still")
     replay.add_argument("run", metavar="RUN")
     replay.add_argument("point", metavar="POINT")
     replay.add_argument("seed", metavar="SEED", type=int)
     replay.add_argument(
-        "-o", "--output", help="FILE.html gives the viewer. Default: a GIF in the run folder"
+        "-o",
+        "--output",
+        help="FILE.html gives the viewer, and .svg, .pdf or .png a still. Default: a GIF in "
+        "the run folder",
+    )
+    replay.add_argument(
+        "--step",
+        type=int,
+        nargs="+",
+        default=(),
+        metavar="STEP",
+        help="of a still, or several for a strip. Default: the one with the hardest braking",
     )
     replay.add_argument("--against", metavar="POINT", help="a second point, on the same seed")
     replay.set_defaults(command=_replay)
@@ -142,7 +163,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="SUITE",
         help="lqr, driving, batch, fatrop, larger, reactor, backends, census, kernel, host, loop, "
-        "traffic (default: all these), driver",
+        "traffic, planner (default: all these), driver",
     )
     bench.add_argument("--nodes", type=int, nargs="+", help="tree sizes for lqr")
     bench.add_argument("--quick", action="store_true", help="the smallest size only")
@@ -262,12 +283,13 @@ def _carry_out(work: Callable[[], Any], writes_report: bool) -> int:
 def _report(options: argparse.Namespace) -> int:
     from rakempc.experiments.data.results import Run
 
-    run = Run(options.run)
+    runs = list(map(Run, options.runs))
     from rakempc.experiments.report.page import completeness, write_report
 
-    path = write_report(run, options.output, options.at)
-    if partial := completeness(run):
-        print(partial)
+    path = write_report(runs, options.output, options.at, options.only)
+    for run in runs:
+        if partial := completeness(run):
+            print(f"{run}: " * (len(runs) > 1) + partial)
     print(path)
     return OK
 
@@ -282,7 +304,7 @@ def _replay(options: argparse.Namespace) -> int:
     prepare_process(None)
     chosen = options.point, options.seed, options.output, options.against
     path, _ = run.domain.write_replay(
-        run, *chosen, lambda sentence: _complain(f"warning: {sentence}", OK)
+        run, *chosen, lambda sentence: _complain(f"warning: {sentence}", OK), options.step
     )
     print(path)
     return OK

@@ -19,6 +19,7 @@ from rakempc.bench.suite import print_rows
 from rakempc.experiments.config.groups import require_name
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.data.provenance import hardware, package_versions
+from rakempc.experiments.data.suffixes import format_of
 from rakempc.platform.cards import UnusableGpu, first_gpu
 from rakempc.platform.errors import Refusal
 from rakempc.platform.folder import folder_and_name
@@ -43,6 +44,7 @@ def check_gpu(
     """Whether no answer differs or fails. It takes at most `budget` seconds, and leaves in the file
     what it has found, so that another call does only the rest."""
     deadline = time.monotonic() + (budget or math.inf)
+    format_of(output, ("json",), "the check")
     for part in parts:
         require_name("--parts", part, list(PARTS))
     for backend in backends:

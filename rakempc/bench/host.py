@@ -18,8 +18,8 @@ from rakempc.experiments.config.compose import build_config
 from rakempc.experiments.data.schemas import Columns
 from rakempc.experiments.running.chunk import Chunk, Destination
 from rakempc.experiments.running.worker import Worker
-from rakempc.mpc.policies.controller import Structure
 from rakempc.mpc.policies.kernel_program import BATCHED, KernelProgram
+from rakempc.mpc.policies.records import Structure
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.platform.actor import Watchdog
 from rakempc.solvers.backends.cpu.kernel import kernel_for

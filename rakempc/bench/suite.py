@@ -16,6 +16,7 @@ from rakempc.bench.host import host_rows
 from rakempc.bench.kernel import kernel_rows
 from rakempc.bench.larger import larger_rows
 from rakempc.bench.loop import loop_rows
+from rakempc.bench.planner import planner_rows
 from rakempc.bench.reactor import HAS_DO_MPC, reactor_rows
 from rakempc.bench.timing import HAS_CASADI
 from rakempc.bench.traffic import traffic_rows
@@ -47,6 +48,7 @@ SUITES: dict[str, Callable[[bool], Iterator[dict[str, Any]]]] = {
     "host": host_rows,
     "loop": loop_rows,
     "traffic": traffic_rows,
+    "planner": planner_rows,
     "driver": driver_rows,
 }
 _NATIVE_SUITES = ("batch", "backends", "kernel", "host")
@@ -59,6 +61,11 @@ _FORMATS = {
     "serial_passes": ".0f",
     "barriers": ".0f",
     "ms": ".3f",
+    "p99_ms": ".3f",
+    "worst_ms": ".3f",
+    "late": ".3%",
+    "cut_short": ".2%",
+    "failures": ".2%",
     "iteration_ms": ".3f",
     "peer_ms": ".2f",
     "speedup": ".2f",
@@ -105,7 +112,7 @@ def run_suites(names: list[str], output: str, quick: bool, nodes: list[int] | No
         console.print("casadi is not installed, so IPOPT, Fatrop and HPIPM are left out")
     if not HAS_DO_MPC and "reactor" in (names or SUITES):
         console.print("do-mpc is not installed, so it is left out (pip install do-mpc)")
-    for name, suite in SUITES.items():  # in this order: only the last four use the compile cache
+    for name, suite in SUITES.items():  # in this order: only the last five use the compile cache
         if name in obstacles or name not in (names or SUITES.keys() - {"driver"}):
             continue
         rows = []

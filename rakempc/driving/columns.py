@@ -55,8 +55,14 @@ RECORDINGS = pa.schema(
         list_of("futures", *_INTENT, ("floats", "x y")),
         list_of("tree", ("small", "parent"), ("float", "probability t x y heading speed")),
         list_of("map", ("str", "kind"), ("floats", "x y")),
+        list_of("branches", ("small", "node"), ("int", "user"), ("str", "intent")),
+        list_of(
+            "constraints", ("small", "node"), ("str", "cause"), ("int", "user"), ("str", "intent")
+        ),
+        *schema_of(("float", "room")),
     ]
 )
+NOBODY, ROAD_USER = -1, "road user"  # the `user` that is hidden or none, and a `cause`
 STATE = ("x", "y", "heading", "speed")
 # What makes an episode a failure, from the worst down.
 FAILURES = {

@@ -111,12 +111,17 @@ class Driving(Domain):
     def added_columns(self) -> dict[str, Any]:
         return migration.added_columns()
 
-    # An actor needs neither of these two, nor matplotlib.
+    # An actor needs none of these, nor matplotlib.
 
     def report(self, run: Run, at: Sequence[float] | None = None) -> Any:
         from rakempc.driving.report.page import DrivingReport
 
         return DrivingReport(run, at)
+
+    def curves_of(self, run: Run) -> dict[str, str]:
+        from rakempc.driving.analysis.frontiers import curves
+
+        return curves(run)
 
     def write_replay(
         self,
@@ -126,10 +131,11 @@ class Driving(Domain):
         output: str | Path | None,
         against: str | None,
         warn: Callable[[str], object],
+        steps: Sequence[int] = (),
     ) -> tuple[str, float]:
         from rakempc.driving.replay.write import write_replay
 
-        return write_replay(run, point, seed, output, against, warn)
+        return write_replay(run, point, seed, output, against, warn, steps)
 
 
 def _is_scene(observed: Any) -> bool:

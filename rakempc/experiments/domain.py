@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from rakempc.experiments.config.points import Point
     from rakempc.experiments.data.results import Run
     from rakempc.experiments.episodes.loop import ClosedLoop, Hooks
-    from rakempc.experiments.report.page import Report
+    from rakempc.experiments.report.report import Report
     from rakempc.experiments.running.actors import Actors
     from rakempc.experiments.running.backlog import Job
     from rakempc.experiments.running.chunk import Chunk
@@ -145,6 +145,10 @@ class Domain(ABC):
     @abstractmethod
     def report(self, run: Run, at: Sequence[float] | None = None) -> Report: ...
 
+    def curves_of(self, run: Run) -> dict[str, str]:
+        """For the points that are settings along one policy's frontier, the name of that."""
+        return {}
+
     def write_replay(
         self,
         run: Run,
@@ -153,6 +157,7 @@ class Domain(ABC):
         output: str | Path | None,
         against: str | None,
         warn: Callable[[str], object],
+        steps: Sequence[int] = (),
     ) -> tuple[str, float]:
         """Returns where it is, and how far a rerun strayed from the log."""
         raise Refusal(f"the episodes of {run} cannot be replayed")

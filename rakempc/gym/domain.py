@@ -75,10 +75,11 @@ class Gym(Domain):
         output: str | Path | None,
         against: str | None,
         warn: Callable[[str], object],
+        steps: Sequence[int] = (),
     ) -> tuple[str, float]:
         from rakempc.gym.report.replay import write_replay
 
-        return write_replay(run, point, seed, output, against, warn)
+        return write_replay(run, point, seed, output, against, warn, steps)
 
     def _is_worst(self, point: Hashable, returns: np.ndarray) -> np.ndarray:
         """So a point's worst episode of all has its plans recorded, and few others have."""

@@ -1,5 +1,6 @@
 """Policies. `receding_horizon` makes one of any problem. A car's replan is a line of stages,
-`predict`, `branch` and `plan`, of which the `policies` are made."""
+`predict`, `branch` and `plan`, of which the `policies` are made. A `Planner` drives one car
+from a loop of the user's own."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from rakempc.mpc.branch.interface import Branching, BranchingRule, Prospects, fanned
     from rakempc.mpc.parts import PartError
     from rakempc.mpc.plan.interface import Control, Nodes, Step, Term, VehicleModel
+    from rakempc.mpc.planner import Plan, Planner
     from rakempc.mpc.policies.tree_policy import TreePolicy
     from rakempc.mpc.predict.interface import (
         BatchPredictor,
@@ -35,6 +37,8 @@ __all__ = [
     "Onsets",
     "Outlook",
     "PartError",
+    "Plan",
+    "Planner",
     "Policy",
     "Predictor",
     "Prospects",
@@ -52,6 +56,7 @@ _HOMES = {
     "predict.interface": "BatchPredictor Futures Hidden Onsets Outlook Predictor Tracks",
     "branch.interface": "Branching BranchingRule Prospects fanned",
     "plan.interface": "Control Nodes Step Term VehicleModel",
+    "planner": "Plan Planner",
     "policies.tree_policy": "TreePolicy",
 }
 

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from pathlib import Path
@@ -55,12 +56,22 @@ def contests(run: Run) -> Contests:
     titles: dict[str, str] = {}
     for point, entry in run.points.items() if not run.is_benchmark else ():
         if len(episodes.get((point,), ())) >= _FEWEST_SEEDS:
-            config = entry["config"]
-            setting = json.dumps([config["env"], config["sampling"]], sort_keys=True)
-            title = titles.setdefault(setting, _unused(_title(run, config), titles))
-            name = run.study_of(point).removeprefix(f"{config['env']['name']}-") or _name(config)
-            found.setdefault(title, {}).setdefault(name, []).append(episodes[point,])
+            title = titles.setdefault(
+                _setting(entry), _unused(_title(run, entry["config"]), titles)
+            )
+            found.setdefault(title, {}).setdefault(_name(run, point), []).append(episodes[point,])
     return found if any(map(_has_a_curve, found.values())) else {}
+
+
+def curves(run: Run) -> dict[str, str]:
+    """The policy of each point, if the run has frontiers."""
+    names = {point: _name(run, point) for point in run.points}
+    counts = Counter(
+        (_setting(entry), names[point])
+        for point, entry in run.points.items()
+        if sum(stop - start for start, stop in entry["seeds"]) >= _FEWEST_SEEDS
+    )
+    return names if max(counts.values(), default=0) > 1 and not run.is_benchmark else {}
 
 
 def frontiers_of(
@@ -144,7 +155,7 @@ def _seeds_with_errors(episodes: pa.Table) -> np.ndarray:
 
 
 def _leader(policies: dict[str, Settings]) -> str:
-    return min(policies, key=lambda name: (name != "tree", "oracle" in name))
+    return min(policies, key=lambda name: (name.partition("@")[0] != "tree", "oracle" in name))
 
 
 def _has_a_curve(policies: dict[str, Settings]) -> bool:
@@ -158,11 +169,19 @@ def _levels(pair: list[Frontier]) -> list[float]:
     return levels[:1] + [level for last, level in itertools.pairwise(levels) if last < riskiest]
 
 
-def _name(config: dict[str, Any]) -> str:
-    """A policy with another part is another policy."""
+def _setting(entry: dict[str, Any]) -> str:
+    config = entry["config"]
+    return json.dumps([config["env"], config["sampling"], entry.get("files")], sort_keys=True)
+
+
+def _name(run: Run, point: str) -> str:
+    """A policy with another part is another policy, as is that of another run."""
+    config = run.points[point]["config"]
+    if study := run.study_of(point):
+        return study.removeprefix(f"{config['env']['name']}-")
     policy = config["policy"]
     parts = [policy[role]["name"] for role, ours in OURS.items() if policy[role]["name"] != ours[0]]
-    return "+".join([policy["name"], *parts, *policy["terms"]])
+    return "+".join([policy["name"], *parts, *policy["terms"]]) + run.tag_of(point)
 
 
 def _title(run: Run, config: dict[str, Any]) -> str:

@@ -64,7 +64,7 @@ def make_envs(
     if isinstance(env, RECORDED):
         name = "CommonRoad" if isinstance(env, CommonRoadConfig) else "Argoverse"
         entry: Any = gymnasium.spec(f"rakempc/{name}-v0").entry_point
-        make = partial(load_env_creator(entry), seen_users=seen, **own)
+        make: Any = partial(load_env_creator(entry), seen_users=seen, **own)
         return MappedVectorEnv(
             [partial(make, path=path, content=content) for path, content in files]
         )

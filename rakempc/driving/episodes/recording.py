@@ -1,24 +1,29 @@
 """Some episodes of a batch as rows of `recordings/`: one for each step, and one for the end."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from rakempc.driving.columns import RECORDINGS, STATE
+from rakempc.driving.columns import NOBODY, RECORDINGS, ROAD_USER, STATE
 from rakempc.driving.episodes.closed_loop import Trace
 from rakempc.driving.episodes.tape import Tape
 from rakempc.envs import Kind, Signal
+from rakempc.envs.scene import UNLIMITED
 from rakempc.envs.view.sights import LIGHT_FIELDS, USER_FIELDS, Shape
 from rakempc.experiments.data.schemas import table_of
+from rakempc.mpc.plan.reasons import CAUSES
 from rakempc.mpc.policies.insight import Insight
-from rakempc.mpc.predict.intents import INTENT_NAMES, MODE_NAMES
+from rakempc.mpc.predict.intents import GIVES_WAY, INTENT_NAMES, MODE_NAMES, STEPS_OUT
 from rakempc.mpc.settings import MODES
 
 _KINDS, _SIGNALS = (pa.array([member.name.lower() for member in enum]) for enum in (Kind, Signal))
 # By kind and mode. Those of an empty slot serve for a predictor that knows no intents.
-_INTENTS = pa.array([name for kind in Kind for name in INTENT_NAMES.get(kind, MODE_NAMES)])
+_BY_KIND = [name for kind in Kind for name in INTENT_NAMES.get(kind, MODE_NAMES)]
+_INTENTS = pa.array([*_BY_KIND, STEPS_OUT, GIVES_WAY, ""])
+_STEPS_OUT, _GIVES_WAY, _NO_INTENT = range(len(_BY_KIND), len(_INTENTS))
+_CAUSES = pa.array([*CAUSES, ROAD_USER])
 _UNLIKELY = 1e-3  # a future that is left out
 _GRID = 256.0  # plans and futures are rounded to its inverse, so that they compress
 
@@ -47,7 +52,8 @@ def recording_of(
     }
     kept, plans = tape.insights(step, episode, last[episode])
     if plans:
-        columns |= _predictions(plans, kept, slots[kept], kinds[kept]) | _trees(plans, kept)
+        moments = _Moments(plans, kept, slots[kept], kinds[kept])
+        columns |= _predictions(moments) | _reasons(moments) | _trees(plans, kept)
     return table_of(RECORDINGS, len(step), columns)
 
 
@@ -79,28 +85,77 @@ def _map(maps: list[list[Shape]], is_first: np.ndarray) -> pa.Array:
     return _lists("map", counts, {"kind": kinds, "x": x, "y": y})
 
 
-def _predictions(
-    plans: Insight, kept: np.ndarray, slots: np.ndarray, kinds: np.ndarray
-) -> dict[str, pa.Array]:
-    def listed(name: str, wanted: np.ndarray, probability: np.ndarray, **more: Any) -> pa.Array:
-        row, slot, mode = np.nonzero(wanted)
-        fields = {
-            "user": slots[row, slot].astype(int),
-            "intent": _INTENTS.take(plans.of_intents * kinds[row, slot] * MODES + mode),
-            "probability": probability[wanted],
-        }
-        counts = np.bincount(np.flatnonzero(kept)[row], minlength=len(kept))
-        return _lists(name, counts, fields | more)
+class _Moments(NamedTuple):
+    """Those of the rows that are `kept`, which have a plan."""
 
-    moves = ((kinds != Kind.EMPTY) & (kinds != Kind.STATIC))[..., None].repeat(MODES, -1)
-    likely = moves & (plans.odds > _UNLIKELY)
+    plans: Insight
+    kept: np.ndarray
+    ids: np.ndarray  # by slot, as are the kinds
+    kinds: np.ndarray
+
+    def who(self, row: np.ndarray, slot: np.ndarray, mode: np.ndarray) -> dict[str, Any]:
+        """An empty slot that a plan speaks of holds somebody who may be hidden."""
+        kind = self.kinds[row, slot]
+        intent = np.where(
+            kind == Kind.EMPTY, _STEPS_OUT, self.plans.of_intents * kind * MODES + mode
+        )
+        user = np.where(kind == Kind.EMPTY, NOBODY, self.ids[row, slot].astype(int))
+        return {"user": user, "intent": np.where(kind == Kind.STATIC, _NO_INTENT, intent)}
+
+    def listed(self, name: str, row: np.ndarray, fields: dict[str, Any]) -> pa.Array:
+        counts = np.bincount(np.flatnonzero(self.kept)[row], minlength=len(self.kept))
+        return _lists(name, counts, fields | {"intent": _INTENTS.take(fields["intent"])})
+
+
+def _predictions(moments: _Moments) -> dict[str, pa.Array]:
+    def listed(name: str, wanted: np.ndarray, probability: np.ndarray, **more: Any) -> pa.Array:
+        where = np.nonzero(wanted)
+        fields = moments.who(*where) | {"probability": probability[wanted]}
+        return moments.listed(name, where[0], fields | more)
+
+    plans, kinds = moments.plans, moments.kinds[..., None]
+    moves = ((kinds != Kind.EMPTY) & (kinds != Kind.STATIC)).repeat(MODES, -1)
+    begins = _on_teeth(plans)
+    odds = plans.odds * (1 - begins.sum(-1, keepdims=True)) + begins
+    likely = (moves | (begins > 0)) & (odds > _UNLIKELY)
     ends = _offsets(np.full(likely.sum(), plans.futures.shape[-1]))
     x, y = (
         pa.ListArray.from_arrays(ends, _rounded(plans.futures[:, axis][likely])) for axis in (0, 1)
     )
     return {
         "beliefs": listed("beliefs", moves, plans.beliefs.mT),
-        "futures": listed("futures", likely, plans.odds, x=x, y=y),
+        "futures": listed("futures", likely, odds, x=x, y=y),
+    }
+
+
+def _on_teeth(plans: Insight) -> np.ndarray:
+    """(rows, slots, MODES) the probability of the teeth that stand for each mode."""
+    found, teeth = np.zeros(plans.odds.shape), np.array(plans.teeth, int)
+    row, tooth = np.nonzero(plans.stands_for[:, teeth] >= 0)
+    slot, mode = np.divmod(plans.stands_for[row, teeth[tooth]].astype(int), MODES)
+    np.add.at(found, (row, slot, mode), plans.probability[row, teeth[tooth]])
+    return found
+
+
+def _reasons(moments: _Moments) -> dict[str, Any]:
+    plans = moments.plans
+    row, node = np.nonzero(plans.stands_for >= 0)
+    fields = moments.who(row, *np.divmod(plans.stands_for[row, node].astype(int), MODES))
+    fields["intent"][np.isin(node, plans.teeth[-1:])] = _GIVES_WAY
+    branches = moments.listed("branches", row, fields | {"node": node.astype(np.int32)})
+
+    row, node = np.nonzero(plans.cause >= 0)
+    cause = plans.cause[row, node].astype(int)
+    fields = moments.who(row, *np.divmod(np.maximum(cause - len(CAUSES), 0), MODES))
+    fields["user"][cause < len(CAUSES)], fields["intent"][cause < len(CAUSES)] = NOBODY, _NO_INTENT
+    fields |= {"node": node.astype(np.int32), "cause": _CAUSES.take(np.minimum(cause, len(CAUSES)))}
+
+    room = np.full(len(moments.kept), np.nan)
+    room[moments.kept] = np.where(plans.room < UNLIMITED / 2, plans.room, np.nan)
+    return {
+        "branches": branches,
+        "constraints": moments.listed("constraints", row, fields),
+        "room": room,
     }
 
 

@@ -1,7 +1,7 @@
-"""An episode from above as a GIF, with the planned tree and the beliefs."""
+"""An episode from above as a GIF, with the planned tree and the odds that it used."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,16 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from rakempc.driving.columns import NOBODY
+from rakempc.driving.replay.camera import Camera
 from rakempc.driving.replay.episode import Episode, ending_of
-from rakempc.driving.replay.viewer import MODE_COLOURS, mode_of, span_of
+from rakempc.driving.replay.viewer import MODE_COLOURS, ego_colours, mode_of
 from rakempc.envs import Kind, Signal
 from rakempc.envs.geometry import boxes
-from rakempc.envs.view.canvas import COLOURS, Canvas
+from rakempc.envs.view.canvas import Canvas
 from rakempc.envs.view.sights import LIGHT_FIELDS, USER_FIELDS, Shape
 
-_MOST_FRAMES, _MOST_BELIEFS = 300, 6
+_MOST_FRAMES, _MOST_USERS = 300, 6
 _ROAD, _SIDE, _TITLE = (720, 340), 226, 28  # pixels
 _OVERSAMPLING = 2
 _INK, _FAINT = "#1d232a", "#d7dbe0"
@@ -25,12 +27,13 @@ _INK, _FAINT = "#1d232a", "#d7dbe0"
 Frame = dict[str, Any]
 
 
-def animation(episodes: Sequence[Episode]) -> bytes:
+def animation(episodes: Sequence[Episode], colours: Mapping[str, str]) -> bytes:
     """One above the other, on one clock."""
     dt, end = min(e.dt for e in episodes), max(e.frames["t"][-1].as_py() for e in episodes)
     count = round(end / dt) + 1
     stride = -(-count // _MOST_FRAMES)
-    painters, height, frames = list(map(_Painter, episodes)), _TITLE + _ROAD[1], []
+    painters = list(map(_Painter, episodes, ego_colours(episodes, colours)))
+    height, frames = _TITLE + _ROAD[1], []
     for step in sorted({*range(0, count, stride), count - 1}):
         frames.append(Image.new("RGB", (_ROAD[0] + _SIDE, height * len(episodes))))
         for k, painter in enumerate(painters):
@@ -43,8 +46,8 @@ def animation(episodes: Sequence[Episode]) -> bytes:
 
 
 class _Painter:
-    def __init__(self, episode: Episode) -> None:
-        self.episode, self.span = episode, span_of([episode])
+    def __init__(self, episode: Episode, colour: str) -> None:
+        self.episode, self.span, self.colour = episode, Camera.of([episode]).span, colour
         self.map = [
             Shape(shape["kind"], np.c_[shape["x"], shape["y"]])
             for shape in episode.frames["map"][0].as_py() or ()
@@ -63,8 +66,10 @@ class _Painter:
         title += " (driven again, and not as in the log)" * bool(self.episode.warnings)
         pen.text((8, 6), " ".join(title.split()), _INK, _font(14))
         if frame["tree"]:
-            _draw_beliefs(pen, frame["beliefs"], _ROAD[0] + 12, _TITLE)
-            _draw_speeds(pen, frame["tree"], self.top_speed, _ROAD[0] + 12, picture.height - 10)
+            _draw_odds(pen, frame["futures"], _ROAD[0] + 12, _TITLE)
+            _draw_speeds(
+                pen, frame["tree"], self.colour, self.top_speed, _ROAD[0] + 12, picture.height - 10
+            )
         return picture
 
     def _road(self, frame: Frame) -> Image.Image:
@@ -77,38 +82,44 @@ class _Painter:
             colour = _faded(MODE_COLOURS[mode_of(future["intent"])], future["probability"])
             canvas.line(np.c_[future["x"], future["y"]], colour, 0.15 + 0.2 * future["probability"])
         canvas.users(users := _rows(frame["users"], USER_FIELDS, kind=Kind))
-        for above, node in _edges(frame["tree"]):
+        for above, node in edges_of(frame["tree"]):
             ends, weight = [(n["x"], n["y"]) for n in (above, node)], node["probability"]
-            canvas.line(ends, _faded(COLOURS["ego"], weight), 0.08 + 0.35 * np.sqrt(weight))
-        canvas.fill(boxes.corners(ego, [frame["length"], frame["width"]]), COLOURS["ego"])
-        for name, place in zip(users[:, 0], canvas.pixels(users[:, 2:4]), strict=True):
+            canvas.line(ends, _faded(self.colour, weight), 0.08 + 0.35 * np.sqrt(weight))
+        canvas.fill(boxes.corners(ego, [frame["length"], frame["width"]]), self.colour)
+        places = users[:, 2:4] + np.outer(
+            users[:, 6] < 2.5, (0, 0.025 * self.span)
+        )  # above the small
+        for name, place in zip(users[:, 0], canvas.pixels(places), strict=True):
             canvas.pen.text(place, f"{name:.0f}", _INK, _font(11 * _OVERSAMPLING), "mm")
         return canvas.image.reduce(_OVERSAMPLING)
 
 
-def _draw_beliefs(pen: Any, beliefs: list[dict[str, Any]], left: int, top: int) -> None:
-    pen.text((left, top), "beliefs by road user", _INK, _font(12))
-    shown = sorted(list(dict.fromkeys(belief["user"] for belief in beliefs))[:_MOST_BELIEFS])
+def _draw_odds(pen: Any, futures: list[dict[str, Any]], left: int, top: int) -> None:
+    pen.text((left, top), "odds that the plan used", _INK, _font(12))
+    shown = sorted(list(dict.fromkeys(future["user"] for future in futures))[:_MOST_USERS])
     for k, user in enumerate(shown):
-        own, x, y = [b for b in beliefs if b["user"] == user], left, top + 20 + 30 * k
-        best = max(own, key=lambda belief: belief["probability"])
-        pen.text((x, y), f"{user}: {best['intent']}, {best['probability']:.0%}", _INK, _font(11))
-        for belief in own:
-            width = (_SIDE - 24) * max(belief["probability"], 0)
+        own, x, y = [f for f in futures if f["user"] == user], left, top + 20 + 30 * k
+        best = max(own, key=lambda future: future["probability"])
+        name = "hidden" if user == NOBODY else user
+        pen.text((x, y), f"{name}: {best['intent']}, {best['probability']:.0%}", _INK, _font(11))
+        for future in own:
+            width = (_SIDE - 24) * max(future["probability"], 0)
             if width >= 1:
                 pen.rectangle(
-                    (x, y + 15, x + width, y + 24), MODE_COLOURS[mode_of(belief["intent"])]
+                    (x, y + 15, x + width, y + 24), MODE_COLOURS[mode_of(future["intent"])]
                 )
             x += width
 
 
-def _draw_speeds(pen: Any, tree: list[Frame], top_speed: float, left: int, bottom: int) -> None:
+def _draw_speeds(
+    pen: Any, tree: list[Frame], colour: str, top_speed: float, left: int, bottom: int
+) -> None:
     """Branches that differ only in speed lie on top of each other when seen from above."""
     width, height, horizon = _SIDE - 24, 100, max(node["t"] for node in tree)
     title = f"plan: 0 to {top_speed:.0f} m/s, over {horizon:.0f} s"
     pen.text((left, bottom - height - 18), title, _INK, _font(12))
     pen.rectangle((left, bottom - height, left + width, bottom), outline=_FAINT)
-    for above, node in _edges(tree):
+    for above, node in edges_of(tree):
         ends = [
             (
                 left + width * n["t"] / horizon,
@@ -116,10 +127,10 @@ def _draw_speeds(pen: Any, tree: list[Frame], top_speed: float, left: int, botto
             )
             for n in (above, node)
         ]
-        pen.line(ends, COLOURS["ego"], round(1 + 2 * node["probability"]))
+        pen.line(ends, colour, round(1 + 2 * node["probability"]))
 
 
-def _edges(tree: list[Frame] | None) -> list[tuple[Frame, Frame]]:
+def edges_of(tree: list[Frame] | None) -> list[tuple[Frame, Frame]]:
     nodes = tree or []
     return [
         (nodes[node["parent"]], node)

@@ -1,4 +1,4 @@
-// What stands beside the map, on the same cursor.
+// Quantities over the episode's time, on one cursor.
 
 const WIDTH = 1000, HEIGHT = 100;
 
@@ -6,7 +6,21 @@ function hasTrouble(status) {
   return !["converged", "none", ""].includes(status);
 }
 
-// One quantity of every episode over time. A click moves the cursor.
+function timeAxis(duration, sign = "") {
+  const step = roundStep(duration / 6), count = Math.floor(duration / step + 1e-6) + 1;
+  return html("div", { class: "axis" }, ...Array.from({ length: count }, (_, k) =>
+    html("span", { style: `left: ${(100 * k * step) / duration}%` }, `${sign}${Number((k * step).toFixed(3))}\u00a0s`)));
+}
+
+// A click or a drag in the element moves the cursor.
+function seekIn(element, viewer) {
+  element.onpointerdown = element.onpointermove = (event) => {
+    const box = element.getBoundingClientRect();
+    if (event.buttons) viewer.stepTo(Math.round((viewer.last * (event.clientX - box.left)) / box.width));
+  };
+}
+
+// One quantity of every episode over time.
 class Chart {
   constructor(viewer, title, valuesOf, digits) {
     Object.assign(this, { viewer, digits, series: viewer.episodes.map(valuesOf) });
@@ -22,12 +36,9 @@ class Chart {
       svg("line", { class: "zero", x1: 0, x2: WIDTH, y1: zero, y2: zero }), this.extra, ...lines, this.cursor);
     this.values = viewer.episodes.map((episode) => html("b", { style: `color: ${episode.colour}` }));
     const ends = html("div", { class: "ends" }, ...[this.high, this.low].map((end) => html("span", {}, end.toFixed(digits))));
-    this.element = html("figure", { class: "chart" }, html("figcaption", {}, html("span", {}, title), ...this.values), ends, this.plot);
-    const seek = (event) => {
-      const box = this.plot.getBoundingClientRect();
-      if (event.buttons) viewer.stepTo(Math.round((viewer.last * (event.clientX - box.left)) / box.width));
-    };
-    this.plot.onpointerdown = this.plot.onpointermove = seek;
+    this.element = html("figure", { class: "chart" }, html("figcaption", {}, html("span", {}, title), ...this.values), ends, this.plot,
+      timeAxis(viewer.duration));
+    seekIn(this.plot, viewer);
   }
 
   place(time, value) {
@@ -44,14 +55,14 @@ class Chart {
   }
 }
 
-// Branches that differ only in speed lie on top of each other on the map, so they are shown here.
 class SpeedChart extends Chart {
-  show(time, steps, frames) {
+  show(time, steps, moments) {
     super.show(time, steps);
-    const planned = frames.flatMap((frame, k) => edgesOf(frame.tree).slice(-MOST_EDGES).map((edge) =>
-      svg("polyline", { class: "planned", stroke: this.viewer.episodes[k].colour,
-        opacity: 0.2 + 0.35 * weightOf(edge[1].probability), "stroke-width": 0.7 + 3 * weightOf(edge[1].probability),
-        points: edge.map((node) => this.place(frame.t + node.t, node.speed)).join(" ") })));
+    const planned = moments.flatMap(({ frame, colours, failure }) => (failure ? [] : edgesOf(frame.tree))
+      .filter(([, node]) => colours[node.k]).slice(-MOST_EDGES).map((edge) =>
+        svg("polyline", { class: "planned", stroke: colours[edge[1].k],
+          opacity: 0.2 + 0.35 * weightOf(edge[1].probability), "stroke-width": 0.7 + 3 * weightOf(edge[1].probability),
+          points: edge.map((node) => this.place(frame.t + node.t, node.speed)).join(" ") })));
     this.extra.replaceChildren(...(this.viewer.shown.tree ? planned : []));
   }
 }
@@ -76,27 +87,4 @@ class SolverChart extends Chart {
       else if (status) text.append(`, ${status.replaceAll("_", " ")}`, fallback ? `: fell back to the ${fallback}` : "");
     });
   }
-}
-
-function beliefsOf(episode, frame) {
-  const users = [...new Set(frame.beliefs.map((belief) => belief.user))].sort((a, b) => a - b);
-  const rows = users.map((user) => {
-    const own = frame.beliefs.filter((belief) => belief.user === user);
-    const best = own.reduce((a, b) => (b.probability > a.probability ? b : a));
-    const shares = own.map(({ intent, probability }) => html("i", { title: `${intent}: ${percent(probability)}`,
-      style: `flex: ${Math.max(probability, 0)}; background: ${intentColour(intent)}` }));
-    return html("div", { class: "belief" }, html("b", {}, String(user)), html("span", { class: "bar" }, ...shares),
-      html("span", {}, `${best.intent} ${percent(best.probability)}`));
-  });
-  const caption = html("figcaption", {}, html("span", {}, "beliefs by road user"), html("b", { style: `color: ${episode.colour}` }, episode.point));
-  return rows.length ? [html("figure", {}, caption, ...rows)] : [];
-}
-
-function legendOf(episodes) {
-  const names = new Map();
-  for (const intent of new Set(episodes.flatMap((e) => e.frames.fields.beliefs.items.fields.intent.words))) {
-    names.set(intentColour(intent), [...(names.get(intentColour(intent)) || []), intent]);
-  }
-  return html("p", { class: "legend" }, ...[...names].map(([colour, intents]) =>
-    html("span", {}, html("i", { style: `background: ${colour}` }), intents.join(" / "))));
 }

@@ -29,6 +29,11 @@ class Episode:
         return np.column_stack(self.frames.select(["x", "y"]).columns)
 
     @property
+    def has_reasons(self) -> bool:
+        """Whether it says what its branches stand for, as versions before 0.15 did not."""
+        return self.frames["branches"].null_count < len(self.frames)
+
+    @property
     def dt(self) -> float:
         return self.frames["t"][1].as_py() if len(self.frames) > 1 else Vehicle().dt
 

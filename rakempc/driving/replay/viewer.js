@@ -1,38 +1,43 @@
 // One or two episodes on one clock and under one camera.
 
-const EGO_COLOURS = [PALETTE.ego, "#7a3fb0"];
 const HELP = "Space plays. \u2190 and \u2192 step, ten at a time with Shift. Drag to pan; scroll or pinch to zoom. " +
-  "Likelier futures and branches are thicker. The policy does not see those who are pale.";
+  "Click a branch to pick it out. The address keeps the step.";
 
 class Viewer {
-  constructor(place, showing) {
-    this.episodes = showing.episodes.map((episode, k) => ({ ...episode, colour: EGO_COLOURS[k],
-      frame: reader(episode.frames), x: allOf(episode.frames, "x"), y: allOf(episode.frames, "y") }));
+  // `remember` is told each step at which it comes to rest.
+  constructor(place, showing, first, remember) {
+    this.episodes = showing.episodes.map((episode) => ({ ...episode, frame: reader(episode.frames), step: reader(episode.steps),
+      x: allOf(episode.frames, "x"), y: allOf(episode.frames, "y") }));
     this.dt = Math.min(...this.episodes.map((episode) => episode.dt));
     this.last = Math.round(Math.max(...this.episodes.map((e) => (e.frames.length - 1) * e.dt)) / this.dt);
     this.duration = Math.max(this.last, 1) * this.dt;
     this.shown = { tree: true, futures: true };
-    this.usualSpan = showing.span;
-    this.roads = this.episodes.map((episode) => new Road(episode));
+    Object.assign(this, { usual: showing.camera, remember, picked: null });
+    this.roads = this.episodes.map((episode, k) => new Road(episode, this.usual, (leaf) => this.pick(k, leaf)));
     this.charts = [
       new SpeedChart(this, "speed and its plans, m/s", (e) => allOf(e.frames, "speed"), 1),
       new Chart(this, "acceleration, m/s\u00b2", (e) => allOf(e.steps, "acceleration"), 1),
       new Chart(this, "steering, rad", (e) => allOf(e.steps, "steering"), 3),
       new SolverChart(this),
     ];
-    this.beliefs = html("div", { class: "beliefs" });
-    const side = html("aside", {}, ...this.charts.map((chart) => chart.element), legendOf(this.episodes), this.beliefs);
+    this.odds = this.episodes.map((episode) => new Odds(this, episode));
+    this.why = html("div", { class: "why" });
+    const panels = html("div", { class: "panels" }, this.why, html("div", {}, ...this.odds.map((odds) => odds.element)),
+      html("div", {}, ...this.charts.map((chart) => chart.element)));
+    const notes = this.episodes.flatMap(({ about, notes }) => [about, ...notes]).filter(Boolean);
     place.replaceChildren(html("div", { class: "viewer" }, this.toolbar(),
-      html("div", { class: "stage" }, ...this.roads.map((road) => this.pane(road)), side), html("p", { class: "note" }, HELP)));
+      html("div", { class: "stage" }, ...this.roads.map((road) => this.pane(road))), legendOf(this.episodes), panels,
+      ...[...new Set(notes), HELP].map((text) => html("p", { class: "note" }, text))));
     this.listening = new AbortController();
     document.addEventListener("keydown", (event) => this.press(event), this.listening);
     window.addEventListener("resize", () => this.aim(), this.listening);
-    this.camera = { follows: true, span: this.usualSpan, shift: [0, 0] };
-    this.stepTo(0);
+    this.camera = { follows: true, span: this.usual.span, shift: [0, 0] };
+    this.show(first);
   }
 
   close() {
-    this.pause();
+    clearInterval(this.timer);
+    clearTimeout(this.resting);
     this.listening.abort();
   }
 
@@ -55,14 +60,12 @@ class Viewer {
   }
 
   pane(road) {
-    const { point, seed, about, ending, failed, notes, warnings, colour } = road.episode;
+    const { point, seed, ending, failed, warnings, colour } = road.episode;
     this.grab(road.element);
     return html("section", {},
       html("h2", {}, html("span", { style: `color: ${colour}` }, point), `, seed ${seed} `,
         html("span", { class: failed ? "ending failed" : "ending" }, ending)),
-      road.element,
-      ...warnings.map((text) => html("p", { class: "notice" }, text)),
-      ...[about, ...notes].filter(Boolean).map((text) => html("p", { class: "note" }, text)));
+      road.framed, ...warnings.map((text) => html("p", { class: "notice" }, text)));
   }
 
   stepTo(step) {
@@ -70,16 +73,27 @@ class Viewer {
     this.show(step);
   }
 
+  // A second click lets it go.
+  pick(episode, leaf) {
+    this.picked = this.picked?.episode === episode && this.picked.leaf === leaf ? null : { episode, leaf };
+    this.stepTo(this.step);
+    this.why.querySelector("[aria-pressed=true]")?.focus({ preventScroll: true });
+  }
+
   show(step) {
     this.slider.value = this.step = clamp(step, 0, this.last);
     const time = this.step * this.dt;
     const steps = this.episodes.map((e) => Math.min(Math.floor(time / e.dt + 1e-6), e.frames.length - 1));
-    const frames = this.episodes.map((episode, k) => episode.frame(steps[k]));
+    const moments = this.episodes.map((e, k) => momentOf(e, steps[k], this.picked?.episode === k ? this.picked.leaf : null));
     this.clock.textContent = `${time.toFixed(this.dt < 0.1 ? 2 : 1)} s, step ${this.step}`;
-    this.roads.forEach((road, k) => road.show(steps[k], frames[k], this.shown));
-    this.charts.forEach((chart) => chart.show(time, steps, frames));
-    this.beliefs.replaceChildren(...this.episodes.flatMap((episode, k) => beliefsOf(episode, frames[k])));
+    this.roads.forEach((road, k) => road.show(steps[k], moments[k], this.shown));
+    this.charts.forEach((chart) => chart.show(time, steps, moments));
+    this.odds.forEach((odds, k) => odds.show(time, moments[k].frame));
+    this.why.replaceChildren(...this.episodes.map((episode, k) => whyOf(episode, moments[k], (leaf) => this.pick(k, leaf))));
     this.aim();
+    // A browser refuses to change its address many times a second.
+    clearTimeout(this.resting);
+    this.resting = setTimeout(() => this.remember(this.step), 250);
   }
 
   playOrPause() {
@@ -116,16 +130,17 @@ class Viewer {
   }
 
   follow() {
-    this.camera = { follows: true, span: this.usualSpan, shift: [0, 0] };
+    this.camera = { follows: true, span: this.usual.span, shift: [0, 0] };
     this.aim();
   }
 
   whole() {
     const range = (values) => [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];
-    const [[left, right], [low, high]] = ["x", "y"].map((axis) => range(this.episodes.flatMap((e) => e[axis])));
+    const places = this.episodes.flatMap((e) => e.x.map((x, k) => this.roads[0].onScreen(x, e.y[k])));
+    const [[left, right], [low, high]] = [0, 1].map((axis) => range(places.map((place) => place[axis])));
     const { width, height } = this.roads[0].element.getBoundingClientRect();
     const span = 1.1 * Math.max(right - left + 30, ((high - low + 30) * width) / height);
-    this.camera = { follows: false, span, shift: [(left + right) / 2, -(low + high) / 2] };
+    this.camera = { follows: false, span, shift: [(left + right) / 2, (low + high) / 2] };
     this.aim();
   }
 
@@ -148,6 +163,7 @@ class Viewer {
       return [event.clientX - box.left - box.width / 2, event.clientY - box.top - box.height / 2].map((d) => d / box.width);
     };
     element.onpointerdown = (event) => {
+      if (event.target.matches(".leaf")) return;
       element.setPointerCapture(event.pointerId);
       fingers.set(event.pointerId, placeOf(event));
     };

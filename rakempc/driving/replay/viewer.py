@@ -1,6 +1,6 @@
 """Episodes as the data that `viewer.js` shows, and as a page that needs nothing else."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import Enum
 from typing import Any
 
@@ -8,13 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from rakempc.driving.replay.camera import Camera
 from rakempc.driving.replay.episode import Episode, ending_of, failure_of
 from rakempc.envs.view.canvas import COLOURS, SIGNAL_COLOURS
+from rakempc.experiments.report.colours import told_apart
 from rakempc.experiments.report.templates import templates
-from rakempc.mpc.predict.intents import INTENT_NAMES, MODE_NAMES
+from rakempc.mpc.predict.intents import GIVES_WAY, INTENT_NAMES, MODE_NAMES, STEPS_OUT
 
 MODE_COLOURS = ("#7d8b99", "#4c9f70", "#c23b5a", "#e0a100")
 _MODES = {name: k for names in (*INTENT_NAMES.values(), MODE_NAMES) for k, name in enumerate(names)}
+_MODES |= {STEPS_OUT: 2, GIVES_WAY: 1}
 _STEP_COLUMNS = ["acceleration", "steering", "iterations", "solver_status", "fallback_to"]
 _PLACES = {"x": 0, "y": 1, "left_x": 0, "left_y": 1, "right_x": 0, "right_y": 1}
 _LARGEST = 1e9  # as a failed solve may leave anything behind
@@ -24,10 +27,8 @@ def mode_of(intent: str) -> int:
     return _MODES.get(intent, 0)
 
 
-def span_of(episodes: Sequence[Episode]) -> float:
-    """Metres across a picture that has room for a plan."""
-    fastest = max(pc.max(episode.frames["speed"]).as_py() for episode in episodes)
-    return float(np.clip(6 * fastest, 60, 200))
+def ego_colours(episodes: Sequence[Episode], of_points: Mapping[str, str]) -> list[str]:
+    return told_apart([of_points[episode.row["point"]] for episode in episodes])
 
 
 def palette() -> dict[str, Any]:
@@ -40,18 +41,25 @@ def palette() -> dict[str, Any]:
     return colours | {"intents": intents}
 
 
-def viewer_page(title: str, episodes: Sequence[Episode]) -> str:
+def viewer_page(
+    title: str, episodes: Sequence[Episode], colours: Mapping[str, str], step: int
+) -> str:
     page = templates().get_template("driving/replay/viewer.html")
-    return page.render(title=title, showing=showing(episodes), palette=palette())
+    return page.render(
+        title=title, showing=showing(episodes, colours), step=step, palette=palette()
+    )
 
 
-def showing(episodes: Sequence[Episode]) -> dict[str, Any]:
+def showing(episodes: Sequence[Episode], colours: Mapping[str, str]) -> dict[str, Any]:
+    """The `colours` are by point."""
     origin = episodes[0].path[0]  # a browser draws in single precision
     return {
-        "span": span_of(episodes),
+        "camera": Camera.of(episodes)._asdict(),
         "episodes": [
             {
                 "point": episode.row["point"],
+                "colour": colour,
+                "has_reasons": episode.has_reasons,
                 "seed": str(episode.row["seed"]),  # which may not fit a double
                 "about": episode.row.get("scenario") or _truth(episode.row.get("truth")),
                 "ending": ending_of(episode.row),
@@ -62,7 +70,7 @@ def showing(episodes: Sequence[Episode]) -> dict[str, Any]:
                 "frames": _columns(episode.frames.drop_columns(["point", "seed", "step"]), origin),
                 "steps": _columns(episode.steps.select(_STEP_COLUMNS), origin),
             }
-            for episode in episodes
+            for episode, colour in zip(episodes, ego_colours(episodes, colours), strict=True)
         ],
     }
 
@@ -90,5 +98,7 @@ def _encoded(name: str, array: pa.Array, origin: np.ndarray) -> dict[str, Any]:
     scale = 1000 if pa.types.is_floating(array.type) else 1
     if name in _PLACES:
         values, scale = values - origin[_PLACES[name]], 100
-    whole = np.rint(scale * np.nan_to_num(values).clip(-_LARGEST, _LARGEST)).astype(int)
+    whole = np.rint(
+        scale * np.nan_to_num(values, nan=_LARGEST * (name == "room")).clip(-_LARGEST, _LARGEST)
+    ).astype(int)
     return {"scale": scale, "rises": np.diff(whole, prepend=0).tolist()}

@@ -1,14 +1,18 @@
-"""`rakempc replay`: finds an episode, or drives it again, and writes a GIF or a page."""
+"""`rakempc replay`: finds an episode, or drives it again, and writes a page, a GIF or a still."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from rakempc.driving.replay.birds_eye import animation
 from rakempc.driving.replay.episode import Episode, logged, recorded
 from rakempc.driving.replay.rerun import driven_again
+from rakempc.driving.replay.still import still
 from rakempc.driving.replay.viewer import viewer_page
 from rakempc.experiments.data.results import Run, file_name
+from rakempc.experiments.data.suffixes import format_of
+from rakempc.experiments.report.colours import colours_of
+from rakempc.experiments.report.stills import STILLS, require_steps_for, require_steps_within
 from rakempc.platform.errors import Refusal
 
 
@@ -19,23 +23,29 @@ def write_replay(
     output: str | Path | None = None,
     against: str | None = None,
     warn: Callable[[str], object] = lambda sentence: None,
+    steps: Sequence[int] = (),
 ) -> tuple[str, float]:
-    """A page if the `output` ends in .html, and else a GIF. `against` is a second point, to be
-    shown beside it. Return where it is, and how far a rerun strayed from the log, in metres."""
+    """As the `output`'s suffix says, and by default a GIF. `against` is a second point, to be
+    shown beside it. A still is of the `steps`, and a page opens at one. Return where it is, and
+    how far a rerun strayed from the log, in metres."""
+    form = format_of(output, ("gif", "html", *STILLS), "a replay")
+    require_steps_for(form, steps)
     points = [point] if against is None else [point, against]
     rows = [run.row_of(name, seed) for name in points]  # any refusal comes before any compile
     episodes = [_episode(run, name, seed, row) for name, row in zip(points, rows, strict=True)]
     for episode in episodes:
         for sentence in episode.warnings:
             warn(f"{episode.row['point']}: {sentence}")
-    text = str(output or "")
-    is_page = (
-        (text.partition("?")[0] if "://" in text else text).lower().endswith((".html", ".htm"))
-    )
-    title = run.manifest.get("label") or str(run)
-    content = viewer_page(title, episodes).encode() if is_page else animation(episodes)
+    require_steps_within(steps, max(len(episode.frames) for episode in episodes) - 1)
+    title, colours = run.manifest.get("label") or str(run), colours_of(run)
+    if form == "html":
+        content = viewer_page(title, episodes, colours, next(iter(steps), 0)).encode()
+    else:
+        content = (
+            animation(episodes, colours) if form == "gif" else still(episodes, colours, steps, form)
+        )
     name = "-".join(["replay", file_name("-against-".join(points)), str(seed)])
-    where = run.save(f"{name}.{'html' if is_page else 'gif'}", content, output)
+    where = run.save(f"{name}.{form}", content, output)
     return where, max(episode.drift for episode in episodes)
 
 

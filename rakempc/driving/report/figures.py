@@ -1,31 +1,36 @@
 """Each point's collisions and road exits against its progress."""
 
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
-from rakempc.experiments.report.figures import styles_by_env
-from rakempc.experiments.report.plotting import data_uri, panels, shared_legend
+from rakempc.experiments.data.results import Run
+from rakempc.experiments.report.exhibits import Plot
+from rakempc.experiments.report.figures import Styles, styles_by_env
 from rakempc.experiments.report.tables import is_known
 
 
-def safety_against_progress(summary: pa.Table) -> str:
+def safety_against_progress(run: Run, summary: pa.Table) -> Plot:
     rows = {(row["point"], row["metric"]): row for row in summary.to_pylist()}
-    by_env = styles_by_env([(row["point"], row["env"]) for row in rows.values()])
-    with panels(len(by_env)) as (figure, axes):
-        for ax, (env, series) in zip(axes, by_env.items(), strict=True):
-            for point, style in series.items():
-                x, dx = _with_error(rows[point, "progress"], 1)
-                y, dy = _with_error(rows[point, "unsafe"], 100)
-                ax.errorbar(x, y, dy, dx, "o", capsize=2, clip_on=False, **style)
-            ax.set(
-                title=env,
-                xlabel="progress, m",
-                ylabel="collisions or road exits, %",
-                ylim=(0, None),
-            )
-        shared_legend(figure)
-        return data_uri(figure)
+
+    def draw(env: str, styles: Styles, ax: Any) -> None:
+        for point, style in styles.items():
+            x, dx = _with_error(rows[point, "progress"], 1)
+            y, dy = _with_error(rows[point, "unsafe"], 100)
+            ax.errorbar(x, y, dy, dx, "o", capsize=2, clip_on=False, **style)
+        ax.set(
+            title=env, xlabel="progress, m", ylabel="collisions or road exits, %", ylim=(0, None)
+        )
+
+    by_env = styles_by_env(run, {point for point, _ in rows})
+    return Plot(
+        "safety",
+        "Safety against progress",
+        [partial(draw, *own) for own in by_env.items()],
+        "Collision rate against progress for each policy, with intervals",
+        "Bars are 95% intervals.",
+    )
 
 
 def _with_error(row: dict[str, Any], scale: float) -> tuple[float, list[list[float]]]:

@@ -1,37 +1,55 @@
 """Each policy's curve of collisions, or of comfort, against progress."""
 
-from typing import Any
+from functools import cache, partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rakempc.driving.analysis.frontiers import Settings, frontiers_of
+from rakempc.driving.analysis.frontiers import Contests, Settings, frontiers_of
 from rakempc.driving.analysis.hull import Frontier
-from rakempc.experiments.report.plotting import data_uri, panels, shared_legend
+from rakempc.experiments.report.exhibits import Plot
 
 _MOST_ENVS, _MOST_POLICIES = 12, 10
 _LEVELS, _REPLICATES = 40, 600
 _TICKS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 2, 5, 10, 20, 50, 100])
 
 
-def frontier_figure(contests: dict[str, dict[str, Settings]], metric: str) -> str:
-    colours: dict[str, str] = {}
-    with panels(min(len(contests), _MOST_ENVS), height=3.6) as (figure, axes):
-        for ax, (env, policies) in zip(axes, contests.items(), strict=False):
-            curves = {
-                name: frontier
-                for name, settings in list(policies.items())[:_MOST_POLICIES]
-                for frontier in frontiers_of([settings], metric, replicates=_REPLICATES)
-            }
-            for name in curves:
-                colours.setdefault(name, f"C{len(colours)}")
-            ax.set(title=env, xlabel="progress, m")
-            if curves:
-                _draw(ax, curves, colours, metric == "unsafe")
-        shared_legend(figure)
-        return data_uri(figure)
+class _Curve(NamedTuple):
+    frontier: Frontier
+    band: Any  # its own, remembered as a figure is drawn in several sizes
+    colour: str
 
 
-def _draw(ax: Any, curves: dict[str, Frontier], colours: dict[str, str], collisions: bool) -> None:
+def frontier_figure(contests: Contests, colours: dict[str, str], metric: str) -> Plot:
+    """`colours` are by point."""
+
+    def panel(env: str, policies: dict[str, Settings]) -> Any:
+        curves = {
+            name: _Curve(frontier, cache(frontier.band), colours[settings[0]["point"][0].as_py()])
+            for name, settings in islice(policies.items(), _MOST_POLICIES)
+            for frontier in frontiers_of([settings], metric, replicates=_REPLICATES)
+        }
+        return partial(_draw, env, curves, metric == "unsafe")
+
+    what = "collisions" if metric == "unsafe" else "comfort"
+    return Plot(
+        f"frontiers-{what}",
+        f"Frontiers of {what}",
+        [panel(*own) for own in islice(contests.items(), _MOST_ENVS)],
+        f"Each policy's {what} against its progress",
+        "A dot is one setting. The curve is the most progress that a policy's settings, or a "
+        "random choice between two, make at that rate or a better one. Bands are 95% intervals at "
+        "each rate, and end where the seeds do not show that the policy keeps to it.",
+        height=3.6,
+    )
+
+
+def _draw(env: str, drawn: dict[str, _Curve], collisions: bool, ax: Any) -> None:
+    ax.set(title=env, xlabel="progress, m")
+    if not (curves := {name: own.frontier for name, own in drawn.items()}):
+        return
+
     def shown(risk: Any) -> Any:
         return 100 * risk if collisions else 100 * (1 - risk)
 
@@ -42,8 +60,8 @@ def _draw(ax: Any, curves: dict[str, Frontier], colours: dict[str, str], collisi
     left = least - 0.1 * (max(curve.progress.max() for curve in curves.values()) - least) - 1
     for name, curve in curves.items():
         risks = np.union1d(grid, np.quantile(curve.risk, np.linspace(0, 1, 20), method="lower"))
-        best, low, high = np.array([curve.band(risk) for risk in risks]).T
-        colour, is_bounded = colours[name], low > -np.inf
+        best, low, high = np.array([drawn[name].band(risk) for risk in risks]).T
+        colour, is_bounded = drawn[name].colour, low > -np.inf
         ax.plot(np.where(best > -np.inf, best, np.nan), shown(risks), c=colour, label=f" {name}")
         ax.fill_betweenx(shown(risks), low, high, is_bounded, color=colour, alpha=0.13, linewidth=0)
         ax.plot(curve.progress, shown(curve.risk), "o", c=colour, markersize=3, clip_on=False)

@@ -1,4 +1,4 @@
-"""The page about a driving run."""
+"""The report on a driving run."""
 
 from functools import cached_property
 from itertools import zip_longest
@@ -18,7 +18,9 @@ from rakempc.driving.report.notable import Notable, event_of, notable
 from rakempc.driving.report.predictors import predictors
 from rakempc.experiments.analysis import overall
 from rakempc.experiments.analysis.statistics import rivals
-from rakempc.experiments.report.page import Pairs, Report
+from rakempc.experiments.report.colours import colours_of
+from rakempc.experiments.report.exhibits import Exhibit, Table
+from rakempc.experiments.report.report import Report
 from rakempc.experiments.report.tables import Grid
 from rakempc.experiments.report.verdict import Cell, Line, contests_of, differences, lead
 from rakempc.platform.errors import Refusal
@@ -52,14 +54,49 @@ class DrivingReport(Report):
         is_scored = self.run.has("loss") and not self.run.is_benchmark
         return overall.relative(self.run, "loss", comparisons) if is_scored else []
 
-    def sections(self, outcomes: pa.Table, pairs: Pairs, is_scaling: bool) -> dict[str, Any]:
-        contests = self.contests
-        found = notable(self.run, pairs or frontiers.nearest_settings(contests))
-        curves = [frontier_figure(contests, m) for m in ("unsafe", "comfortable") if contests]
-        tradeoff = None if is_scaling or contests else safety_against_progress(outcomes)
-        figures = {"frontiers": curves, "tradeoff": tradeoff, "palette": palette()}
-        scores = {"predictors": None if is_scaling else predictors(self.run)}
-        return figures | scores | _episodes(found, Gallery(self.run))
+    @cached_property
+    def notable(self) -> Notable:
+        return notable(self.run, self.pairs or frontiers.nearest_settings(self.contests))
+
+    @property
+    def advice(self) -> str:  # type: ignore[override]
+        if self.contests or any("tuning" in run.manifest for run in self.run.members.values()):
+            return ""
+        return (
+            "Each policy ran under one setting, and trades safety for progress along a curve: "
+            "sweep a weight, or use rakempc tune, to compare them at equal safety."
+        )
+
+    def own_figures(self) -> list[Exhibit]:
+        if not self.contests:
+            return [safety_against_progress(self.run, self.outcomes)]
+        colours = colours_of(self.run)
+        return [frontier_figure(self.contests, colours, m) for m in ("unsafe", "comfortable")]
+
+    def own_episodes(self) -> list[Exhibit]:
+        def name(row: dict[str, Any]) -> tuple[str, str]:
+            return row["scenario"] or f"seed {row['seed']}", ""
+
+        order = list(self.run.points)
+        worst = [
+            [(row["point"], ""), name(row), (event_of(row), "")]
+            for row in sorted(self.notable.worst, key=lambda row: order.index(row["point"]))
+        ]
+        apart = [
+            [name(pair[0]), *((r["point"], f"{r['progress']:.1f} m, {event_of(r)}") for r in pair)]
+            for pair in self.notable.apart
+        ]
+        grids = {
+            ("worst", "Worst episodes"): Grid(["point", "episode", "event"], worst),
+            ("apart", "Where they differ most"): Grid(["episode", "one", "the other"], apart),
+        }
+        return [Table(*names, grid, is_prose=True) for names, grid in grids.items()]
+
+    def own_tables(self) -> list[Exhibit]:
+        return [] if self.is_scaling else [predictors(self.run)]
+
+    def for_the_page(self) -> dict[str, Any]:
+        return {"palette": palette()} | _episodes(self.notable, Gallery(self.run))
 
     def warnings(self, outcomes: pa.Table) -> list[str]:
         of_weights = sentences.thin_samples(outcomes) + sentences.if_trusted(outcomes)

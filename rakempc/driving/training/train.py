@@ -11,6 +11,7 @@ from rakempc.driving.training.fit import fit
 from rakempc.driving.training.samples import Samples, recorded, samples_in
 from rakempc.experiments.console import plain_console
 from rakempc.experiments.data.results import Run, as_run
+from rakempc.experiments.data.suffixes import format_of
 from rakempc.mpc.predict.learned.weights import as_bytes
 from rakempc.platform.errors import Refusal
 
@@ -31,6 +32,7 @@ class Trained(NamedTuple):
 def train(run: Run | str | Path, output: str | Path, steps: int = 10_000, seed: int = 0) -> Trained:
     """Fit a predictor to the run's recordings, and write its file."""
     run, console = as_run(run), plain_console(stderr=True)
+    format_of(output, ("npz",), "a predictor")
     if steps < 1 or seed < 0:
         raise Refusal(f"train: needs a step or more and a seed from 0, got {steps} and {seed}")
     if "users" not in run.domain.recordings.names:

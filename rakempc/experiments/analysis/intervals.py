@@ -48,6 +48,15 @@ def paired_rates(first: np.ndarray, second: np.ndarray, confidence: float = CONF
     return Interval(float(first.mean() - second.mean()), float(low), float(high))
 
 
+def independent_difference(first: Interval, second: Interval, confidence: float) -> Interval:
+    """From the 95% intervals of two independent samples, by Newcombe's square-and-add method."""
+    wider = stats.norm.ppf((1 + confidence) / 2) / stats.norm.ppf((1 + CONFIDENCE) / 2)
+    down = np.hypot(first.estimate - first.low, second.high - second.estimate)
+    up = np.hypot(first.high - first.estimate, second.estimate - second.low)
+    estimate = first.estimate - second.estimate
+    return Interval(estimate, float(estimate - wider * down), float(estimate + wider * up))
+
+
 def student(values: np.ndarray) -> Interval:
     """The mean of a few repeated measurements."""
     if len(values) < 2:

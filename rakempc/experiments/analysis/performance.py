@@ -63,7 +63,7 @@ def performance(run: Run | str | Path) -> pa.Table:
         config = run.points[name]["config"]
         cluster = config.get("cluster", {})
         alike = {**config, "cluster": (cluster.get("batch"), rows[name]["device"])}
-        return repr(alike), cluster.get("actors")
+        return repr(alike) + run.tag_of(name), cluster.get("actors")
 
     smallest: dict[str, np.ndarray] = {}
     measured = sorted(

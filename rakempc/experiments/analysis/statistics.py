@@ -102,6 +102,7 @@ def paired(
     is not `established`, about `needed` episodes would settle it. A difference is established only
     if it also holds with the seeds that have `errors` counted against it. `scale` is the larger of
     the two figures. `established_if_trusted` takes a proposal to have missed no way to fail.
+    Points of two runs that share less than half their seeds are compared on all, and not `paired`.
     """
     run, confidence = as_run(run), evidence.confidence_for(comparisons)
     metrics = [*run.domain.outline.paired, *run.columns.metrics] if metrics is None else metrics
@@ -117,15 +118,20 @@ def paired(
         _, i, j = np.intersect1d(
             ours["seed"].to_numpy(), theirs["seed"].to_numpy(), return_indices=True
         )
+        is_paired = 2 * len(i) >= min(len(ours), len(theirs)) or len(run.members) == 1
         for metric in (run.metrics[name] for name in metrics):
-            values, weights, errored = (
-                np.stack([values_of(ours, name)[i], values_of(theirs, name)[j]])
-                for name in (metric.name, "weight", _ERRORED)
-            )
-            row = _compared(metric, values, weights, errored, confidence)
-            rows.append({"point": point, "baseline": baseline} | row)
+            if is_paired:
+                values, weights, errored = (
+                    np.stack([values_of(ours, name)[i], values_of(theirs, name)[j]])
+                    for name in (metric.name, "weight", _ERRORED)
+                )
+                row = _compared(metric, values, weights, errored, confidence)
+            else:  # without the few seeds that they share, the two are independent
+                own = theirs.take(np.delete(np.arange(len(theirs)), j))
+                row = _unpaired(metric, ours, own, confidence)
+            rows.append({"point": point, "baseline": baseline, "paired": is_paired} | row)
     more = {"errors": pa.int64(), "scale": pa.float64(), "established_if_trusted": pa.bool_()}
-    names = {"point": pa.string(), "baseline": pa.string()}
+    more["paired"], names = pa.bool_(), {"point": pa.string(), "baseline": pa.string()}
     return pa.Table.from_pylist(rows, pa.schema(names | _ESTIMATE | evidence.COLUMNS | more))
 
 
@@ -135,7 +141,11 @@ def rivals(run: Run) -> list[tuple[str, str]]:
     Where several policies ran under several settings, only those with equal settings meet.
     Options and parts are what is being compared, and do not count as settings. Tuned policies
     meet whatever their settings, unless one has several: then their frontiers are compared.
+    Of several runs, each has its own pairs, and then they meet each other.
     """
+    if len(run.members) > 1:
+        own = [(a + tag, b + tag) for tag, member in run.members.items() for a, b in rivals(member)]
+        return _across_runs(run) + own
     several_policies = len({entry["config"]["policy"]["name"] for entry in run.points.values()}) > 1
     contests: dict[str, list[str]] = {}
     winners, outline = Counter(map(run.study_of, run.points)), run.domain.outline
@@ -152,6 +162,28 @@ def rivals(run: Run) -> list[tuple[str, str]]:
         policies = [run.points[name]["config"]["policy"]["name"] for name in names]
         leader = names[policies.index(outline.leader) if outline.leader in policies else 0]
         pairs += [(leader, name) for name in names if name != leader]
+    return pairs
+
+
+def same_env(run: Run, first: str, second: str) -> bool:
+    """Whether a seed gives both points the same episode. Scenario files may have moved."""
+    entries = run.points[first], run.points[second]
+    ours, theirs = (e["config"]["env"] | ({"path": None} if "files" in e else {}) for e in entries)
+    files = [dict(entry.get("files", {}).values()) for entry in entries]  # digests by seed
+    return ours == theirs and all(files[0][s] == files[1][s] for s in files[0].keys() & files[1])
+
+
+def _across_runs(run: Run) -> list[tuple[str, str]]:
+    """A point meets its namesake in the first run that has one. Else it meets the leader of the
+    first run that has its env."""
+    pairs, earlier, leader = [], list[str](), run.domain.outline.leader
+    for tag, member in run.members.items():
+        for name in member.points:
+            alike = [point for point in earlier if same_env(run, point, name + tag)]
+            namesakes = [point for point in alike if run.source_of(point)[1] == name]
+            leaders = [p for p in alike if run.points[p]["config"]["policy"]["name"] == leader]
+            pairs += [(point, name + tag) for point in (namesakes or leaders or alike)[:1]]
+        earlier += [name + tag for name in member.points]
     return pairs
 
 
@@ -252,6 +284,20 @@ def _compared(
     if row["n"]:
         row["scale"] = abs(np.average(own[0], 1, own[1])).max()
     return row
+
+
+def _unpaired(
+    metric: Metric, ours: pa.Table, theirs: pa.Table, confidence: float
+) -> dict[str, Any]:
+    samples = [_known(table, metric) for table in (ours, theirs)]
+    first, second = (_interval(metric, *sample) for sample in samples)
+    interval = intervals.independent_difference(first, second, confidence)
+    row = _row(metric, min((weights for _, weights in samples), key=weighted.effective), interval)
+    row |= evidence.evidence(interval, row["n"], confidence)
+    errors = int(errored_in(ours).sum() + errored_in(theirs).sum())
+    row["established"] &= not errors or metric is ERROR
+    scale = max(abs(first.estimate), abs(second.estimate)) if row["n"] else None
+    return row | {"errors": errors, "scale": scale, "established_if_trusted": row["established"]}
 
 
 def _difference(

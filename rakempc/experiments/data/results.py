@@ -16,12 +16,15 @@ from rakempc.experiments.config.groups import nearest
 from rakempc.experiments.config.points import BENCHMARK_KEYS
 from rakempc.experiments.data import schemas
 from rakempc.experiments.data.manifest import metrics_of, read_manifest
+from rakempc.experiments.data.suffixes import names_a_folder
 from rakempc.platform.errors import Refusal, StorageError
 from rakempc.platform.folder import Folder, folder_and_name
 from rakempc.platform.store import RECORDINGS, TIMINGS, Store
 
 
 class Run:
+    ambiguous: Sequence[str] = ()  # metrics of the user's on which its members do not agree
+
     def __init__(self, location: str | Path) -> None:
         self.store = Store(location)
         if (manifest := read_manifest(self.store)) is None:
@@ -36,6 +39,22 @@ class Run:
 
     def __str__(self) -> str:
         return str(self.store.folder)
+
+    @property
+    def members(self) -> dict[str, "Run"]:
+        """The folders that it reads, by what is added to the names of their points."""
+        return {"": self}
+
+    def source_of(self, point: str) -> tuple["Run", str]:
+        """The folder that holds a point, and its name there."""
+        return self, point
+
+    def tag_of(self, point: str) -> str:
+        return point.removeprefix(self.source_of(point)[1])
+
+    def short(self, point: str) -> str:
+        """Without its env."""
+        return point.removeprefix(f"{self.points[point]['config']['env']['name']}-")
 
     @property
     def planned(self) -> int:
@@ -110,9 +129,9 @@ class Run:
         """Write a file at `output`, or under `name` if that is a folder or None. Return where."""
         folder = self.store.folder
         if output is not None:
-            folder = Folder(output)
-            if not str(output).endswith("/") and folder.kind() != fs.FileType.Directory:
-                folder, name = folder_and_name(output)
+            folder, name = (
+                (Folder(output), name) if names_a_folder(output) else folder_and_name(output)
+            )
         try:
             folder.make()
             folder.write(name, content)

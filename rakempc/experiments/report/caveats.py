@@ -33,3 +33,25 @@ def fallback_shares(run: Run) -> dict[str, float]:
 
 def percent(share: float) -> str:
     return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%"
+
+
+def completeness(run: Run) -> str | None:
+    """A sentence if the run is partial."""
+    if (finished := run.finished) >= run.planned:
+        return None
+    return (
+        f"This run is partial: {finished} of {run.planned} episodes are there. "
+        "Rerun its command to finish it."
+    )
+
+
+def mixed_versions(run: Run) -> list[str]:
+    """A sentence for each point whose episodes were not all run by the same code."""
+    pairs = (
+        run.episodes(["point", "version"]).group_by("point").aggregate([("version", "distinct")])
+    )
+    return sorted(
+        f"{row['point']} mixes episodes run by versions {' and '.join(sorted(versions))}."
+        for row in pairs.to_pylist()
+        if len(versions := row["version_distinct"]) > 1
+    )

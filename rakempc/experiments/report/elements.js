@@ -32,3 +32,9 @@ function edgesOf(tree) {
 function weightOf(probability) {
   return Math.sqrt(clamp(probability, 0, 1));
 }
+
+// The step that an address names, as in #step=12.
+function stepIn(hash) {
+  const found = /[#&]step=(\d+)/.exec(hash);
+  return found && Number(found[1]);
+}

@@ -1,176 +1,88 @@
-"""One self-contained HTML page about a run."""
+"""`rakempc report`: writes a report on some runs, or one exhibit of it, in the format asked for."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from rakempc.experiments.analysis.performance import performance
-from rakempc.experiments.analysis.statistics import paired, rivals, summary
 from rakempc.experiments.data.results import Run, as_run
-from rakempc.experiments.metric import ERROR
-from rakempc.experiments.report import figures, tables, winners
-from rakempc.experiments.report.caveats import fallback_shares, percent
-from rakempc.experiments.report.templates import templates
-from rakempc.experiments.report.verdict import Line, contests_of, verdict
+from rakempc.experiments.data.runs import Runs
+from rakempc.experiments.data.suffixes import format_of
+from rakempc.experiments.report.as_csv import numbers_as_csv, table_as_csv
+from rakempc.experiments.report.as_html import as_html
+from rakempc.experiments.report.as_latex import as_latex
+from rakempc.experiments.report.as_pdf import as_pdf
+from rakempc.experiments.report.caveats import completeness as completeness
+from rakempc.experiments.report.caveats import mixed_versions as mixed_versions
+from rakempc.experiments.report.exhibits import Contents, Plot
+from rakempc.experiments.report.report import Report
+from rakempc.experiments.report.settings import settings_by_point
 from rakempc.platform.errors import Refusal
 
-_MANY_FALLBACKS = 0.1
-Pairs = list[tuple[str, str]]
-
-
-class Report:
-    """What every run's page holds. A domain's subclass fills the template's blocks."""
-
-    template = "experiments/report/page.html"
-
-    def __init__(self, run: Run, at: Sequence[float] | None = None) -> None:
-        self.run, self.at = run, at
-
-    def own_comparisons(self) -> int:
-        """How many the verdict makes beyond those of pairs of points."""
-        if self.at:
-            raise Refusal(f"--at: {self.run} has no frontiers to compare")
-        return 0
-
-    def own_lines(self, comparisons: int) -> list[Line]:
-        """The verdict's lines for those, with intervals that hold among so many comparisons."""
-        return []
-
-    def sections(self, outcomes: pa.Table, pairs: Pairs, is_scaling: bool) -> dict[str, Any]:
-        """What the template's blocks need."""
-        return {}
-
-    def warnings(self, outcomes: pa.Table) -> list[str]:
-        """Of what would mislead a reader of the summary."""
-        lacking = {
-            name: len(self.run.episodes(["seed"], _is_blank(name)))
-            for name in self.run.columns.metrics
-        }
-        fallbacks = [
-            f"{point} did not follow a fresh plan at {percent(share)} of its steps, so its figures "
-            "are partly its fallback's."
-            for point, share in fallback_shares(self.run).items()
-            if share >= _MANY_FALLBACKS
-        ]
-        pooled = [
-            f"{point} pools episodes from before and after {' and '.join(names)} changed."
-            for point, entry in self.run.points.items()
-            if (names := entry.get("changes"))
-        ]
-        return [*pooled, *fallbacks] + [
-            f"{name} has no value in {count} episode(s) that ran, and its figures leave them out."
-            for name, count in lacking.items()
-            if count
-        ]
-
-    def remarks(self, outcomes: pa.Table) -> list[str]:
-        """For the terminal, below the outcomes."""
-        warnings = [f"warning: {sentence}" for sentence in self.warnings(outcomes)]
-        return list(
-            filter(None, [self.run.oracle_notice, *warnings, *winners.failed_trials(self.run)])
-        )
-
-    def differences(self) -> tables.Grid | None:
-        """For the terminal too."""
-        return None
-
-    def verdict(self, outcomes: pa.Table, pairs: Pairs) -> tuple[list[Line], int]:
-        """Also the number of comparisons that its intervals are corrected for."""
-        contested = [contest.metric for contest in contests_of(self.run)]
-        count = len(contested) * len(pairs) + self.own_comparisons()
-        differences = paired(self.run, pairs, contested, count)
-        return verdict(self.run, self.own_lines(count), differences, outcomes), count
-
-    def render(self) -> str:
-        run, outline = self.run, self.run.domain.outline
-        shown = [*outline.table, *run.columns.metrics, ERROR.name]
-        outcomes = summary(
-            run, [*shown, *(c.metric for c in outline.verdict if c.metric not in shown)]
-        )
-        if not len(outcomes) and "tuning" in run.manifest:
-            raise Refusal(f"{run} is a search that has not yet run its winners; rerun its command")
-        if not len(outcomes):
-            raise Refusal(
-                f"{run} is a partial run with none of its {run.planned} episodes yet; "
-                "rerun its command"
-            )
-        costs = performance(run)
-        is_scaling = run.is_benchmark and costs["nodes"].null_count < len(costs)
-        pairs = [] if is_scaling else rivals(run)
-        lines, comparisons = self.verdict(outcomes, pairs)
-        devices = run.episodes(["device"])["device"].unique().to_pylist()
-        page = templates().get_template(self.template)
-        return page.render(
-            title=run.manifest.get("label") or str(run),
-            notices=self._notices(outcomes),
-            is_weighted="proposals" in run.manifest,
-            tuned=winners.winners_grid(run),
-            contested=[contest.title for contest in contests_of(run)],
-            verdict=[] if is_scaling else lines,
-            comparisons=comparisons,
-            scaling=figures.scaling(run, costs) if is_scaling else None,
-            throughput=tables.throughput(costs) if run.is_benchmark else None,
-            outcomes=tables.outcomes(run, outcomes.filter(pc.field("metric").isin(shown))),
-            solve_times=figures.solve_times(run) if len(costs) and not is_scaling else None,
-            costs=tables.costs(costs),
-            packages={n: v for n, v in run.manifest.get("packages", {}).items() if v},
-            devices=sorted(filter(None, devices)),
-            **self.sections(outcomes, pairs, is_scaling),
-        )
-
-    def _notices(self, outcomes: pa.Table) -> list[str]:
-        run, found = self.run, [completeness(self.run), *mixed_versions(self.run)]
-        found.append(run.oracle_notice)
-        if errors := run.errors:
-            found.append(f"{errors} episode(s) ended in an error. {run.domain.outline.errors}")
-        found += self.warnings(outcomes) + winners.failed_trials(run)
-        if "trials_of" in run.manifest:
-            found.append(
-                "These are a search's trials, on the seeds that it chose by, so the best are "
-                "flattered. The folder above has the winners on fresh seeds."
-            )
-        return list(filter(None, found))
+Location = Run | str | Path
 
 
 def write_report(
-    run: Run | str | Path, output: str | Path | None = None, at: Sequence[float] | None = None
+    run: Location | Sequence[Location],
+    output: str | Path | None = None,
+    at: Sequence[float] | None = None,
+    only: str | None = None,
 ) -> str:
-    """Write the page, by default as report.html in the run folder, and return where it is.
+    """Write it as the `output`'s suffix says, and return where it is. By default that is
+    report.html in the run folder, or comparison.html in the working one for several runs.
 
-    Frontiers are compared `at` these rates, or else at the lowest that they allow.
+    Frontiers are compared `at` these rates, or else at the lowest that they allow. `only` names one
+    table or figure.
     """
-    run = as_run(run)
-    return run.save("report.html", render(run, at).encode(), output)
-
-
-def completeness(run: Run) -> str | None:
-    """A sentence if the run is partial."""
-    if (finished := run.finished) >= run.planned:
-        return None
-    return (
-        f"This run is partial: {finished} of {run.planned} episodes are there. "
-        "Rerun its command to finish it."
-    )
-
-
-def mixed_versions(run: Run) -> list[str]:
-    """A sentence for each point whose episodes were not all run by the same code."""
-    pairs = (
-        run.episodes(["point", "version"]).group_by("point").aggregate([("version", "distinct")])
-    )
-    return sorted(
-        f"{row['point']} mixes episodes run by versions {' and '.join(sorted(versions))}."
-        for row in pairs.to_pylist()
-        if len(versions := row["version_distinct"]) > 1
-    )
+    runs = [as_run(run)] if isinstance(run, Location) else list(map(as_run, run))
+    if not runs:
+        raise Refusal("a report needs a run")
+    whole, name = (runs[0], "report") if len(runs) == 1 else (Runs(runs), "comparison")
+    output = "./" if output is None and len(runs) > 1 else output
+    report = whole.domain.report(whole, at)
+    if only is None:
+        form = format_of(output, ("html", "pdf", "tex", "csv"), "a whole report")
+        return whole.save(f"{name}.{form}", _whole(report, form), output)
+    exhibits = {exhibit.name: exhibit for exhibit in report.contents().exhibits}
+    if (exhibit := exhibits.get(only)) is None:
+        raise Refusal(f"--only: this report has no {only!r}; it has {', '.join(exhibits)}")
+    if isinstance(exhibit, Plot):
+        form = format_of(output, ("pdf", "svg", "png"), f"the figure {only}")
+        content = exhibit.for_print(form)
+    elif (form := format_of(output, ("csv", "tex", "pdf"), f"the table {only}")) == "csv":
+        content = table_as_csv(exhibit)
+    else:
+        content = (as_latex if form == "tex" else as_pdf)(Contents("", [], [exhibit]))
+    return whole.save(f"{only}.{form}", content, output)
 
 
 def render(run: Run, at: Sequence[float] | None = None) -> str:
-    return run.domain.report(run, at).render()
+    return _page(run.domain.report(run, at))
 
 
-def _is_blank(metric: str) -> pc.Expression:
-    return pc.field(metric).is_null() & pc.field("error").is_null()
+def _whole(report: Report, form: str) -> bytes:
+    if form == "html":
+        return _page(report).encode()
+    if form == "csv":
+        return numbers_as_csv(_numbers(report))
+    return (as_latex if form == "tex" else as_pdf)(report.contents())
+
+
+def _page(report: Report) -> str:
+    contents = report.contents()
+    return as_html(contents, report.template, verdict=report.verdict[0], **report.for_the_page())
+
+
+def _numbers(report: Report) -> pa.Table:
+    """A row for each point and metric, and then for each difference from a `baseline`."""
+    outcomes, differences = report.outcomes.to_pylist(), report.verdict[1].to_pylist()
+    labels = {row["point"]: {key: row[key] for key in ("env", "policy")} for row in outcomes}
+    settings = settings_by_point(report.run)
+    names = "point env policy baseline metric estimate low high n ess paired established"
+    return pa.Table.from_pylist(
+        [
+            {name: (labels[row["point"]] | row).get(name) for name in names.split()}
+            | settings[row["point"]]
+            for row in [*outcomes, *differences]
+        ]
+    )

@@ -42,6 +42,10 @@ class Grid(NamedTuple):
     header: list[str]
     rows: list[list[tuple[str, str]]]
 
+    def only(self, columns: Sequence[int]) -> "Grid":
+        rows = [[row[k] for k in columns] for row in self.rows]
+        return Grid([self.header[k] for k in columns], rows)
+
 
 def estimate(row: dict[str, Any], metric: Metric) -> tuple[str, str]:
     if row["estimate"] is None:

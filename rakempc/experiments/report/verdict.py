@@ -45,24 +45,43 @@ def verdict(run: Run, first: list[Line], paired: pa.Table, summary: pa.Table) ->
     known = caveats(run)
 
     def said(*points: str) -> list[str]:
-        return [f"{_short(run, p)} {', '.join(known[p])}" for p in points if p in known]
+        return [f"{run.short(p)} {', '.join(known[p])}" for p in points if p in known]
 
     lines = list(first)
     for points, rows in pairs.items():
-        env, names = _env_of(run, points[0]), [_short(run, point) for point in points]
+        env, names = _env_of(run, points[0]), [run.short(point) for point in points]
         cells = [lead(rows[c.metric], c, metric, names) for c, metric in contests]
         seeds = max(row["n"] for row in rows.values())
-        lines.append(Line(env, " and ".join(names), seeds, cells, said(*points)))
+        apart = ["not paired, as their seeds differ"] * (
+            not all(r["paired"] for r in rows.values())
+        )
+        lines.append(Line(env, " and ".join(names), seeds, cells, apart + said(*points)))
     compared = {line.env.split()[0] for line in first}
     compared |= {point for points in pairs for point in points}
     figures = {(row["point"], row["metric"]): row for row in summary.to_pylist()}
     for point in dict.fromkeys(summary["point"].to_pylist()):
         if not compared & {point, env := _env_of(run, point)}:
             cells = [_alone(figures[point, c.metric], c, metric) for c, metric in contests]
-            name = f"{_short(run, point)} alone"
+            name = f"{run.short(point)} alone"
             lines.append(Line(env, name, figures[point, ERROR.name]["n"], cells, said(point)))
     envs = list(dict.fromkeys(line.env for line in lines))
     return sorted(lines, key=lambda line: envs.index(line.env))
+
+
+def verdict_grid(run: Run, lines: list[Line]) -> Grid:
+    def of_cell(cell: Cell) -> tuple[str, str]:
+        margin = f"{cell.better}: " * bool(cell.better) + cell.margin
+        return margin, f"{cell.interval} {cell.evidence}".strip()
+
+    rows = [
+        [
+            (line.env, ""),
+            (line.compared, "; ".join([f"{line.seeds} seeds", *line.caveats])),
+            *map(of_cell, line.cells),
+        ]
+        for line in lines
+    ]
+    return Grid(["env", "compared", *(contest.title for contest in contests_of(run))], rows)
 
 
 def differences(run: Run, pairs: list[tuple[str, str]], names: Sequence[str] = ()) -> Grid:
@@ -121,7 +140,3 @@ def _alone(row: dict[str, Any], contest: Contest, metric: Metric) -> Cell:
 
 def _env_of(run: Run, point: str) -> str:
     return run.points[point]["config"]["env"]["name"]
-
-
-def _short(run: Run, point: str) -> str:
-    return point.removeprefix(f"{_env_of(run, point)}-")

@@ -1,8 +1,9 @@
-"""`rakempc replay`: one episode as a page. Plans that were not recorded are made again."""
+"""`rakempc replay`: one episode as a page or a still. Plans that are missing are made again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +11,18 @@ from rakempc.experiments.config import targets
 from rakempc.experiments.data.manifest import config_of
 from rakempc.experiments.data.results import Run, file_name
 from rakempc.experiments.data.schemas import table_of
+from rakempc.experiments.data.suffixes import format_of
 from rakempc.experiments.episodes.loop import Hooks, run_in_turns
+from rakempc.experiments.report.colours import colours_of, told_apart
+from rakempc.experiments.report.stills import STILLS, require_steps_for, require_steps_within
 from rakempc.experiments.report.templates import packed, templates
 from rakempc.experiments.running.chunk import Chunk
 from rakempc.gym.report.episode import Episode, showing, stored
+from rakempc.gym.report.still import still
 from rakempc.platform.errors import Refusal
 
 _MOST_NUMBERS = 2_000_000
 _SAME = 1e-6  # of the largest reward
-_OTHER_FORMATS = (".gif", ".mp4", ".png", ".jpg", ".svg", ".pdf")
 
 
 def write_replay(
@@ -28,12 +32,15 @@ def write_replay(
     output: str | Path | None,
     against: str | None,
     warn: Callable[[str], object],
+    steps: Sequence[int] = (),
 ) -> tuple[str, float]:
-    if str(output).lower().endswith(_OTHER_FORMATS):
-        raise Refusal(f"-o: an episode of {run} is shown as a page, so name a FILE.html")
-    points, shown, drifts = [point] if against is None else [point, against], [], [0.0]
+    form = format_of(output, ("html", *STILLS), f"an episode of {run}")
+    require_steps_for(form, steps)
+    points, drifts = [point] if against is None else [point, against], [0.0]
+    shown: list[dict[str, Any]] = []
     rows = [run.row_of(name, seed) for name in points]  # any refusal comes before any compile
-    for name, row in zip(points, rows, strict=True):
+    colours = told_apart([colours_of(run)[name] for name in points])
+    for name, row, colour in zip(points, rows, colours, strict=True):
         log, note = stored(run, row) if row and not row["error"] else None, None
         if log and (log.plans or not log.row["nodes"]):
             episode = log
@@ -43,11 +50,18 @@ def write_replay(
             if drifts[-1] > _SAME:
                 note += " It came out differently: its code or its device may have changed."
                 warn(f"{name}: {note}")
-        shown.append(showing(run, episode, _MOST_NUMBERS) | {"note": note})
-    page = templates().get_template("gym/report/replay.html")
-    content = page.render(title=run.manifest.get("label") or str(run), data=packed(shown))
+        shown.append(showing(run, episode, _MOST_NUMBERS) | {"note": note, "colour": colour})
+    require_steps_within(steps, max(episode["steps"] for episode in shown) - 1)
+    if form == "html":
+        page, title = (
+            templates().get_template("gym/report/replay.html"),
+            run.manifest.get("label") or str(run),
+        )
+        content = page.render(title=title, data=packed(shown), step=next(iter(steps), 0)).encode()
+    else:
+        content = still(shown, steps, form)
     name = "-".join(["replay", file_name("-against-".join(points)), str(seed)])
-    return run.save(f"{name}.html", content.encode(), output), max(drifts)
+    return run.save(f"{name}.{form}", content, output), max(drifts)
 
 
 def _rerun(run: Run, point: str, seed: int) -> Episode:

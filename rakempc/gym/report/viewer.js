@@ -82,21 +82,23 @@ function sectionOf(episode, wanted) {
   if (index >= 0) {
     parts.push(
       html("h4", {}, `The tree planned at step ${plans.kept[index]}`),
-      html("p", { class: "note" }, "The problem's own states and controls. Black is what happened, and blue the branches: the likelier, the thicker."),
+      html("p", { class: "note" }, "The problem's own states and controls. Black is what happened, and the coloured lines are the branches: the likelier, the thicker."),
       html("div", { class: "charts planned" }, ...plannedCharts(plans, index)),
     );
   }
-  return html("section", {}, ...parts, html("h4", {}, "The whole episode"), html("div", { class: "charts" }, ...loggedCharts(episode, step)));
+  return html("section", { style: `--policy: ${episode.colour}` }, ...parts, html("h4", {}, "The whole episode"), html("div", { class: "charts" }, ...loggedCharts(episode, step)));
 }
 
-async function show(root, text) {
+// `remember` is told each step at which the slider is let go.
+async function show(root, text, first = 0, remember = () => {}) {
   const episodes = await unpacked(text), last = Math.max(...episodes.map((episode) => episode.steps)) - 1;
-  const slider = html("input", { type: "range", min: 0, max: last, value: 0, "aria-label": "step" });
+  const slider = html("input", { type: "range", min: 0, max: last, value: first, "aria-label": "step" });
   const [label, body] = [html("output"), html("div")];
   slider.oninput = () => {
     label.textContent = `step ${slider.value}`;
     body.replaceChildren(...episodes.map((episode) => sectionOf(episode, Number(slider.value))));
   };
+  slider.onchange = () => remember(slider.value);
   slider.oninput();
   root.replaceChildren(html("div", { class: "viewer" }, html("div", { class: "time" }, label, slider), body));
 }

@@ -89,6 +89,7 @@ def with_teeth(
         probability=joined(on_trunk, along(on_teeth)),
         lane=joined(lane, along(jnp.where(found.mass > 0, found.lane, lane[0]))),
         pull=jnp.pad(pull, (1, topology.tree.size - count - 1)),
+        leaders=found.leader,
         **{n: jax.tree.map(joined, getattr(trunk, n), getattr(found, n)) for n in names},
     )
 

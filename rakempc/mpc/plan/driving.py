@@ -73,7 +73,9 @@ class Driving:
             heading_weight=jnp.full_like(dt, weights.heading),
             speeding_penalty=weights.speeding * dt,
             road_penalty=weights.off_road * dt,
-            walls=nodes.walls._replace(weight=weights.collision * dt[:, None] * nodes.walls.weight),
+            walls=nodes.walls._replace(
+                weight=weights.collision * dt[:, None] * nodes.walls.weight, track=None
+            ),
             pull=jnp.broadcast_to(nodes.pull, dt.shape),
         )
 

@@ -54,6 +54,7 @@ class Nodes(NamedTuple):
     model: Model
     pull: Array = 0.0  # (nodes,) what each metre further along the road saves
     room: Array = UNLIMITED  # how far it may go, for a stop line or to give way
+    leaders: Array = None  # (teeth + 1,) the track that each of a comb's stands for, or -1
 
 
 class Term(Protocol):

@@ -67,7 +67,12 @@ def risk_weighted(params: Params, probability: Array, alpha: Array) -> Params:
 
 
 def solve_cvar(
-    solver: Solver, neutral: Problem, scenarios: Scenarios, guess: Solution, alpha: Array
+    solver: Solver,
+    neutral: Problem,
+    scenarios: Scenarios,
+    guess: Solution,
+    alpha: Array,
+    limit: Array | None = None,
 ) -> Solution:
     tree, probability = solver.problem.tree, scenarios.probability
     own = risk_weighted(scenarios.params, probability, alpha)
@@ -87,7 +92,9 @@ def solve_cvar(
     )
     guess = _with_consistent_costs(solver.method, neutral, scenarios, guess, alpha)
     start = jnp.append(scenarios.start, 0)
-    return solver.solve(start, params, probability, guess, control_bounds=bounds)
+    return solver.solve(
+        start, params, probability, guess, control_bounds=bounds, max_iterations=limit
+    )
 
 
 def _with_consistent_costs(

@@ -4,6 +4,8 @@ The solver prices an overlap by its depth. So when somebody is about to hit a st
 cheapest plan edges forward to make the overlap shallower, and the ego is moving when it is hit.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,7 +31,7 @@ def pulls_into_contact(scene: Scene, context: Context, states: Array) -> Array:
     own = vehicle.length / 2 + _MARGIN, vehicle.width / 2 + _MARGIN
     other = by_track(users.size / 2, len(dx)).T[..., None]
 
-    def reaches(cos: Array, sin: Array, first: Array, second: Array) -> Array:
+    def reaches(cos: Array, sin: Array, first: Any, second: Any) -> Array:
         """Along and across the first box. Each is a half length and a half width."""
         along = abs(cos * dx + sin * dy) < first[0] + in_line * second[0] + askew * second[1]
         return along & (

@@ -51,6 +51,7 @@ class Tooth(NamedTuple):
     excess: Array
     edge: Array  # how far to the left the trunk should edge for it
     pace: Array  # of the road user with most at stake, along the road
+    leader: Array  # its track, or -1
 
 
 def tooth(
@@ -127,6 +128,7 @@ def tooth(
         held.excess,
         is_welcome * edge,
         going_on.speed * (going_on.cos * frames.cos[0] + going_on.sin * frames.sin[0]),
+        jnp.where(is_idle, -1, held.leader),
     )
 
 

@@ -45,6 +45,7 @@ class Walls(NamedTuple):
     speed: Array
     limit: Array
     weight: Array
+    track: Array = None  # the index of the one that it keeps clear of
 
 
 def build_walls(
@@ -103,7 +104,7 @@ def build_walls(
             best, user = index.astype(np.int32), jnp.floor((index + 0.5) / each_has)
             weight = jnp.where(nearest < _FAR, weights[best], 0)
             crowded = score + jnp.where(users == user, _CROWDING, 0)
-            wall = Walls._make([*(plane[best, branch, stage] for plane in planes), weight])
+            wall = Walls._make([*(plane[best, branch, stage] for plane in planes), weight, index])
             # What the manoeuvre cannot avoid by metres, the solver would only bend the whole plan
             # for, and slowly. A pedestrian is still worth that.
             depth = wall.across * offset + wall.speed * speed - wall.limit

@@ -7,8 +7,8 @@ from rakempc.envs.scene import Array, Scene
 from rakempc.mpc.branch.timing import time_steps
 from rakempc.mpc.parts import Part, PartError
 from rakempc.mpc.plan.warm_start import shares
-from rakempc.mpc.policies.controller import Memory, Numbers
 from rakempc.mpc.policies.lineup import Given
+from rakempc.mpc.policies.records import Memory, Numbers
 from rakempc.mpc.predict.checks import completed, unpacked
 from rakempc.mpc.predict.interface import Forecast, Outlook
 from rakempc.mpc.settings import Model

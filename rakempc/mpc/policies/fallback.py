@@ -11,8 +11,8 @@ from rakempc.mpc.plan.limits import rate_bounds
 from rakempc.mpc.policy import BRAKE, LAST_PLAN, NO_FALLBACK
 from rakempc.solvers import Status
 
-_PLAN_LIFETIME = 1.0  # seconds after the last converged solve for which any plan is followed
-_FALLBACK_BRAKING = 0.7  # of the limit
+PLAN_LIFETIME = 1.0  # seconds after the last converged solve for which any plan is followed
+FALLBACK_BRAKING = 0.7  # of the limit
 
 
 class LastPlan(NamedTuple):
@@ -34,7 +34,7 @@ def control_from(
     planned = plan.controls[jnp.minimum((jnp.cumsum(dt) <= plan.age + 1e-9).sum(), len(dt) - 1)]
     # A solve runs out of iterations when the traffic has changed, which only its own plan has seen.
     planned = jnp.where(status == Status.ITERATION_LIMIT, first, planned)
-    stand_in = jnp.where(plan.age <= _PLAN_LIFETIME + 1e-9, LAST_PLAN, BRAKE)
+    stand_in = jnp.where(plan.age <= PLAN_LIFETIME + 1e-9, LAST_PLAN, BRAKE)
     fallback = jnp.where(status == Status.CONVERGED, NO_FALLBACK, stand_in)
     control = jnp.where(fallback == BRAKE, _braking(scene, context), planned)
     least, most = (context.last_control + dt[0] * r for r in rate_bounds(vehicle, context.model))
@@ -50,4 +50,4 @@ def _braking(scene: Scene, context: Context) -> Array:
     road, vehicle = context.road.beside_ego, scene.vehicle
     turn = road.curvature + (road.heading - scene.ego[2]) / jnp.maximum(scene.ego[3], 3)
     steering = jnp.nan_to_num(jnp.arctan(2 * turn * vehicle.half_wheelbase))
-    return jnp.stack([-_FALLBACK_BRAKING * vehicle.max_braking, steering])
+    return jnp.stack([-FALLBACK_BRAKING * vehicle.max_braking, steering])

@@ -24,6 +24,12 @@ class Insight(NamedTuple):
     odds: Any = None  # (slots, MODES) that the plan gave each mode
     claimed: Any = None  # the same as the predictor gave them, without its onsets
     subjects: Any = None  # (slots,) the id of each moving road user, or -1
+    stands_for: Any = (
+        None  # (nodes,) this and the next two are the fields of `plan.reasons.Reasons`
+    )
+    cause: Any = None
+    room: Any = None
+    teeth: Any = ()  # the first node of each of a comb's. The last is for a driver who gives way
 
 
 class Glimpses:
@@ -34,12 +40,16 @@ class Glimpses:
         self.topology, self.of_intents = topology, isinstance(at.predictor, Belief)
         beliefs = at.predictor.probability if self.of_intents else at.modes.T
         predicted = at.foreseen, at.modes, at.claimed, at.subjects
-        parts = at.solution.x[:, :4], at.probability, beliefs, at.dt, *predicted
+        parts = at.solution.x[:, :4], at.probability, beliefs, at.dt, *predicted, *at.reasons
         self.shapes = [part.shape for part in parts]
         self.columns = np.concatenate([part.ravel() for part in parts]).astype(np.intp)
 
     def read(self, rows: np.ndarray) -> Insight:
         parts = np.split(rows, np.cumsum(list(map(math.prod, self.shapes)))[:-1], axis=-1)
-        shaped = [p.reshape(*rows.shape[:-1], *s) for p, s in zip(parts, self.shapes, strict=True)]
+        shaped = [
+            p.reshape((*rows.shape[:-1], *s)) for p, s in zip(parts, self.shapes, strict=True)
+        ]
         shared = self.of_intents, self.topology.stage
-        return Insight._make([self.topology.tree.parents, *shaped[:3], *shared, *shaped[3:]])
+        fields = self.topology.tree.parents, *shaped[:3], *shared, *shaped[3:]
+        teeth = self.topology.tooth_nodes[:, 0] if self.topology.layout.teeth else ()
+        return Insight._make([*fields, teeth])

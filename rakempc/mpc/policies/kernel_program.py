@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from rakempc.envs.scene import Scene
-from rakempc.mpc.policies.controller import Numbers, Output, Structure
 from rakempc.mpc.policies.program import PackedReplan, Program
+from rakempc.mpc.policies.records import Numbers, Output, Structure
 from rakempc.mpc.predict.interface import Forecast
 from rakempc.solvers.backends.batches import Surveyed, surveyed
 from rakempc.solvers.backends.choice import Choice, first_choice

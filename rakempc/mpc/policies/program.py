@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rakempc.envs.scene import Scene, blank_scene
-from rakempc.mpc.policies.controller import Controller, Memory, Output, Structure
+from rakempc.mpc.policies.controller import Controller
 from rakempc.mpc.policies.insight import Glimpses
 from rakempc.mpc.policies.packing import Packing
+from rakempc.mpc.policies.records import Memory, Output, Structure
 from rakempc.mpc.predict.interface import Forecast
 from rakempc.solvers.backends.batches import compile_batches
 from rakempc.solvers.backends.passes import sparse

@@ -14,11 +14,11 @@ from rakempc.mpc.branch.shape import default_shape, layout_of_policy
 from rakempc.mpc.branch.topology import build_topology
 from rakempc.mpc.plan.interface import Term, VehicleModel
 from rakempc.mpc.policies.batch_prediction import BatchPrediction
-from rakempc.mpc.policies.controller import Numbers, Structure, first_memory
 from rakempc.mpc.policies.insight import Insight
 from rakempc.mpc.policies.kernel_program import KernelProgram, kernel_program
 from rakempc.mpc.policies.lineup import Given, Lineup
 from rakempc.mpc.policies.program import Program, compiled_program
+from rakempc.mpc.policies.records import Numbers, Structure, first_memory
 from rakempc.mpc.policy import Decision
 from rakempc.mpc.predict.interface import BatchPredictor, Predictor
 from rakempc.mpc.predict.oracle import Oracle
@@ -147,6 +147,7 @@ class TreePolicy:
         self.backend = self.program.backend
         self.memories = self.program.start(count, predictor=first)
         self.packed_numbers = jax.device_put(self.program.numbers.pack(self.numbers))
+        self._limited: dict[int, Any] = {}
 
     def _kernel(self, scene: Scene, first: Any) -> KernelProgram | None:
         if not self.wants_a_kernel:
@@ -160,6 +161,13 @@ class TreePolicy:
         self.method = resolve_method(self._asked_method, self.tree)
         lanes = None if on_cpu else max(self.batch, len(scene.ego))
         return compiled_program(self.structure(scene), lanes)
+
+    def limit_iterations(self, most: int) -> None:
+        """Of each solve from now on, within what the settings allow. Nothing is compiled again."""
+        if most not in self._limited:
+            numbers = self.numbers._replace(max_iterations=most)
+            self._limited[most] = jax.device_put(self.program.numbers.pack(numbers))
+        self.packed_numbers = self._limited[most]
 
     def act(self, scene: Scene, active: np.ndarray) -> Decision:
         return self.submit(scene, active)()

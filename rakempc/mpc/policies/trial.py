@@ -11,8 +11,9 @@ import numpy as np
 from rakempc.envs.scene import Kind, Scene
 from rakempc.mpc.branch import checks as branch_checks
 from rakempc.mpc.parts import PartError
-from rakempc.mpc.policies.controller import Controller, Structure
+from rakempc.mpc.policies.controller import Controller
 from rakempc.mpc.policies.program import PackedReplan
+from rakempc.mpc.policies.records import Structure
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.predict import checks as predict_checks
 from rakempc.solvers.backends.call import Traced
@@ -71,13 +72,13 @@ def _traced(structure: Structure) -> tuple[Controller, Callable[..., Any]]:
             f"solver.backend: {structure.backend} is of no use here: {with_solver.obstacle}"
         )
 
-    def branched(scene: Scene, numbers: Any, given: Any) -> Any:
+    def assessed(scene: Scene, numbers: Any, given: Any) -> Any:
         memory = jax.tree.map(jnp.asarray, controller.blank_memory())
-        seen = controller.branched(memory, scene, numbers, given)
-        return seen.predicted, None if structure.parts.branching.is_ours else seen.branching
+        _, predicted, _, branched = controller.assess(memory, scene, numbers, given)
+        return predicted.forecast, None if structure.parts.branching.is_ours else branched.as_given
 
     def quickly(*arguments: Any) -> Any:
-        traced = Traced(branched, *arguments)
+        traced = Traced(assessed, *arguments)
         return traced.on_xla() if traced.obstacle else traced.natively()
 
     return controller, jax.jit(quickly)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rakempc.mpc.plan.manoeuvres import Anchor
+from rakempc.mpc.plan.reasons import Reasons
 from rakempc.mpc.settings import MAX_WAYS
 from rakempc.solvers import Solution
 
@@ -24,6 +25,7 @@ class Solved(NamedTuple):
     probability: Array
     exposure: Array
     cost: Array
+    reasons: Reasons
 
 
 def best_of(

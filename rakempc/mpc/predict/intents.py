@@ -27,6 +27,7 @@ INTENT_NAMES = {
     Kind.PEDESTRIAN: ("keeps", "stops", "crosses", "runs"),
 }
 MODE_NAMES = tuple(f"mode {k + 1}" for k in range(MODES))  # for a predictor without intents
+STEPS_OUT, GIVES_WAY = "steps out", "gives way"  # of one who may be hidden, and of one who is asked
 _INTENT = np.arange(INTENTS)[:, None]
 _BRAKING, _PUSHING, _PUSH_BY = 3.0, 1.8, 4.0
 _REACTION = np.array([[2.0], [4.0], [2.0], [0.0]])  # the hardest it brakes for the ego

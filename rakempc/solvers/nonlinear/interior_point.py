@@ -78,10 +78,19 @@ class Findings(NamedTuple):
 
 class Run:
     def __init__(
-        self, instance: Instance, settings: Settings, method: str, scale: Array, is_warm: bool
+        self,
+        instance: Instance,
+        settings: Settings,
+        method: str,
+        scale: Array,
+        is_warm: bool,
+        limit: Array | None = None,
     ) -> None:
         self.instance, self.settings, self.method, self.scale = instance, settings, method, scale
         self.is_warm = is_warm
+        self.max_iterations: Array | int = settings.max_iterations
+        if limit is not None:
+            self.max_iterations = jnp.minimum(limit, settings.max_iterations).astype(jnp.int32)
         self.weight = barrier_weight(instance, is_warm)
         self.solved_at = _SOLVED_WARM if is_warm else _SOLVED_COLD
         self.vetted = stopping.vet(instance)
@@ -157,7 +166,7 @@ class Run:
             STATIONARY: is_stationary & ~state.must_step,
             Status.INFEASIBLE: priced_out,
             Status.LINE_SEARCH_FAILED: state.failures >= _FAILURES_ALLOWED,
-            Status.ITERATION_LIMIT: state.iterations >= settings.max_iterations,
+            Status.ITERATION_LIMIT: state.iterations >= self.max_iterations,
             JAMMED: is_stalled & violated & course.stops_if_jammed,
         }
         sound = self.vetted == RUNNING

@@ -36,8 +36,10 @@ def minimize(
     method: str,
     guess: Solution | None,
     factored: bool = False,
+    limit: Array | None = None,
 ) -> tuple[Solution, Optimum | None]:
-    """The solution, and if it is to be `factored`, what its derivatives need."""
+    """The solution, and if it is to be `factored`, what its derivatives need. A `limit` lowers
+    the settings' number of iterations."""
     instance = plain
     if plain.problem.rescale:
         instance = rescaled(plain, natural_units(plain))
@@ -48,7 +50,7 @@ def minimize(
         first = cold_start(instance, method)
     else:
         first = warm_start(instance, guess, jnp.minimum(mu, MARGIN))
-    run = Run(instance, settings, method, cost_scale(instance, first), is_warm)
+    run = Run(instance, settings, method, cost_scale(instance, first), is_warm, limit)
 
     def examine(now: _Progress) -> tuple[Array, Findings]:
         return run.examine(now.setbacks.course(settings, mu.dtype), now.state)

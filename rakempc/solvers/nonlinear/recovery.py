@@ -66,7 +66,7 @@ class Setbacks(NamedTuple):
 def has_remedy(
     run: Run, setbacks: Setbacks, state: State, findings: Findings, verdict: Verdict
 ) -> Array:
-    status, spent, budget = verdict.status, state.iterations, run.settings.max_iterations
+    status, spent, budget = verdict.status, state.iterations, run.max_iterations
     is_local = _is_local(status) & (setbacks.first_verdict == RUNNING)
     is_local &= (spent > 0) & (2 * spent < budget)
     has_values = jnp.isfinite(findings.measures.cost + findings.residuals.feasibility)
@@ -92,7 +92,7 @@ def final_status(
     seems_infeasible = setbacks.is_unrestorable | (setbacks.first_verdict == Status.INFEASIBLE)
     reasons: dict[int, Array] = {
         Status.INFEASIBLE: is_stuck & is_violated & seems_infeasible,
-        Status.ITERATION_LIMIT: is_refused & (state.iterations >= run.settings.max_iterations),
+        Status.ITERATION_LIMIT: is_refused & (state.iterations >= run.max_iterations),
         Status.LINE_SEARCH_FAILED: is_refused,
     }
     return first_of(reasons, verdict.status)
@@ -155,7 +155,7 @@ def _restarted(
     distance = jnp.where(is_singular & (setbacks.singularities == 0), MARGIN, 0 * mu)
     distance = jnp.where(is_saddle, jnp.array(_FROM_A_SADDLE, mu.dtype)[setbacks.saddles], distance)
     start = stepped_aside(instance, start, distance, is_saddle, _NEAR)
-    spare = (run.settings.max_iterations - state.iterations) // 3
+    spare = (run.max_iterations - state.iterations) // 3
     most_steps = restores * jnp.minimum(spare, _RESTORATION_STEPS)
     x, u, steps, is_stalled = seldom(partial(restored, instance, run.method))(
         start.x, start.u, most_steps

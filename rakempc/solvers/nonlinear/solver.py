@@ -67,15 +67,18 @@ class Solver:
         *,
         state_bounds: Bounds | None = None,
         control_bounds: Bounds | None = None,
+        max_iterations: ArrayLike | None = None,
     ) -> Solution:
         """Solve from `x0`. `params` is a pytree of arrays with one row per node.
 
         `probability` of reaching each node weights the costs, and defaults to one. Bounds given
         here replace the problem's, may have one row per node, and change without a recompile.
+        So does `max_iterations`, which can only lower that of the settings.
         """
         bounds = [_pair(bounds) for bounds in (state_bounds, control_bounds)]
         probability = None if probability is None else _floats(probability)
-        return self._compiled(_floats(x0), params, probability, guess, *bounds)
+        limit = None if max_iterations is None else _floats(max_iterations)
+        return self._compiled(_floats(x0), params, probability, guess, *bounds, limit)
 
     def check(
         self, x0: ArrayLike, params: Any = None, probability: ArrayLike | None = None
@@ -120,9 +123,12 @@ class Solver:
         guess: Solution | None,
         state_bounds: Bounds | None,
         control_bounds: Bounds | None,
+        limit: Array | None = None,
     ) -> Solution:
         problem, size = self.problem, self.problem.tree.size
         self.check(x0, params, probability)
+        if limit is not None:
+            _require_shape("max_iterations", limit, ())
         if x0.dtype != np.float64 and self.settings.tolerance < _FINEST_IN_FLOAT32:
             warnings.warn(
                 f"{x0.dtype} cannot reach a tolerance of {self.settings.tolerance:g}: "
@@ -139,10 +145,10 @@ class Solver:
         names, shapes = ("state_bounds", "control_bounds"), ((size, n), (size, m))
         sides = tuple(map(_sides, names, fixed, given, shapes))
         if not problem.risk.is_neutral and problem.tree.size > 1:
-            return self._solve_epigraph(x0, params, probability, guess, *given)
+            return self._solve_epigraph(x0, params, probability, guess, *given, limit)
 
         def instance_of(data: Any) -> Instance:
-            *numbers, given = data
+            *numbers, given, _ = data
             bounds = (
                 own or default or _UNBOUNDED for own, default in zip(given, fixed, strict=True)
             )
@@ -154,7 +160,8 @@ class Solver:
 
         def run(data: Any, guess: Solution | None, factored: bool) -> Any:
             def solve(data: Any, guess: Solution | None) -> Any:
-                return minimize(instance_of(data), self.settings, self.method, guess, factored)
+                method = self.settings, self.method
+                return minimize(instance_of(data), *method, guess, factored, limit=data[-1])
 
             return self._choice.run(sparse(solve), data, guess)
 
@@ -170,7 +177,7 @@ class Solver:
             instance_of,
             factors_of,
         )
-        return solve((x0, params, probability.astype(dtype), given), guess)
+        return solve((x0, params, probability.astype(dtype), given, limit), guess)
 
     def _solve_epigraph(
         self,
@@ -180,6 +187,7 @@ class Solver:
         guess: Solution | None,
         state_bounds: Bounds | None,
         control_bounds: Bounds | None,
+        limit: Array | None = None,
     ) -> Solution:
         epigraph = Epigraph(self.problem, len(x0))
         larger = Solver(epigraph.problem(), self.method, self.settings)
@@ -189,6 +197,7 @@ class Solver:
             guess and epigraph.lifted(guess, larger.problem, *data[:2]),
             state_bounds and epigraph.state_bounds(state_bounds),
             control_bounds and epigraph.control_bounds(control_bounds),
+            limit,
         )
         return epigraph.projected(found)
 
