@@ -11,7 +11,7 @@ _NEW_HOMES = {
     "solvers.lqr": "lifting methods rake_compress riccati sequential",
     "solvers.nonlinear": "barrier derivatives instance interior_point line_search newton "
     "optimality problem settings solution solver start",
-    "solvers.backends.xla": "blocks columns contraction fusion heap neighbours runtime tiling",
+    "solvers.backends.xla": "columns contraction fusion heap neighbours runtime tiling",
     "mpc.predict": "belief intents",
     "mpc.branch": "topology",
     "mpc.plan": "clearance manoeuvres risk scenarios walls warm_start",
@@ -77,6 +77,8 @@ MOVED = (
         f"{_BACKENDS}.native.codegen.module": f"{_BACKENDS}.cpu.module",
         f"{_BACKENDS}.native.translate.slots": f"{_BACKENDS}.compiler.translate.variables",
         f"{_BACKENDS}.xla.shelves": f"{_BACKENDS}.xla.dataflow",
+        f"{_BACKENDS}.xla.blocks": "rakempc.solvers.lqr.batched_blocks",
+        "rakempc.solvers.blocks": "rakempc.solvers.lqr.batched_blocks",
         "rakempc.mpc.branching": "rakempc.mpc.branch.relevance",
         "rakempc.mpc.ocp": "rakempc.mpc.plan.driving",
         "rakempc.mpc.prediction": "rakempc.mpc.predict.tracks",

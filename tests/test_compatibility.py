@@ -2,8 +2,11 @@
 
 import importlib
 import inspect
+import json
+import pkgutil
 import re
 import shutil
+from dataclasses import asdict
 
 import pytest
 from helpers import TESTS, config_for, rakempc, table, trajectories
@@ -11,12 +14,23 @@ from helpers import TESTS, config_for, rakempc, table, trajectories
 from rakempc import __version__, envs, mpc, solvers
 from rakempc.cli import main
 from rakempc.experiments.analysis import statistics
+from rakempc.experiments.config.keys import flattened
 from rakempc.experiments.data import schemas
 from rakempc.experiments.data.manifest import config_of
 from rakempc.experiments.data.results import Run
 from rakempc.moved import MOVED
 
 COMMAND = ["run", "-m", "policy=idm", "env=crossing", "env.duration=1", "env.noise=0,1"]
+# What the release 751bb08 made public, and folders that it wrote with these commands.
+SECOND = TESTS / "data" / "751bb08"
+PUBLIC = json.loads((SECOND / "public.json").read_text())
+SHORT = "policy=idm env=crossing env.duration=1 record=none"
+FOLDERS = {
+    "run": "run -m policy=tree,idm env=cut_in env.duration=0.6 record=all episodes=2",
+    "search": f"tune {SHORT} policy.options.headway=interval(0.5,2) episodes=10 "
+    "tune.fresh_episodes=10 tune.trials=3",
+    "importance": f"run {SHORT} sampling=importance sampling.pilot=10 episodes=10",
+}
 
 
 @pytest.mark.parametrize(
@@ -67,12 +81,56 @@ def test_exported_names(package, names):
         ("replay", "-o --output"),
         ("bench", "-o --output --nodes --quick"),
         ("doctor", "--address"),
+        *PUBLIC["flags"].items(),
     ],
 )
 def test_commands_and_flags(command, flags, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert set(flags.split()) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
+
+
+def test_the_second_releases_names_and_their_parameters():
+    for name, promised in PUBLIC["parameters"].items():
+        found = pkgutil.resolve_name(name)
+        if names := promised.split():
+            parameters = inspect.signature(found).parameters
+            assert [n for n in parameters if n in names] == names, name
+            by_place = [n for n, p in parameters.items() if p.kind != p.KEYWORD_ONLY]
+            assert by_place[: len(names)] == [n for n in by_place if n in names], name
+            added = [p for n, p in parameters.items() if n not in names and n[0] != "_"]
+            assert all(p.default is not p.empty or "VAR" in p.kind.name for p in added), name
+
+
+@pytest.mark.parametrize("env", PUBLIC["keys"])
+def test_the_second_releases_keys(env):
+    keys = dict(flattened(asdict(config_for(f"env={env}"))))
+    assert [key for key in PUBLIC["keys"][env].split() if key not in keys] == []
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_the_second_releases_folders_open_report_and_replay(name, tmp_path):
+    run = Run(shutil.copytree(SECOND / name, tmp_path / name))
+    assert run.episodes()["version"].to_pylist() == ["0.7.0"] * run.planned
+    assert main(["report", str(run)]) == 0
+    assert next(iter(run.points)) in (tmp_path / name / "report.html").read_text()
+    if name == "run":
+        for suffix in ("html", "svg"):
+            rakempc("replay", run, "cut_in-tree", 1, "-o", tmp_path / f"a.{suffix}")
+        assert (tmp_path / "a.svg").read_text().count("<path") > 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FOLDERS)
+def test_the_commands_that_began_them_extend_them(name, tmp_path):
+    folder, (*words, size) = shutil.copytree(SECOND / name, tmp_path / name), FOLDERS[name].split()
+    key, count = size.split("=")
+    rakempc(*words, f"{key}={int(count) + 1}", f"output={folder}")
+    grown = folder / "search" if name == "search" else folder
+    before, after = (table(f, "steps") for f in (SECOND / grown.relative_to(tmp_path), grown))
+    assert set(table(grown, "episodes")["version"].to_pylist()) == {"0.7.0", __version__}
+    kept = trajectories(after).to_pylist()
+    assert all(row in kept for row in trajectories(before).to_pylist())
 
 
 def test_moved_modules_keep_their_old_paths():

@@ -86,6 +86,21 @@ def test_examples(name, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_planner_drives_in_a_simulator_that_is_not_ours(tmp_path):
+    said = python(ROOT / "examples" / "own_loop.py", cwd=tmp_path)
+    assert float(re.search(r"(\d+) m in \d+ steps, with no collision", said)[1]) > 400
+
+
+@pytest.mark.slow
+def test_the_readmes_samples(tmp_path):
+    commands = "".join(samples(ROOT / "README.md", "sh")).splitlines()
+    for line in (line for line in commands if line.startswith("rakempc")):
+        written = rakempc(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
+        assert "run: " in written or (tmp_path / written.split()[-1]).stat().st_size > 1000
+    assert "CONVERGED" in python("-c", *samples(ROOT / "README.md", "python"), cwd=tmp_path)
+
+
+@pytest.mark.slow
 def test_the_example_recovers_its_weights(tmp_path):
     said = python(ROOT / "examples" / "learn_costs.py", cwd=tmp_path)
     true, recovered = ([*map(float, row.split())] for row in re.findall(r"\[(.*)\]", said))

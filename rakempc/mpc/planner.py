@@ -10,6 +10,8 @@ kept by allowing it only as many iterations as are expected to fit.
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,6 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rakempc.cache_folder import cache_folder
 from rakempc.envs.motion import bicycle
 from rakempc.envs.scene import (
     EGO_POINT,
@@ -94,7 +97,8 @@ class Planner:
         _require_shapes(batch)
         self.reset()
         self._shapes = None
-        policy.reset(batch)
+        with _compile_cache():
+            policy.reset(batch)
         self._blank = policy.program.recall(policy.memories, 0)
 
         def timed(users: int, iterates: bool) -> tuple[int, float]:
@@ -200,6 +204,17 @@ class Planner:
         beyond = speed * np.maximum(times - known[-1], 0)
         found[:, :2] += np.outer(beyond, (math.cos(heading), math.sin(heading)))
         return found
+
+
+@contextmanager
+def _compile_cache() -> Iterator[None]:
+    """That of runs, unless the caller has given JAX one."""
+    own = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    jax.config.update("jax_compilation_cache_dir", own or str(cache_folder()))
+    try:
+        yield
+    finally:
+        jax.config.update("jax_compilation_cache_dir", own)
 
 
 def _checked(budget_ms: float | None) -> float | None:

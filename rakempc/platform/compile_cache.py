@@ -1,23 +1,15 @@
 """JAX's compile cache on disk, with a count of its use and repair of damaged entries."""
 
-import os
 import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from rakempc.platform.paths import absolute_path
+from rakempc.cache_folder import cache_folder as cache_folder
 
 _WORTH_STORING_SECONDS = 0.5
 events: Counter[str] = Counter()  # "cache_hits" and "cache_misses" in this process
-
-
-def cache_folder(configured: str | None = None) -> Path:
-    """Never a shared temporary folder: whoever can write here can run code in the actors."""
-    home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    folder = configured or os.environ.get("RAKEMPC_CACHE_DIR") or f"{home}/rakempc"
-    return absolute_path(folder)
 
 
 def why_unusable(folder: Path) -> str | None:

@@ -45,7 +45,7 @@ def test_a_scaling_run_is_timed_in_rounds_on_actors_of_its_own(tmp_path):
     rakempc(*command, "cluster.rounds=2")
     rakempc(*command, "cluster.rounds=3")
     page = (tmp_path / "report.html").read_text()
-    assert "<h2>Scaling</h2>" in page
+    assert "<h2>Scaling: " in page
     assert "Worst episodes" not in page
     episodes = pq.read_table(tmp_path / "episodes").to_pandas()
     assert len(episodes) == 4 * 4

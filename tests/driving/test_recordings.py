@@ -86,12 +86,32 @@ def test_the_tree_the_beliefs_and_the_futures_are_those_of_their_step(recorded):
         assert sum(leaf["probability"] for leaf in leaves) == pytest.approx(1)
         moving = {u["id"]: u for u in now["users"] if u["seen"] and u["kind"] != "static"}
         assert sum(belief["probability"] for belief in now["beliefs"]) == pytest.approx(len(moving))
-        for future in now["futures"]:
+        hidden = [future["probability"] for future in now["futures"] if future["user"] == -1]
+        teeth = [now["tree"][b["node"]]["probability"] for b in now["branches"] if b["user"] == -1]
+        assert sum(hidden) == pytest.approx(sum(teeth), abs=2e-3)
+        seen = [future for future in now["futures"] if future["user"] != -1]
+        assert sum(f["probability"] for f in seen) == pytest.approx(len(moving), abs=0.01)
+        for future in seen:
             user = moving[future["user"]]
             assert np.hypot(future["x"][0] - user["x"], future["y"][0] - user["y"]) < 1
     assert "crosses" in {future["intent"] for frame in frames for future in frame["futures"]}
     assert not all(user["seen"] for user in frames[0]["users"])
     assert not frames[-1]["tree"]
+
+
+def test_a_road_user_is_said_to_constrain_only_nodes_that_are_near_its_future(recorded):
+    found = 0
+    for frame in frames_of(recorded, "parked_van-tree")[:-1]:
+        futures = {(f["user"], f["intent"]): f for f in frame["futures"]}
+        for constraint in frame["constraints"]:
+            if future := futures.get((constraint["user"], constraint["intent"])):
+                node, found = frame["tree"][constraint["node"]], found + 1
+                braking = node["speed"] ** 2 / 8 + 0.2 * node["speed"]
+                apart = np.hypot(
+                    np.array(future["x"]) - node["x"], np.array(future["y"]) - node["y"]
+                )
+                assert apart.min() < frame["length"] + braking
+    assert found > 20
 
 
 def test_commonroad_has_everyone_the_lights_and_the_goal(recorded):

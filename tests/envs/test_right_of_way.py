@@ -147,3 +147,13 @@ def test_with_priority_the_ego_goes_on_but_not_into_one_who_ignores_it(tmp_path)
     metrics = driven(tmp_path, texts)[1]
     assert metrics["goal_reached"].all()
     assert metrics["steps"][0] < metrics["steps"][1]
+
+
+@pytest.mark.parametrize(("y", "is_blocked"), [(-2.5, True), (-5.5, False)])
+def test_the_ego_waits_before_a_junction_in_which_somebody_stands_across_its_way(y, is_blocked):
+    wreck = [(1.75, y, np.pi / 2, 0)] * 9
+    scene = first_scene(from_the_west(crossroads(MAJOR), [wreck], distance=25))
+    assert (Junction(*scene.road.junction).queue < 27) == is_blocked
+    waited = scene.road.junction + 8 * np.array(Junction(0, 0, 0, 1, 0))
+    later = scene._replace(road=scene.road._replace(junction=waited))
+    assert (room_to_stop(later) < 25 - BOX) == is_blocked

@@ -334,6 +334,9 @@ def test_a_receding_horizon_gives_the_riccati_controls_and_shares_its_compile(pl
 def test_the_report_and_a_replay_show_the_tree_in_a_browser(planned, tmp_path):
     point, replay = "Drift-planner-policy.effort=4", tmp_path / "a.html"
     assert main(["replay", str(planned), point, "5", "-o", str(tmp_path / "a.gif")]) == 2
+    strip = ["--step", "1", "3", "-o", str(tmp_path / "a.svg")]
+    assert main(["replay", str(planned), point, "5", *strip]) == 0
+    assert "state x[0]" in (tmp_path / "a.svg").read_text()
     both = [point, "5", "--against", "Drift-planner-policy.effort=0.1"]
     assert "warning" not in rakempc("replay", planned, *both, "-o", replay)
     with chromium() as browser:

@@ -111,7 +111,7 @@ def test_the_report_is_self_contained_and_labels_stay_text(run):
     assert "&lt;script&gt;alert(1)" in page
     assert "<script>alert" not in page
     assert page.count('src="') == page.count('src="data:image/png') == 2
-    assert re.search(r"<h1>.*</h1>\s*<h2>Verdict</h2>\s*<table", page)
+    assert re.search(r"<h1>.*</h1>\s*<h2>Verdict</h2>\s*<p class=.save.*\s*<table", page)
     assert "<td>crossing</td><td>tree and idm<small>6 seeds" in page
     assert all(f"solve per {unit} p50" in page for unit in ("episode", "batch"))
     assert "rakempc replay" in page

@@ -26,8 +26,8 @@ from rakempc.mpc.policies.kernel_program import BATCHED, KernelProgram, kernel_p
 from rakempc.platform.actor import Watchdog
 from rakempc.platform.devices import A_GPU
 from rakempc.platform.errors import Refusal
-from rakempc.solvers.backends import choice
-from rakempc.solvers.backends.cuda import ptx, trial
+from rakempc.solvers.backends import card_trial, choice
+from rakempc.solvers.backends.cuda import ptx
 from rakempc.solvers.backends.cuda.emulator import emulating
 from rakempc.solvers.backends.cuda.kernel import kernel_for
 
@@ -124,7 +124,7 @@ def test_auto_uses_the_kernel_only_if_a_replan_agrees_with_the_cpus(error, monke
     for module in (choice, tree_policy, sys.modules["rakempc.solvers.lqr.methods"]):
         monkeypatch.setattr(module, "default_platform", lambda: "gpu")
     monkeypatch.setattr(choice, "ON_A_CARD", EMULATED)
-    monkeypatch.setattr(trial, "disagreement", lambda backend: None)
+    monkeypatch.setattr(card_trial, "disagreement", lambda backend: None)
     monkeypatch.setattr(KernelProgram, "launch", launch)
     monkeypatch.setattr(tree_policy, "compiled_program", in_place_of_xla)
     kernel_program.cache_clear()

@@ -7,9 +7,9 @@ import pytest
 from problems import random_tree
 
 from rakempc.solvers import Algebra, Expansion, Tree, contract, expand, family, plan_contraction
-from rakempc.solvers.backends.xla.blocks import mm
 from rakempc.solvers.backends.xla.portable import as_for_gpu
 from rakempc.solvers.backends.xla.tiling import tile_plan
+from rakempc.solvers.lqr.batched_blocks import mm
 from rakempc.solvers.trees.plan import Kind
 
 PAPER_LEVELS = {

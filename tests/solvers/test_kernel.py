@@ -18,11 +18,11 @@ from jax.experimental import buffer_callback
 from native import ORDERS, assert_close, assert_same_bits, emulated, in_order, natively
 
 from rakempc.solvers import Solver, family, lqr
-from rakempc.solvers.backends import choice
+from rakempc.solvers.backends import card_trial, choice
 from rakempc.solvers.backends.batches import surveyed
 from rakempc.solvers.backends.compiler import cache
 from rakempc.solvers.backends.compiler.translate import indexing
-from rakempc.solvers.backends.cuda import emulator, kernel, ptx, trial
+from rakempc.solvers.backends.cuda import emulator, kernel, ptx
 from rakempc.solvers.backends.cuda.function import Control
 
 slow = pytest.mark.slow
@@ -117,7 +117,7 @@ def test_a_solution_has_its_derivative():
 
 def smoothing(nodes):
     starts = np.random.default_rng(0).uniform(-9, 9, (4, nodes))
-    return partial(trial.smoothed, family("balanced", nodes)), starts
+    return partial(card_trial.smoothed, family("balanced", nodes)), starts
 
 
 def test_a_missing_barrier_shows(nothing_cached, monkeypatch):
@@ -177,10 +177,10 @@ def test_cuda_is_refused_without_a_card():
 def as_on_a_card(monkeypatch):
     monkeypatch.setattr(choice, "default_platform", lambda: "gpu")
     monkeypatch.setattr(choice, "ON_A_CARD", "cuda-emulated")
-    monkeypatch.setattr(trial, "_SIZES", ((40, 30), (600, 2)))
-    trial.disagreement.cache_clear()
+    monkeypatch.setattr(card_trial, "_SIZES", ((40, 30), (600, 2)))
+    card_trial.disagreement.cache_clear()
     yield
-    trial.disagreement.cache_clear()
+    card_trial.disagreement.cache_clear()
 
 
 @pytest.mark.parametrize(

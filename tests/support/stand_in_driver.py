@@ -14,8 +14,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from rakempc.solvers import configure, family
+from rakempc.solvers.backends import card_trial
 from rakempc.solvers.backends.batches import surveyed
-from rakempc.solvers.backends.cuda import trial
 from rakempc.solvers.backends.cuda.card import CudaError
 from rakempc.solvers.backends.cuda.kernel import kernel_for
 from rakempc.solvers.backends.cuda.module import Grid
@@ -156,7 +156,7 @@ def prepared(nodes, problems):
     """How to launch the kernel for a card, and what that should give."""
     tree = family("balanced", nodes)
     starts = np.random.default_rng(0).uniform(-9, 9, (problems, nodes))
-    found = surveyed(lambda start: [trial.smoothed(tree, start)], [starts[0]], None, None)
+    found = surveyed(lambda start: [card_trial.smoothed(tree, start)], [starts[0]], None, None)
     card, emulated = (kernel_for(*found[:2], [True], flag) for flag in (False, True))
     state.emulator = emulated.launch
 

@@ -70,12 +70,12 @@ def _whole(report: Report, form: str) -> bytes:
 
 def _page(report: Report) -> str:
     contents = report.contents()
-    return as_html(contents, report.template, verdict=report.verdict[0], **report.for_the_page())
+    return as_html(contents, report.template, verdict=report.judged[0], **report.for_the_page())
 
 
 def _numbers(report: Report) -> pa.Table:
     """A row for each point and metric, and then for each difference from a `baseline`."""
-    outcomes, differences = report.outcomes.to_pylist(), report.verdict[1].to_pylist()
+    outcomes, differences = report.outcomes.to_pylist(), report.paired(report.pairs)[0].to_pylist()
     labels = {row["point"]: {key: row[key] for key in ("env", "policy")} for row in outcomes}
     settings = settings_by_point(report.run)
     names = "point env policy baseline metric estimate low high n ess paired established"

@@ -113,13 +113,20 @@ class Report:
     def pairs(self) -> Pairs:
         return [] if self.is_scaling else rivals(self.run)
 
+    def verdict(self, outcomes: pa.Table, pairs: Pairs) -> tuple[list[Line], int]:
+        """Also the number of comparisons that its intervals are corrected for."""
+        differences, count = self.paired(pairs)
+        return verdict(self.run, self.own_lines(count), differences, outcomes), count
+
+    def paired(self, pairs: Pairs) -> tuple[pa.Table, int]:
+        """The differences behind the verdict, and that number."""
+        contested = [contest.metric for contest in contests_of(self.run)]
+        count = len(contested) * len(pairs) + self.own_comparisons()
+        return paired(self.run, pairs, contested, count), count
+
     @cached_property
-    def verdict(self) -> tuple[list[Line], pa.Table, int]:
-        """Also the differences behind it, and how many comparisons they are corrected for."""
-        outcomes, contested = self.outcomes, [contest.metric for contest in contests_of(self.run)]
-        count = len(contested) * len(self.pairs) + self.own_comparisons()
-        differences = paired(self.run, self.pairs, contested, count)
-        return verdict(self.run, self.own_lines(count), differences, outcomes), differences, count
+    def judged(self) -> tuple[list[Line], int]:
+        return self.verdict(self.outcomes, self.pairs)
 
     def contents(self) -> Contents:
         run, verdict = self.run, self._verdict_table()
@@ -155,7 +162,7 @@ class Report:
         return [*self.run.domain.outline.table, *self.run.columns.metrics, ERROR.name]
 
     def _verdict_table(self) -> Table:
-        lines, _, comparisons = self.verdict
+        lines, comparisons = self.judged
         note = (
             "Differences are paired by seed. Their intervals are corrected for "
             f"{comparisons} comparison(s), by Bonferroni, so that all hold together with 95% "

@@ -26,7 +26,7 @@ class Layout(NamedTuple):
     commit_stage: int  # until here a manoeuvre is common to all branches
     width: int
     max_nodes: int
-    slots: int
+    walls: int  # collision constraints at each node, which is the key `tree.slots`
     parents: tuple[int, ...] | None = None  # if a rule has a tree of its own
     teeth: int = 0  # of a comb, for dangers. One more is for a driver who gives way
     ways: int = 1

@@ -60,7 +60,7 @@ def with_teeth(
     hazard = onsets.hazard.reshape(len(lasting), -1)[:, :count] * context.dt[None, :count]
     mass = jnp.c_[hazard * ~lasting[:, None], ASKING_TIME * onsets.response.ravel()].T
     departures = Departures.of(scene, context.futures, context.dt)
-    shared = Trunk(anchor, trunk.time, lasting, departures, layout.slots)
+    shared = Trunk(anchor, trunk.time, lasting, departures, layout.walls)
     rows = stages.astype(np.int32), dt, starts, mass, np.arange(count + 1) == count
     found = each(partial(tooth, scene, context, shared), *rows)
     chance = teeth.chance_of(found.mass)

@@ -45,7 +45,7 @@ def reasons_for(topology: Topology, context: Context, nodes: Nodes, solution: So
     slots = len(context.futures.by_slot)
     modes = context.modes.spread(jnp.broadcast_to(np.arange(MODES), (slots, MODES)))
     codes = 1.0 * (MODES * np.arange(slots)[:, None] + modes).ravel()
-    walls = slice(_BEFORE_WALLS, _BEFORE_WALLS + topology.layout.slots)
+    walls = slice(_BEFORE_WALLS, _BEFORE_WALLS + topology.layout.walls)
 
     def cause(multipliers: Array, tracks: Array, scale: Array) -> Array:
         found, most = jnp.float64(NOTHING), _FELT * scale

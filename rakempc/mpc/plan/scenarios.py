@@ -1,4 +1,9 @@
-"""Fills a branched tree with what the solver needs: every node's params, bounds and a guess."""
+"""Fills a branched tree with what the solver needs: every node's params, bounds and a guess.
+
+Each branch first gets a coarse manoeuvre, its anchor. That says roughly where the ego will be at
+each node, so the road and the other road users can be looked up there once, before the solve. The
+solver then sees only a few numbers for each node, and never the map.
+"""
 
 from typing import Any, NamedTuple
 
@@ -71,7 +76,7 @@ def lay_out(
     road = Frame(*(field.ravel()[place] for field in frames))
     distance, speed, offset, slope = (field.ravel()[place] for field in anchor[:4])
     places = topology.branch, before
-    walled = places, layout.slots, anchor, frames, context, gravity * weights
+    walled = places, layout.walls, anchor, frames, context, gravity * weights
     walls = build_walls(scene, *walled, fades=layout.ways == 1)
     return Nodes(
         stage,

@@ -34,7 +34,7 @@ class Trunk(NamedTuple):
     time: Array  # of each stage
     lasting: Array  # (tracks,) those that it plans for up to the horizon
     departures: Departures
-    slots: int
+    walls: int  # at each node
 
 
 class Tooth(NamedTuple):
@@ -122,7 +122,7 @@ def tooth(
         distance,
         Tracks(*(field.T for field in tracks)),
         by_node,
-        build_walls(scene, (0 * nodes, nodes), trunk.slots, *branch, by_node.T, behind),
+        build_walls(scene, (0 * nodes, nodes), trunk.walls, *branch, by_node.T, behind),
         options.lane[way],
         ~is_idle * total,
         held.excess,

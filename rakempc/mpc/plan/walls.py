@@ -1,4 +1,10 @@
-"""Turns predicted tracks into half-planes that the ego must stay in, a few for each node."""
+"""Turns predicted tracks into collision constraints, a few for each node.
+
+Staying outside a box is not a convex constraint. But the coarse manoeuvre has already chosen on
+which side to pass each road user, so one half-plane on that side can stand for the box. We call it
+a wall. Each node keeps the walls that its manoeuvre comes nearest to, and a wall's weight is the
+probability of its track there.
+"""
 
 from typing import Any, NamedTuple
 
@@ -33,12 +39,12 @@ _SLANT, _SOON = (
 )  # of a wall in a squeeze, and the seconds ahead that say which way it leans
 _NEGLIGIBLE = 0.003
 _FAR, _DEEP = 12.0, 0.7
-# Once a user has a slot, its other tracks count as this much further away.
+# Once a user has a wall, its other tracks count as this much further away.
 _CROWDING = 0.7
 
 
 class Walls(NamedTuple):
-    """along * a + across * l + speed * v <= limit, in each node's frame. (nodes, slots)."""
+    """along * a + across * l + speed * v <= limit, in each node's frame. (nodes, walls)."""
 
     along: Array
     across: Array

@@ -205,7 +205,7 @@ class Controller:
     def _rows(self) -> tuple[int, int]:
         """How many node and edge constraints there are. Counting them takes a trace."""
         if len(self.parts.terms) == len(OUR_TERMS):
-            return 7 + self.structure.layout.slots + self.structure.cvar, 2
+            return 7 + self.structure.layout.walls + self.structure.cvar, 2
 
         def multipliers(memory: Memory, *given: Any) -> Multipliers:
             situation = self.assess(memory, *given)

@@ -50,11 +50,12 @@ class Choice:
         """The back end for a function with that many inputs and outputs, given what stands in the
         way of translating it. If `auto` must take XLA, the user hears why."""
         if (wanted := first_choice(self.asked)) in KERNELS and not obstacle:
-            from rakempc.solvers.backends.cuda import kernel, trial
+            from rakempc.solvers.backends import card_trial
+            from rakempc.solvers.backends.cuda import kernel
 
             obstacle = kernel.obstacle(arrays, emulated=wanted != "cuda")
             if self.asked == "auto":
-                obstacle = obstacle or trial.disagreement(wanted)
+                obstacle = obstacle or card_trial.disagreement(wanted)
         self.used = wanted
         if obstacle and wanted != "xla":
             self.give_up(obstacle)

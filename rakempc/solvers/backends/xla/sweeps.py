@@ -27,7 +27,7 @@ def sweep_up(tree: Tree, step: Step, passed: PyTree, kept: PyTree, rows: PyTree)
         stack = _put(stack, at.target, jax.tree.map(jnp.add, message, _row(stack, at.adds_to)))
         return (stack, _row(stack, at.source), _put(results, at.node, result)), None
 
-    start = _zeros(passed, visits.slots), _zeros(passed), _zeros(kept, tree.size)
+    start = _zeros(passed, visits.height), _zeros(passed), _zeros(kept, tree.size)
     return lax.scan(visit, start, visits._replace(source=np.roll(visits.source, -1)))[0][2]
 
 

@@ -189,8 +189,8 @@ class Addresses(Values):
         elif (offset := self.unit.placements[buffer].offset) is not None:
             self.entry.append(f"{name} = getelementptr i8, ptr %work, i64 {offset}")
         else:
-            slot = f"{name}.at = getelementptr ptr, ptr %io, i64 {self.unit.external.index(buffer)}"
-            self.entry += [slot, f"{name} = load ptr, ptr {name}.at"]
+            at = f"{name}.at = getelementptr ptr, ptr %io, i64 {self.unit.external.index(buffer)}"
+            self.entry += [at, f"{name} = load ptr, ptr {name}.at"]
         self.bases[buffer] = name
         return name
 

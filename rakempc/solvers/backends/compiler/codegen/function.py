@@ -61,13 +61,13 @@ class Function(Access):
 
     def one_pass(self, loop: ir.Loop) -> str:
         """A loop's body without the loop. Returns the mask of the lanes that go on."""
-        end, slot = self.text.fresh("end"), self._alloca(self.mask_type)
+        end, running = self.text.fresh("end"), self._alloca(self.mask_type)
         with self._nested(self.mask, loop.body.depth):
-            self.loop = (end, slot)
+            self.loop = (end, running)
             self.write(loop.body.statements)
         self.text.lines.append(f"br label %{end}")
         self.text.begin(end)
-        return self.text.let(f"load {self.mask_type}, ptr {slot}")
+        return self.text.let(f"load {self.mask_type}, ptr {running}")
 
     @contextmanager
     def _nested(self, mask: str | None, diverged: int | None = None) -> Iterator[None]:
@@ -191,25 +191,25 @@ class Function(Access):
         return not read & written
 
     def _loop(self, loop: ir.Loop) -> None:
-        text, slot = self.text, None
+        text, running = self.text, None
         inside, after = text.fresh("loop"), text.fresh("after")
         if self.lanes.diverges(loop):
-            slot, everyone = self._alloca(self.mask_type), literal(True, BOOL, self.width)
-            text.lines.append(f"store {self.mask_type} {self.mask or everyone}, ptr {slot}")
+            running, everyone = self._alloca(self.mask_type), literal(True, BOOL, self.width)
+            text.lines.append(f"store {self.mask_type} {self.mask or everyone}, ptr {running}")
         text.lines.append(f"br label %{inside}")
         text.begin(inside)
-        mask = text.let(f"load {self.mask_type}, ptr {slot}") if slot else self.mask
-        with self._nested(mask, loop.body.depth if slot else None):
-            self.loop = (after, slot)
+        mask = text.let(f"load {self.mask_type}, ptr {running}") if running else self.mask
+        with self._nested(mask, loop.body.depth if running else None):
+            self.loop = (after, running)
             self.write(loop.body.statements)
         text.lines.append(f"br label %{inside}")
         text.begin(after)
 
     def _exit(self, statement: ir.Exit) -> None:
-        text, (after, slot) = self.text, self.loop
-        if slot:
+        text, (after, running) = self.text, self.loop
+        if running:
             self.mask = self._narrowed(self.vector(statement.unless))
-            text.lines.append(f"store {self.mask_type} {self.mask}, ptr {slot}")
+            text.lines.append(f"store {self.mask_type} {self.mask}, ptr {running}")
             stays = text.any(self.mask, self.width)
         else:
             stays = self.scalar(statement.unless)

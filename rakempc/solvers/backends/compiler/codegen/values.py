@@ -60,7 +60,7 @@ class Values:
         return self._integers("add", spread, self._ramp(stride)) if stride else spread
 
     def _alloca(self, kind: str) -> str:
-        name = self.text.fresh("%slot")
+        name = self.text.fresh("%local")
         self.entry.append(f"{name} = alloca {kind}, align {ALIGNMENT}")
         return name
 

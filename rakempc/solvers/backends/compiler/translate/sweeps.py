@@ -90,12 +90,12 @@ def _down_by_paths(translator: Translator, tree: Tree, values: Rows, visit: Visi
 
 def _up_on_a_stack(translator: Translator, tree: Tree, passed: Sequence[Any], visit: Visit) -> None:
     visits = visits_of(tree)
-    stack = Rows(translator, visits.slots + 1, passed)
+    stack = Rows(translator, visits.height + 1, passed)
     stack.put(0, translator.zeros(passed))
     for node, target, adds_to, source in turns(translator, np.stack(visits, axis=1)):
         message = visit(node, stack.get(source))
         if is_mostly_paths(tree):
-            # A first child adds to nothing. The others pass through the free slot above the sum.
+            # A first child adds to nothing. The others pass through the free level above the sum.
             has_siblings = adds_to > 0
             stack.put(target + has_siblings.astype(ir.INDEX), message)
             with translator.builder.when(has_siblings):
