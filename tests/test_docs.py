@@ -62,6 +62,17 @@ def test_python_samples(page, first_experiment):
     assert "Traceback" not in python("-c", "\n".join(samples(page, "python")), cwd=first_experiment)
 
 
+def test_the_commands_of_the_examples_page_are_accepted(monkeypatch):
+    monkeypatch.chdir(ROOT / "examples")
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    text = (ROOT / "docs" / "examples.md").read_text()
+    for command in re.findall(r"`rakempc run ([^`]*)`", text):
+        words = [word for word in command.split() if word != "-m"]
+        assert "FOLDER" in command or load_points(words, multirun=True)
+    files = [path.stem for path in (ROOT / "examples").glob("*.*")]
+    assert [name for name in files if name not in text] == ["blocking_driver"]  # a story names it
+
+
 def test_the_sample_file_is_a_sweep(tmp_path):
     (tmp_path / "a.yaml").write_text(samples(ROOT / "docs" / "configuration.md", "yaml")[0])
     assert len(load_points([str(tmp_path / "a.yaml")])) == 6

@@ -8,6 +8,7 @@ It is a TreePolicy with a batch of one. The compiled replan cannot read a clock,
 kept by allowing it only as many iterations as are expected to fit.
 """
 
+import gc
 import math
 import time
 from collections.abc import Iterator
@@ -37,7 +38,9 @@ from rakempc.mpc.policies.insight import Insight
 from rakempc.mpc.policies.tree_policy import TreePolicy
 from rakempc.mpc.policy import BRAKE, FALLBACKS, LAST_PLAN
 from rakempc.solvers import Status, configure
+from rakempc.solvers.backends.tracing import collector_paused
 
+_LIMITS_AT_HAND = 100  # on the iterations. The first use of each takes a moment
 _APART = 12.0  # metres between the cars that a replan is timed among
 
 
@@ -108,9 +111,13 @@ class Planner:
             plan = self._solved(trial, time.perf_counter(), most)
             return plan.iterations, plan.elapsed_ms
 
+        for most in range(min(policy.settings.max_iterations, _LIMITS_AT_HAND)):
+            policy.limit_iterations(most)
+        gc.collect()  # what compiling has left
         self._time, self._shapes = ReplanTime(timed, batch.users.id.size), _shapes_of(batch)
         self.reset()
 
+    @collector_paused()  # a collection may take far longer than any budget
     def plan(self, scene: Scene | dict[str, Any], budget_ms: float | None = None) -> Plan:
         """Call it every `scene.vehicle.dt` seconds of the car's time. `budget_ms` replaces the
         planner's own for this call."""

@@ -2,7 +2,8 @@
 
 const NOBODY = -1, MOST_BRANCHES = 12, MOST_CAUSES = 2, NO_LIMIT = 1e5;
 const FALLBACKS = { plan: "follows its last or its unfinished plan", brake: "brakes" };
-const CAUSES = { "comfortable acceleration": "comfort", "comfortable turning": "comfort in turning", "hardest acceleration": "the brakes or the engine" };
+const CAUSES = { "speed to hold": "the speed limit or a bend",
+  "comfortable acceleration": "comfort", "comfortable turning": "comfort in turning", "hardest acceleration": "the brakes or the engine" };
 
 function nameOf(frame, id) {
   const kind = frame.users.find((user) => user.id === id)?.kind ?? "road user";
@@ -79,7 +80,9 @@ function reasonFor(episode, { frame, taken, branches, failure }) {
   const causes = [...shares].sort((a, b) => b[1] - a[1]).slice(0, MOST_CAUSES).map(([cause, share]) =>
     (share > 0.995 ? cause : `${cause} (in branches that add up to ${percent(share)})`));
   if (causes.length) return `${act}. It keeps clear of ${causes.join(" and of ")}.${stop}`;
-  return `${act}.${stop || (episode.has_reasons && branches.length ? " No road user constrains its plan." : "")}`;
+  if (stop || !episode.has_reasons || !branches.length) return `${act}.${stop}`;
+  const [other] = branches[0].constraints;
+  return `${act}. No road user constrains its plan${other ? `, but ${causeOf(frame, other)} does` : ""}.`;
 }
 
 // Branches that differ only in speed lie on top of each other on the map, so they are drawn here.

@@ -17,6 +17,7 @@ from rakempc.driving.replay.episode import Episode, ending_of
 from rakempc.driving.replay.viewer import MODE_COLOURS, ego_colours, mode_of, palette
 from rakempc.envs.geometry import boxes
 from rakempc.envs.view.sights import AREAS, LINES
+from rakempc.experiments.report.caveats import percent
 from rakempc.experiments.report.stills import COLUMN, for_a_column, saved
 
 _INK, _UNSOLVED = "#1d232a", "#8a939c"
@@ -46,9 +47,7 @@ def still(
     heights = [len(moments) * COLUMN * camera.height / camera.span + _TITLE * lines]
     heights += [_SPEEDS] * has_speeds
     with for_a_column():
-        handles = _legend(moments, has_speeds)
-        below = _LEGEND_LINE * (len(handles) / 2 + 1.5)
-        figure = Figure((COLUMN, sum(heights) + below), layout="constrained")
+        figure = Figure((COLUMN, sum(heights)), layout="constrained")
         parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
         axes = parts[0].subplots(len(moments), squeeze=False)[:, 0]
         for ax, moment, title in zip(axes, moments, titles, strict=True):
@@ -62,6 +61,8 @@ def still(
             ax.autoscale()
             low, high = ax.get_ylim()
             ax.set(xlabel="seconds ahead", ylabel="planned m/s", ylim=(min(low, high - 1), high))
+        handles = _legend(moments, has_speeds)
+        figure.set_figheight(sum(heights) + _LEGEND_LINE * (len(handles) / 2 + 1.5))
         figure.legend(handles=handles, loc="outside lower center", ncols=2, columnspacing=0.8)
         return saved(figure, form)
 
@@ -73,6 +74,7 @@ class _Moment:
         (self.frame,) = episode.frames.slice(self.step, 1).to_pylist()
         status = episode.steps["solver_status"][self.step : self.step + 1].to_pylist()
         self.has_failed = bool(set(status) - {"converged", "none", None})
+        self.kinds = set[str]()  # of the road users that it has drawn
         self.subjects = {branch["node"]: branch for branch in self.frame["branches"] or ()}
 
     def title(self, is_named: bool) -> str:
@@ -122,6 +124,8 @@ class _Moment:
                 ax.fill(*outline(user).T, color=colour, alpha=alpha, lw=1.5 * is_small, zorder=3)
                 above = 5.0 * (is_small or camera.span > 80)
                 where = {"textcoords": "offset points", "ha": "center", "va": "center_baseline"}
+                where["color"] = "white" if user["kind"] == "static" and not above else _INK
+                self.kinds.add(user["kind"])
                 ax.annotate(
                     str(user["id"]), place, (0, above), size=6, zorder=6, clip_on=True, **where
                 )
@@ -160,7 +164,7 @@ def _legend(moments: Sequence[_Moment], with_odds: bool) -> list[Any]:
     found = {
         "ego and its plan" if is_one else m.episode.row["point"][:28]: m.colour for m in moments
     }
-    kinds = {user["kind"] for moment in moments for user in moment.frame["users"] or ()}
+    kinds = {kind for moment in moments for kind in moment.kinds}
     found |= {"obstacle" if kind == "static" else kind: colours[kind] for kind in sorted(kinds)}
     handles: list[Any] = [Patch(color=colour, label=f" {name}") for name, colour in found.items()]
     for moment in moments:
@@ -168,9 +172,9 @@ def _legend(moments: Sequence[_Moment], with_odds: bool) -> list[Any]:
             key = "somebody" if branch["user"] == NOBODY else str(branch["user"]), branch["intent"]
             shares[key] = shares.get(key, 0) + moment.frame["tree"][node]["probability"]
     for (who, intent), share in sorted(shares.items(), key=lambda item: -item[1])[:_MOST_NAMED]:
-        label = f" if {who} {intent}" + f", {share:.0%}" * (with_odds and is_one)
+        label = f" if {who} {intent}" + f", {percent(share)}" * (with_odds and is_one)
         handles.append(Line2D([], [], color=MODE_COLOURS[mode_of(intent)], lw=1.2, label=label))
-    if any(moment.frame["futures"] for moment in moments):
+    if kinds and any(moment.frame["futures"] for moment in moments):
         style: dict[str, Any] = {"color": MODE_COLOURS[0], "lw": 1, "ls": (0, (3, 1))}
         handles.append(Line2D([], [], label=" predicted futures", **style))
     return handles

@@ -31,7 +31,7 @@ class Viewer {
     this.listening = new AbortController();
     document.addEventListener("keydown", (event) => this.press(event), this.listening);
     window.addEventListener("resize", () => this.aim(), this.listening);
-    this.camera = { follows: true, span: this.usual.span, shift: [0, 0] };
+    this.camera = this.following();
     this.show(first);
   }
 
@@ -129,8 +129,14 @@ class Viewer {
     this.roads.forEach((road) => road.aim(this.camera));
   }
 
+  // A window that is too low for the usual picture shows more to the sides, and no less above.
+  following() {
+    const { width, height } = this.roads[0].element.getBoundingClientRect();
+    return { follows: true, span: Math.max(this.usual.span, (0.8 * this.usual.height * width) / height || 0), shift: [0, 0] };
+  }
+
   follow() {
-    this.camera = { follows: true, span: this.usual.span, shift: [0, 0] };
+    this.camera = this.following();
     this.aim();
   }
 
