@@ -3,7 +3,7 @@
 A plan of a few seconds cannot tell if there is time to get through a junction from rest, and would
 creep in until it stands in somebody's way. So this compares, for each conflict, when the ego would
 be in its zone if it went now with when the other will be. If those times come too close, or a queue
-leaves no room beyond the junction, the ego waits at the line.
+leaves no room beyond the junction, or somebody stands across its way, the ego waits at the line.
 
 It does not wait for ever. The longer it has waited, and the less time it has to spare, the smaller
 the gap that it takes, until it counts on others to slow a little. Once it is over the line, or
@@ -42,14 +42,15 @@ _SHORT_OF_IT, _OVER_IT, _BEHIND_A_QUEUE = 0.5, 1.0, 1.5  # metres
 
 def room_to_give_way(scene: Scene, xp: Any = np) -> Array:
     """How far the ego may still go, or UNLIMITED."""
-    junction = Junction(*xp.moveaxis(scene.road.junction[..., None], -2, 0))
+    junction = junction_in(scene, xp)
     conflicts = Conflict(*xp.moveaxis(scene.road.conflicts, -1, 0))
     speed = scene.ego[..., 3:]
     length, delay = (xp.expand_dims(a, -1) for a in (scene.vehicle.length, scene.vehicle.delay))
 
     near = Goal(*xp.moveaxis(scene.road.goal[..., None], -2, 0)).near
-    no_room = junction.queue - junction.exit < length + _BEHIND_A_QUEUE
+    no_room = junction.queue < xp.minimum(junction.exit + length + _BEHIND_A_QUEUE, UNLIMITED)
     no_room &= (near <= -UNLIMITED / 2) | (near > junction.queue)  # the goal may lie before it
+    # Behind a queue the ego may gain by moving up, but not behind somebody inside the junction.
     patience = xp.where(junction.queue < junction.exit, UNLIMITED, junction.spare_time)
     no_room &= junction.waited < xp.minimum(patience, _QUEUE_IS_PARKED)
     wait = _waits(scene, junction, conflicts, length, xp)
@@ -58,6 +59,11 @@ def room_to_give_way(scene: Scene, xp: Any = np) -> Array:
     can_stop = speed**2 <= 2 * _BRAKING * (room - delay * speed)
     can_stop |= (speed < _CREEPING) & (room > -_OVER_IT)
     return xp.where(is_wanted & can_stop, room - _SHORT_OF_IT, UNLIMITED).min(-1)
+
+
+def junction_in(scene: Scene, xp: Any = np) -> Junction:
+    """Each field with a last axis of one, to meet the conflicts or the stop lines."""
+    return Junction(*xp.moveaxis(scene.road.junction[..., None], -2, 0))
 
 
 def hurry_at(junction: Junction, xp: Any = np) -> Array:

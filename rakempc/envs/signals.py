@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rakempc.envs.giving_way import hurry_at, room_to_give_way
-from rakempc.envs.scene import UNLIMITED, Array, Junction, Scene, Signal
+from rakempc.envs.giving_way import hurry_at, junction_in, room_to_give_way
+from rakempc.envs.scene import UNLIMITED, Array, Scene, Signal
 
 SHORT_OF_THE_LINE = 1.0  # metres
 _FOR_YELLOW = 3.5  # the hardest braking that a yellow light is worth
@@ -18,7 +18,7 @@ def room_to_stop(scene: Scene, xp: Any = np) -> Array:
     distance, signal = lines[..., 0], lines[..., 1]
     speed = scene.ego[..., 3:]
     room = distance - xp.expand_dims(vehicle.length / 2 + vehicle.delay * speed[..., 0], -1)
-    hurry = hurry_at(Junction(*xp.moveaxis(scene.road.junction[..., None], -2, 0)), xp)
+    hurry = hurry_at(junction_in(scene, xp), xp)
     for_yellow = _FOR_YELLOW + _IN_A_HURRY * hurry
     braking = xp.where(signal == Signal.YELLOW, for_yellow, xp.expand_dims(vehicle.max_braking, -1))
     holds = (signal >= Signal.YELLOW) & (speed**2 <= 2 * braking * room)

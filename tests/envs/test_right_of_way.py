@@ -157,3 +157,7 @@ def test_the_ego_waits_before_a_junction_in_which_somebody_stands_across_its_way
     waited = scene.road.junction + 8 * np.array(Junction(0, 0, 0, 1, 0))
     later = scene._replace(road=scene.road._replace(junction=waited))
     assert (room_to_stop(later) < 25 - BOX) == is_blocked
+
+
+def test_without_a_junction_nothing_limits_the_room():
+    assert room_to_stop(first_scene(from_the_west(crossroads(), [], distance=300))) == UNLIMITED

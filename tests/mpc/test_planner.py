@@ -11,7 +11,7 @@ from helpers import episodes
 from rakempc.envs import Kind, RoadUser, Route, Scene, Vehicle, fill_slots
 from rakempc.envs.motion import bicycle
 from rakempc.mpc import Planner
-from rakempc.mpc.policies.budget import ReplanTime
+from rakempc.mpc.planner.budget import ReplanTime
 from rakempc.mpc.settings import Weights
 from rakempc.solvers import Status
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from datetime import UTC, datetime
 from typing import Any
 
@@ -58,9 +59,9 @@ def between_runs(run: Run) -> list[str]:
         for key in _differing(facts)
         if key not in ("folder", "begun", "episodes")
     ]
-    found = [f"The runs differ in their versions or devices: {'; '.join(versions)}."] * any(
-        versions
-    )
+    found = []
+    if versions:
+        found.append(f"The runs differ in their versions or devices: {'; '.join(versions)}.")
     settings, firsts = _settings(run), dict[str, str]()
     changed, apart = dict[str, None](), dict[str, None]()
     for point in run.points:
@@ -105,10 +106,12 @@ def _grid(by_point: dict[str, Settings], short: dict[str, str]) -> Grid:
     alike: dict[str, list[str]] = {}
     for point, settings in by_point.items():
         alike.setdefault(json.dumps(settings, sort_keys=True), []).append(point)
-    entries = {}
+    entries, everywhere = {}, Counter(short.values())
     for points in alike.values():
-        outside = {short[point] for point in by_point.keys() - points}
-        names = dict.fromkeys(p if short[p] in outside else short[p] for p in points)
+        here = Counter(short[point] for point in points)  # a short name must mean one entry
+        names = dict.fromkeys(
+            short[p] if here[short[p]] == everywhere[short[p]] else p for p in points
+        )
         entries[", ".join(names)] = by_point[points[0]]
     keys = _differing(list(entries.values()))
     rows = [[name, *(own.get(key, _ABSENT) for key in keys)] for name, own in entries.items()]
