@@ -1,7 +1,9 @@
 """A Planner drives one car in highway-env, from a plain loop with no Ray, Hydra or adapter.
 
-Run: python own_loop.py
+Run: python own_loop.py [BUDGET_MS]
 """
+
+import sys
 
 import gymnasium
 import highway_env
@@ -30,11 +32,11 @@ def scene_of(world: highway_env.envs.HighwayEnv) -> Scene:
     return Scene(ego, CAR, road, fill_slots(ego, road, others))
 
 
-def main() -> None:
+def main(budget_ms: float = 5.0) -> None:
     config = {"action": {"type": "ContinuousAction"}, "policy_frequency": 5, "duration": 20}
     env = gymnasium.make("highway-fast-v0", config=config)
     env.reset(seed=0)
-    planner, plans, is_over = Planner(budget_ms=5), [], False
+    planner, plans, is_over = Planner(budget_ms=budget_ms), [], False
     planner.prepare(scene_of(env.unwrapped))  # compiles, or loads from the cache
     while not is_over:
         plans.append(planner.plan(scene_of(env.unwrapped)))
@@ -47,4 +49,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(float, sys.argv[1:]))

@@ -98,7 +98,7 @@ def test_examples(name, tmp_path):
 
 @pytest.mark.slow
 def test_a_planner_drives_in_a_simulator_that_is_not_ours(tmp_path):
-    said = python(ROOT / "examples" / "own_loop.py", cwd=tmp_path)
+    said = python(ROOT / "examples" / "own_loop.py", 60_000, cwd=tmp_path)  # never binds
     assert float(re.search(r"(\d+) m in \d+ steps, with no collision", said)[1]) > 400
 
 

@@ -91,6 +91,9 @@ def test_the_iterations_allowed_follow_the_machines_speed():
     allowed = times.iterations_within(2, 4)
     times.note(4, 6, 50)  # one pause of the whole process
     assert times.iterations_within(2, 4) == allowed
+    for _ in range(5):
+        times.note(4, 6, 50)
+    assert times.iterations_within(2, 4) > allowed / 3
     assert times.iterations_within(0.15, 4) < 0
 
 
